@@ -1,1 +1,15 @@
-//! core
+//! The workflow model, its planner and the run state machine.
+//!
+//! Nothing here does I/O, reads a clock or runs a plugin. This crate is an
+//! internal part of `backstitch`, whose API is the stable one.
+
+pub mod expression;
+mod failure;
+pub mod json;
+pub mod plan;
+
+pub use failure::{Failure, code};
+pub use json::Json;
+
+/// A name that is cheap to copy: of a step, a plugin, an input or a key.
+pub type Name = std::sync::Arc<str>;

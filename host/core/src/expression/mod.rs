@@ -1,0 +1,34 @@
+//! `${{ … }}`: expressions, and the values that hold them.
+//!
+//! The host only parses an expression, to find what it mentions, and follows plain paths.
+//! Anything more is evaluated in the sandbox.
+
+mod parse;
+mod reference;
+mod template;
+
+pub use parse::SyntaxError;
+pub use reference::{Reference, Segment};
+pub use template::Template;
+
+use crate::Name;
+
+/// One parsed expression.
+#[derive(Clone, Debug)]
+pub struct Expression {
+    /// What stood between `${{` and `}}`, trimmed.
+    pub source: Name,
+    /// The variables it reads.
+    pub references: Vec<Reference>,
+    /// Whether the expression is its one reference and nothing more, so the host can resolve it.
+    pub plain: bool,
+}
+
+impl Expression {
+    /// Whether it reads the variable `root`.
+    pub fn mentions(&self, root: &str) -> bool {
+        self.references
+            .iter()
+            .any(|reference| &*reference.root == root)
+    }
+}

@@ -1,0 +1,72 @@
+//! Why a step failed.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Json, Name};
+
+/// Why a step failed. `code` is for programs, `message` for people.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[error("{code}: {message}")]
+pub struct Failure {
+    /// What `retry.on` matches.
+    pub code: Name,
+    /// What went wrong, and where possible the cure.
+    pub message: Name,
+    /// Anything more that the step had to say.
+    #[serde(default)]
+    pub details: Json,
+}
+
+impl Failure {
+    /// A failure with no details.
+    pub fn new(code: &str, message: impl Into<Name>) -> Self {
+        Self {
+            code: code.into(),
+            message: message.into(),
+            details: Json::Null,
+        }
+    }
+
+    /// The failure as expressions see it.
+    pub fn to_value(&self) -> Json {
+        Json::object([
+            ("code", Json::String(self.code.clone())),
+            ("message", Json::String(self.message.clone())),
+            ("details", self.details.clone()),
+        ])
+    }
+}
+
+/// The failure codes that mean something to the engine.
+pub mod code {
+    /// The plugin crashed.
+    pub const TRAP: &str = "trap";
+    /// A call or an `interrupt` ran out of time.
+    pub const TIMEOUT: &str = "timeout";
+    /// A call asked for too much memory.
+    pub const MEMORY_LIMIT: &str = "memory_limit";
+    /// A value, or a count of things, is past its limit.
+    pub const SIZE_LIMIT: &str = "size_limit";
+    /// A step gave something that the engine cannot use.
+    pub const INVALID_RESULT: &str = "invalid_result";
+    /// A step's arguments do not fit it.
+    pub const INVALID_ARGUMENTS: &str = "invalid_arguments";
+    /// An expression or a template failed.
+    pub const EXPRESSION: &str = "expression";
+    /// A step asked for more attempts than it may have, and gave no reason.
+    pub const RETRIES_EXCEEDED: &str = "retries_exceeded";
+    /// A call was cut off.
+    pub const INTERRUPTED: &str = "interrupted";
+    /// The workflow's `deadline` passed.
+    pub const DEADLINE: &str = "deadline";
+    /// A `flunk` step ran.
+    pub const FLUNK: &str = "flunk";
+    /// `--fail-at` named the step.
+    pub const INJECTED: &str = "injected";
+    /// Another `interrupt` already waits on the correlation id.
+    pub const CORRELATION_IN_USE: &str = "correlation_in_use";
+    /// What a wrapper hears from `run-body` when the run is rolling back around it.
+    pub const ROLLING_BACK: &str = "rolling_back";
+    /// A plugin's way to say that it cannot tell whether its effect happened.
+    pub const OUTCOME_UNKNOWN: &str = "outcome_unknown";
+}

@@ -1,0 +1,396 @@
+//! JSON values that are shared rather than copied.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+use serde::de::{MapAccess, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::{Number, Value};
+
+use crate::Name;
+
+/// How deeply lists and maps may nest.
+pub const MAX_DEPTH: usize = 100;
+
+/// The entries of a JSON object, in the order written.
+pub type Map = IndexMap<Name, Json>;
+
+/// A JSON value. Cloning, [`size`](Json::size) and [`depth`](Json::depth) take constant time.
+#[derive(Clone, Default, PartialEq)]
+#[expect(missing_docs, reason = "the variants are JSON's own")]
+pub enum Json {
+    #[default]
+    Null,
+    Bool(bool),
+    Number(Number),
+    String(Arc<str>),
+    List(Arc<Measured<Vec<Json>>>),
+    Map(Arc<Measured<Map>>),
+}
+
+/// A container that knows its size. Sharing lets a value double at no cost, so limits cannot wait
+/// until it is written out.
+#[derive(PartialEq)]
+pub struct Measured<T> {
+    items: T,
+    size: u64,
+    depth: usize,
+}
+
+impl<T> Deref for Measured<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.items
+    }
+}
+
+/// The size and depth of a container, from its children and the bytes that come with each.
+fn measure<'a>(children: impl Iterator<Item = (usize, &'a Json)>) -> (u64, usize) {
+    let (size, depth) = children.fold((1u64, 0), |(size, depth), (extra, child)| {
+        let bytes = child.size().saturating_add(extra as u64);
+        (size.saturating_add(bytes), depth.max(child.depth()))
+    });
+    (size.max(2), depth + 1)
+}
+
+impl Json {
+    /// Reads one JSON document.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let too_deep = || format!("it nests more than {MAX_DEPTH} levels deep");
+        match serde_json::from_str::<Self>(text) {
+            Ok(value) if value.depth() > MAX_DEPTH => Err(too_deep()),
+            Ok(value) => Ok(value),
+            Err(error) if error.to_string().starts_with("recursion limit") => Err(too_deep()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    /// A map with these entries.
+    pub fn object<K: Into<Name>>(entries: impl IntoIterator<Item = (K, Json)>) -> Self {
+        let entries = entries.into_iter().map(|(key, value)| (key.into(), value));
+        Self::from(entries.collect::<Map>())
+    }
+
+    /// `{}`.
+    pub fn empty_map() -> Self {
+        Self::from(Map::new())
+    }
+
+    /// The length of this value as compact JSON text, not counting escapes.
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Null | Self::Bool(true) => 4,
+            Self::Bool(false) => 5,
+            Self::Number(number) => match number.as_u64() {
+                Some(whole) => u64::from(whole.checked_ilog10().unwrap_or(0)) + 1,
+                None => number.to_string().len() as u64,
+            },
+            Self::String(text) => text.len() as u64 + 2,
+            Self::List(list) => list.size,
+            Self::Map(map) => map.size,
+        }
+    }
+
+    /// How many lists and maps lie around the innermost value.
+    pub fn depth(&self) -> usize {
+        match self {
+            Self::List(list) => list.depth,
+            Self::Map(map) => map.depth,
+            _ => 0,
+        }
+    }
+
+    /// False for `false`, `null`, `0`, `""`, `[]` and `{}`.
+    pub fn is_truthy(&self) -> bool {
+        match self {
+            Self::Null => false,
+            Self::Bool(value) => *value,
+            Self::Number(number) => number.as_f64() != Some(0.0),
+            Self::String(text) => !text.is_empty(),
+            Self::List(list) => !list.is_empty(),
+            Self::Map(map) => !map.is_empty(),
+        }
+    }
+
+    /// Equality as people mean it, in which `1` and `1.0` are the same.
+    pub fn equals(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Number(a), Self::Number(b)) if a.is_f64() != b.is_f64() => {
+                a.as_f64() == b.as_f64()
+            }
+            (Self::List(a), Self::List(b)) => {
+                a.len() == b.len() && a.iter().zip(b.iter()).all(|(a, b)| a.equals(b))
+            }
+            (Self::Map(a), Self::Map(b)) => {
+                a.len() == b.len()
+                    && a.iter()
+                        .all(|(key, a)| b.get(key).is_some_and(|b| a.equals(b)))
+            }
+            _ => self == other,
+        }
+    }
+
+    /// Whether this is `null`.
+    pub fn is_null(&self) -> bool {
+        matches!(self, Self::Null)
+    }
+
+    /// The value under `key`, if this is a map that has it.
+    pub fn get(&self, key: &str) -> Option<&Self> {
+        self.as_map()?.get(key)
+    }
+
+    /// The text, if this is a string.
+    pub fn as_str(&self) -> Option<&str> {
+        match self {
+            Self::String(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    /// The number, if this is a whole one that is not negative.
+    pub fn as_u64(&self) -> Option<u64> {
+        match self {
+            Self::Number(number) => number.as_u64(),
+            _ => None,
+        }
+    }
+
+    /// The elements, if this is a list.
+    pub fn as_list(&self) -> Option<&[Self]> {
+        match self {
+            Self::List(list) => Some(list),
+            _ => None,
+        }
+    }
+
+    /// The entries, if this is a map.
+    pub fn as_map(&self) -> Option<&Map> {
+        match self {
+            Self::Map(map) => Some(map),
+            _ => None,
+        }
+    }
+
+    /// A map with this one's entries and then `entries`, which win. Anything but a map counts as empty.
+    pub fn with<K: Into<Name>>(&self, entries: impl IntoIterator<Item = (K, Json)>) -> Self {
+        let mut map = self.as_map().cloned().unwrap_or_default();
+        map.extend(entries.into_iter().map(|(key, value)| (key.into(), value)));
+        Self::from(map)
+    }
+
+    /// A string as it is, and anything else as JSON.
+    pub fn to_text(&self) -> String {
+        self.as_str().map_or_else(|| self.to_json(), str::to_owned)
+    }
+
+    /// Compact JSON text.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("keys are strings, so this cannot fail")
+    }
+
+    /// What kind of value this is, for messages: "a list", "null".
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Null => "null",
+            Self::Bool(_) => "a boolean",
+            Self::Number(_) => "a number",
+            Self::String(_) => "a string",
+            Self::List(_) => "a list",
+            Self::Map(_) => "a map",
+        }
+    }
+}
+
+impl From<Vec<Json>> for Json {
+    fn from(items: Vec<Json>) -> Self {
+        let (size, depth) = measure(items.iter().map(|item| (",".len(), item)));
+        Self::List(Arc::new(Measured { items, size, depth }))
+    }
+}
+
+impl From<Map> for Json {
+    fn from(items: Map) -> Self {
+        let (size, depth) = measure(
+            items
+                .iter()
+                .map(|(key, value)| (key.len() + r#""":,"#.len(), value)),
+        );
+        Self::Map(Arc::new(Measured { items, size, depth }))
+    }
+}
+
+impl FromIterator<Json> for Json {
+    fn from_iter<I: IntoIterator<Item = Json>>(items: I) -> Self {
+        Self::from(Vec::from_iter(items))
+    }
+}
+
+impl From<bool> for Json {
+    fn from(value: bool) -> Self {
+        Self::Bool(value)
+    }
+}
+
+impl From<u64> for Json {
+    fn from(value: u64) -> Self {
+        Self::Number(value.into())
+    }
+}
+
+impl From<&str> for Json {
+    fn from(text: &str) -> Self {
+        Self::String(text.into())
+    }
+}
+
+impl From<String> for Json {
+    fn from(text: String) -> Self {
+        Self::String(text.into())
+    }
+}
+
+impl From<&Value> for Json {
+    fn from(value: &Value) -> Self {
+        match value {
+            Value::Null => Self::Null,
+            Value::Bool(value) => Self::Bool(*value),
+            Value::Number(number) => Self::Number(number.clone()),
+            Value::String(text) => text.as_str().into(),
+            Value::Array(items) => items.iter().map(Self::from).collect(),
+            Value::Object(entries) => Self::object(
+                entries
+                    .iter()
+                    .map(|(key, value)| (key.as_str(), value.into())),
+            ),
+        }
+    }
+}
+
+impl From<&Json> for Value {
+    fn from(value: &Json) -> Self {
+        match value {
+            Json::Null => Self::Null,
+            Json::Bool(value) => Self::Bool(*value),
+            Json::Number(number) => Self::Number(number.clone()),
+            Json::String(text) => Self::String(text.to_string()),
+            Json::List(items) => items.iter().map(Self::from).collect(),
+            Json::Map(entries) => entries
+                .iter()
+                .map(|(key, value)| (key.to_string(), Self::from(value)))
+                .collect(),
+        }
+    }
+}
+
+impl fmt::Display for Json {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.to_json())
+    }
+}
+
+impl fmt::Debug for Json {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl Serialize for Json {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Null => serializer.serialize_unit(),
+            Self::Bool(value) => serializer.serialize_bool(*value),
+            Self::Number(number) => number.serialize(serializer),
+            Self::String(text) => serializer.serialize_str(text),
+            Self::List(items) => serializer.collect_seq(items.iter()),
+            Self::Map(entries) => serializer.collect_map(entries.iter()),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Json {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(JsonVisitor)
+    }
+}
+
+struct JsonVisitor;
+
+impl<'de> Visitor<'de> for JsonVisitor {
+    type Value = Json;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a JSON value")
+    }
+
+    fn visit_unit<E>(self) -> Result<Json, E> {
+        Ok(Json::Null)
+    }
+
+    fn visit_bool<E>(self, value: bool) -> Result<Json, E> {
+        Ok(value.into())
+    }
+
+    fn visit_i64<E>(self, value: i64) -> Result<Json, E> {
+        Ok(Json::Number(value.into()))
+    }
+
+    fn visit_u64<E>(self, value: u64) -> Result<Json, E> {
+        Ok(value.into())
+    }
+
+    fn visit_f64<E>(self, value: f64) -> Result<Json, E> {
+        Ok(Number::from_f64(value).map_or(Json::Null, Json::Number))
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Json, E> {
+        Ok(text.into())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Json, A::Error> {
+        std::iter::from_fn(|| access.next_element::<Json>().transpose()).collect()
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Json, A::Error> {
+        let entries = std::iter::from_fn(|| access.next_entry::<Name, Json>().transpose());
+        entries.collect::<Result<Map, _>>().map(Json::from)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_keep_their_order_and_digits() {
+        let text = r#"{"z":18446744073709551615,"a":-9223372036854775808,"f":0.1,"e":[],"m":{},"s":"","n":null,"l":[false,0]}"#;
+        let value = Json::parse(text).unwrap();
+        assert_eq!(value.to_json(), text);
+        assert_eq!(value.size(), text.len() as u64);
+        assert_eq!(Json::from(&Value::from(&value)).to_json(), text);
+    }
+
+    #[test]
+    fn nesting_is_refused_just_past_the_limit_and_far_past_it() {
+        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
+        assert_eq!(Json::parse(&nested(MAX_DEPTH)).unwrap().depth(), MAX_DEPTH);
+        for depth in [MAX_DEPTH + 1, 100_000] {
+            assert!(
+                Json::parse(&nested(depth))
+                    .unwrap_err()
+                    .contains("100 levels")
+            );
+        }
+    }
+
+    #[test]
+    fn a_doubling_value_is_measured_without_being_walked() {
+        let doubled = (0..80).fold(Json::from("x"), |value, _| {
+            vec![value.clone(), value].into()
+        });
+        assert_eq!(doubled.size(), u64::MAX);
+    }
+}
