@@ -27,6 +27,14 @@ impl Failure {
         }
     }
 
+    /// What a step is left with when a failure elsewhere, or a request, cuts it short.
+    pub(crate) fn stopped() -> Self {
+        Self::new(
+            code::INTERRUPTED,
+            "the run stopped before the step finished",
+        )
+    }
+
     /// The failure as expressions see it.
     pub fn to_value(&self) -> Json {
         Json::object([

@@ -182,6 +182,22 @@ impl Json {
         Self::from(map)
     }
 
+    /// This map of defaults with the entries of `given` laid over it.
+    pub fn under(&self, given: &Self) -> Self {
+        self.with(
+            given
+                .as_map()
+                .into_iter()
+                .flatten()
+                .map(|(key, value)| (key.clone(), value.clone())),
+        )
+    }
+
+    /// Anything of ours that serialises, as a value.
+    pub fn of(value: &impl Serialize) -> Self {
+        Self::from(&serde_json::to_value(value).expect("our types have string keys"))
+    }
+
     /// A string as it is, and anything else as JSON.
     pub fn to_text(&self) -> String {
         self.as_str().map_or_else(|| self.to_json(), str::to_owned)

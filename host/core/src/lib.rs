@@ -7,6 +7,7 @@ pub mod expression;
 mod failure;
 pub mod json;
 pub mod plan;
+pub mod run;
 
 pub use failure::{Failure, code};
 pub use json::Json;

@@ -1,0 +1,19 @@
+//! What steps wait on, and how events change it.
+
+mod call;
+mod control;
+mod interrupts;
+mod site;
+mod slots;
+mod state;
+mod tasks;
+mod timers;
+mod zones;
+
+pub(super) use call::Role;
+pub(super) use site::{Detail, Key, Site};
+pub(super) use slots::Limiter;
+pub(super) use state::{Cause, State};
+pub(super) use tasks::{Boxed, Crew, World, locked};
+pub(super) use timers::Alarm;
+pub(super) use zones::{Catch, ROOT, Stopped, ZoneId};

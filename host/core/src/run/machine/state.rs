@@ -1,0 +1,282 @@
+//! The state that a run's tasks share.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::sync::Arc;
+
+use super::World;
+use super::call::Requests;
+use super::interrupts::Interrupts;
+use super::slots::Slots;
+use super::tasks::{TaskId, Tasks};
+use super::timers::Timers;
+use super::zones::{ROOT, Stopped, ZoneId, Zones};
+use crate::plan::Plan;
+use crate::run::middleware::Chores;
+use crate::run::{Output, Outstanding, Redactor, Report, Setup, Status, Time, Why};
+use crate::{Json, Name};
+
+/// Plugin calls in progress when neither the workflow nor the caller says.
+const DEFAULT_CONCURRENCY: usize = 64;
+
+pub struct State {
+    pub plan: Arc<Plan>,
+    pub max_value: u64,
+    pub fail_at: Vec<Name>,
+
+    pub tasks: Tasks,
+    pub requests: Requests,
+    pub slots: Slots,
+    pub timers: Timers,
+    pub zones: Zones,
+    pub interrupts: Interrupts,
+    pub chores: Chores,
+    pub control: Control,
+    pub redactor: Redactor,
+    pub output: Output,
+
+    /// The time of the record being applied.
+    pub now: Time,
+    /// The top-level workflow's context.
+    pub context: Json,
+    pub result: Json,
+    /// What keeps the run stuck, by position in the undo log.
+    pub outstanding: BTreeMap<u64, Outstanding>,
+    /// The paths of the steps being compensated or undone, by position.
+    pub settling: BTreeMap<u64, Name>,
+    /// Steps that were being settled when a person took that over.
+    pub skipped: HashSet<Name>,
+    /// The positions that a person has settled, which a rollback may have read already.
+    pub waived: HashSet<u64>,
+    pub events_emitted: u64,
+    pub emitted_steps: usize,
+    moments: u64,
+}
+
+/// What has been asked of the run as a whole, and how it has answered.
+#[derive(Default)]
+pub struct Control {
+    /// The status, while the run does not move by itself.
+    pub resting: Option<Status>,
+    /// Nothing new may start.
+    pub halting: bool,
+    /// The `halt` hooks have been called for, and `init` is due before anything goes on.
+    pub dormant: bool,
+    /// Set by a cancel, to the status that it leads to. No step is called until an undo.
+    pub cancelled: Option<Status>,
+    pub cancel_reason: Option<Name>,
+    /// Why the run is rolling back.
+    pub cause: Option<Cause>,
+    /// An undo was asked for that the rollback has not yet taken up.
+    pub undo_requested: bool,
+    /// How many more steps may start.
+    pub iterations_left: Option<u64>,
+    pub lock: Option<Lock>,
+    /// The tasks to wake when any of the above changes.
+    watchers: BTreeSet<TaskId>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Cause {
+    Failure,
+    Request,
+}
+
+pub struct Lock {
+    pub key: Name,
+    pub held: bool,
+}
+
+impl State {
+    pub fn new(plan: Arc<Plan>, setup: &Setup) -> Self {
+        let concurrency = setup
+            .concurrency
+            .or(plan.concurrency)
+            .unwrap_or(DEFAULT_CONCURRENCY);
+        let mut redactor = setup.redactor.clone();
+        redactor.hide_inputs(&plan, &setup.inputs);
+        Self {
+            max_value: setup.max_value,
+            fail_at: setup.fail_at.clone(),
+            tasks: Tasks::default(),
+            requests: Requests::default(),
+            slots: Slots::new(concurrency),
+            timers: Timers::default(),
+            zones: Zones::default(),
+            interrupts: Interrupts::default(),
+            chores: Chores::default(),
+            control: Control::default(),
+            redactor,
+            output: Output::default(),
+            now: 0,
+            context: plan.context.under(&setup.context),
+            result: Json::Null,
+            outstanding: BTreeMap::new(),
+            settling: BTreeMap::new(),
+            skipped: HashSet::new(),
+            waived: HashSet::new(),
+            events_emitted: 0,
+            emitted_steps: 0,
+            moments: 0,
+            plan,
+        }
+    }
+
+    /// A number greater than any given before. It orders starts and finishes.
+    pub fn moment(&mut self) -> u64 {
+        self.moments += 1;
+        self.moments
+    }
+
+    /// Wakes the tasks in [`World::until_told`].
+    pub fn tell_watchers(&mut self) {
+        self.tasks
+            .wake_all(std::mem::take(&mut self.control.watchers));
+    }
+
+    /// Has the current task woken by the next [`tell_watchers`](Self::tell_watchers).
+    pub fn watch(&mut self) {
+        self.control.watchers.insert(self.tasks.current);
+    }
+
+    pub fn is_rolling_back(&self) -> bool {
+        self.zones.is_stopped(ROOT)
+    }
+
+    /// Whether a halt or a cancel is in force.
+    pub fn is_paused(&self) -> bool {
+        self.control.halting || self.control.cancelled.is_some()
+    }
+
+    pub fn is_winding_down(&self) -> bool {
+        self.is_paused() && self.control.resting.is_none()
+    }
+
+    pub fn wanted_lock(&self) -> Option<&Name> {
+        let lock = self.control.lock.as_ref()?;
+        (!lock.held && self.control.resting.is_none() && !self.is_paused()).then_some(&lock.key)
+    }
+
+    pub fn status(&self) -> Status {
+        match self.control.resting {
+            Some(status) => status,
+            None if self.wanted_lock().is_some() => Status::Queued,
+            None if self.is_rolling_back() && self.control.cancelled != Some(Status::Cancelled) => {
+                Status::RollingBack
+            }
+            None => Status::Running,
+        }
+    }
+
+    /// Stops moving, with this status.
+    pub fn rest(&mut self, status: Status) {
+        self.control.resting = Some(status);
+        if let Some(lock) = &mut self.control.lock {
+            lock.held &= !status.is_finished();
+        }
+    }
+
+    /// Records an effect that could not be taken back. No boundary hides that.
+    pub fn leave_outstanding(&mut self, position: u64, path: &Name, why: Why) {
+        self.outstanding.insert(
+            position,
+            Outstanding {
+                step: path.clone(),
+                why,
+            },
+        );
+        self.stop_run(Cause::Failure);
+    }
+
+    /// Whether a rollback should settle the entry that it finds at `position`.
+    pub fn is_owed(&self, position: u64) -> bool {
+        !self.outstanding.contains_key(&position) && !self.waived.contains(&position)
+    }
+
+    /// What keeps the run stuck, newest first.
+    pub fn unsettled(&self) -> impl Iterator<Item = Outstanding> {
+        let cancelled = self
+            .settling
+            .values()
+            .rev()
+            .filter(|_| self.control.cancelled == Some(Status::Stuck));
+        let cancelled = cancelled.map(|step| Outstanding {
+            step: step.clone(),
+            why: Why::Cancelled,
+        });
+        self.outstanding.values().rev().cloned().chain(cancelled)
+    }
+
+    pub fn report(&self) -> Report {
+        let status = self.status();
+        Report {
+            status,
+            result: if status == Status::Succeeded {
+                self.redactor.value(&self.result)
+            } else {
+                Json::Null
+            },
+            errors: self.shown_errors(ROOT, ""),
+            outstanding: self.unsettled().collect(),
+            waiting: self.interrupts.waiting(&self.redactor),
+            reason: self.control.cancel_reason.clone(),
+        }
+    }
+}
+
+impl World {
+    /// Waits for a condition on the run as a whole.
+    pub async fn until_told(&self, condition: impl Fn(&State) -> bool) {
+        self.until(|state| {
+            if condition(state) {
+                return Some(());
+            }
+            state.watch();
+            None
+        })
+        .await;
+    }
+
+    /// Waits while the run is halting, without counting as a step.
+    pub async fn wait_out_halt(&self, zone: ZoneId) -> Result<(), Stopped> {
+        self.until_stopped(zone, |state| {
+            if state.control.halting {
+                state.watch();
+            }
+            (!state.control.halting).then_some(())
+        })
+        .await
+    }
+
+    /// Does `work`, which takes back the step at `path`, so that a cancel can say where it stopped.
+    pub async fn while_settling<T>(
+        &self,
+        position: u64,
+        path: &Name,
+        work: impl Future<Output = T>,
+    ) -> T {
+        self.with(|state| state.settling.insert(position, path.clone()));
+        let outcome = work.await;
+        self.with(|state| {
+            state.settling.remove(&position);
+            state.skipped.remove(path);
+        });
+        outcome
+    }
+
+    /// Waits for the lock with this key. A run that stops first has nothing to guard.
+    pub async fn take_lock(&self, key: Name) -> Result<(), Stopped> {
+        self.with(|state| state.control.lock = Some(Lock { key, held: false }));
+        let mut taken = false;
+        let outcome = self
+            .until_stopped(ROOT, |state| {
+                state.watch();
+                taken = state.control.lock.as_ref().is_some_and(|lock| lock.held);
+                taken.then_some(())
+            })
+            .await;
+        if !taken {
+            self.with(|state| state.control.lock = None);
+        }
+        outcome
+    }
+}

@@ -1,0 +1,101 @@
+//! The run state machine.
+//!
+//! [`Run::apply`] takes one [`Record`] and says what to do next. It has no clock, randomness or I/O,
+//! so a journal is just the records that it accepted, and recovery is applying them again.
+//!
+//! Inside, each step is an `async fn` on a small deterministic scheduler. That lets the rules read
+//! from top to bottom:
+//!
+//! - `protocol`: what goes in and out.
+//! - `machine`: what steps wait on, such as slots, timers and zones, and how requests change it.
+//! - `steps`: the way forward, one file for each kind of step.
+//! - `rollback`: the way back.
+//!
+//! A record names what it answers by [`Ticket`], and tickets are numbered as they are issued. So the
+//! order in which this module does things is part of the store's format.
+
+mod machine;
+mod middleware;
+mod protocol;
+mod redact;
+mod resolve;
+mod rollback;
+mod setback;
+mod steps;
+
+use std::sync::Arc;
+
+use machine::{State, World};
+pub use protocol::*;
+pub use redact::{MASK, Redactor};
+pub use resolve::{Resolution, Variables, check_is_map};
+pub use rollback::Effect;
+pub use steps::{find_spawned, find_step};
+
+use crate::Name;
+use crate::plan::Plan;
+
+/// One run of a workflow.
+pub struct Run {
+    world: World,
+}
+
+impl Run {
+    /// A run that has done nothing yet. Its first record is [`Event::Resume`].
+    pub fn new(plan: Arc<Plan>, setup: Setup) -> Self {
+        let world = World::new(State::new(plan, &setup));
+        world.spawn(middleware::do_chores(world.clone()));
+        world.spawn(steps::conduct(world.clone(), setup));
+        Self { world }
+    }
+
+    /// Whether [`apply`](Self::apply) would accept `event`.
+    pub fn check(&self, event: &Event) -> Result<(), Refusal> {
+        self.world.with(|state| state.check(event))
+    }
+
+    /// Moves the run on. A refused record changes nothing and must not be journaled.
+    pub fn apply(&mut self, record: Record) -> Result<Output, Refusal> {
+        if self.world.with(|state| state.accept(record))? {
+            self.world.work();
+        }
+        Ok(self.world.with(|state| std::mem::take(&mut state.output)))
+    }
+
+    /// Where the run stands.
+    pub fn status(&self) -> Status {
+        self.world.with(|state| state.status())
+    }
+
+    /// The run as users see it, with sensitive values hidden.
+    pub fn report(&self) -> Report {
+        self.world.with(|state| state.report())
+    }
+
+    /// When the run next needs [`Event::Tick`].
+    pub fn wake_at(&self) -> Option<Time> {
+        self.world.with(|state| state.wake_at())
+    }
+
+    /// The lock that the run is waiting for. Taking it is answered with [`Event::Locked`].
+    pub fn wanted_lock(&self) -> Option<Name> {
+        self.world.with(|state| state.wanted_lock().cloned())
+    }
+
+    /// Whether a halt or a cancel is waiting for calls, which [`Event::CutOff`] would end.
+    pub fn is_winding_down(&self) -> bool {
+        self.world.with(|state| state.is_winding_down())
+    }
+
+    /// Hides the run's sensitive inputs.
+    pub fn redactor(&self) -> Redactor {
+        self.world.with(|state| state.redactor.clone())
+    }
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        // Sleeping tasks hold the world that holds them.
+        drop(self.world.with(|state| std::mem::take(&mut state.tasks)));
+    }
+}

@@ -1,0 +1,125 @@
+//! What a run is told. These types are the journal's format.
+
+use serde::{Deserialize, Serialize};
+
+use super::{LogLine, Ticket, Time};
+use crate::run::{Effect, Redactor};
+use crate::{Failure, Json, Name};
+
+/// What a run starts from, beside its workflow.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Setup {
+    /// The run's id.
+    pub id: Name,
+    /// A random value, from which idempotency keys and jitter derive.
+    pub seed: Name,
+    /// The inputs, checked and with their defaults.
+    pub inputs: Json,
+    /// The caller's context: a map.
+    pub context: Json,
+    /// Replaces the workflow's `concurrency`.
+    pub concurrency: Option<usize>,
+    /// The paths of steps that fail with `injected` instead of running.
+    pub fail_at: Vec<Name>,
+    /// The largest value into or out of a step, in bytes.
+    pub max_value: u64,
+    /// Whether the embedder has middleware, which is called as [`EMBEDDER`](super::EMBEDDER).
+    pub embedder_middleware: bool,
+    /// What the run that spawned this one was hiding.
+    pub redactor: Redactor,
+}
+
+/// One entry of a journal.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Record(pub Time, pub Event);
+
+/// Something that happened to a run.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Event {
+    /// A driver starts the run or carries it on. Timers that are due fire first.
+    Resume {
+        /// Halt rather than start more steps than this.
+        max_iterations: Option<u64>,
+    },
+    /// A command was carried out.
+    Reply(Ticket, Reply),
+    /// Time has passed.
+    Tick,
+    /// The run's lock is taken.
+    Locked,
+    /// A payload for an `interrupt`.
+    Payload(Addressee, Json),
+    /// Start nothing new.
+    Halt,
+    /// A halt or a cancel has waited long enough for the calls in flight.
+    CutOff,
+    /// The driver went away, and with it every command that it had not answered. Nothing moves until
+    /// the next event.
+    Crashed,
+    /// Stop, and undo nothing.
+    Cancel {
+        /// Why, for people.
+        reason: Option<Name>,
+    },
+    /// Roll back, or try again what keeps the run stuck.
+    Undo {
+        /// The paths of outstanding steps that a person has settled.
+        skip: Vec<Name>,
+    },
+}
+
+/// Which `interrupt` a payload is for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Addressee {
+    /// The one at this path, which may not have been reached yet.
+    Step(Name),
+    /// The one waiting on this correlation id.
+    Correlation(Name),
+    /// The only one that is waiting.
+    Sole,
+}
+
+/// The answer to a [`Command`](super::Command).
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    /// How a call ended, and what it logged.
+    Returned(Outcome, Vec<LogLine>),
+    /// One value for each expression, or the text of a template.
+    Evaluated(Result<Vec<Json>, Name>),
+    /// Entries of the undo log, newest first, and whether older ones may follow.
+    Fetched(Vec<Effect>, bool),
+    /// Whether the correlation id was free.
+    Listening(bool),
+}
+
+/// How a call ended.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    /// It succeeded. `compensate` and `undo` give null.
+    Done(Json),
+    /// It succeeded, and adds the steps in the second value.
+    Expand(Json, Json),
+    /// It succeeded, and halts the run.
+    Halt(Json),
+    /// `compensate` turned the failure into this result.
+    Recovered(Json),
+    /// It asks for another attempt, perhaps after so many milliseconds.
+    Retry(Option<Failure>, Option<u32>),
+    /// It failed, and said so.
+    Failed(Failure),
+    /// It trapped, met a limit or gave something unusable, so its effect may or may not have happened.
+    Unknown(Failure),
+    /// It never reached the plugin.
+    Refused(Failure),
+    /// A wrapper called `run-body` with these arguments.
+    RunBody(Json),
+}
+
+/// Why a run does not accept an event.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[error("{0}")]
+pub struct Refusal(pub String);

@@ -1,0 +1,365 @@
+//! What one step owes a rollback, and the calls that pay it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Owed;
+use crate::plan::{Call, Retry, Target};
+use crate::run::machine::{Detail, Role, Site, World, ZoneId};
+use crate::run::resolve::{Resolver, Variables, capture, references_of};
+use crate::run::setback::Setback;
+use crate::run::{Arguments, BodyRun, EventKind, Function, Invocation, Outcome, Phase, Why};
+use crate::{Failure, Json, code};
+
+/// Stands in for `--max-value`, which never blocks a rollback.
+const MAX_CALLBACK_VALUE: u64 = 1 << 30;
+
+/// How often a wrapper is told that the run is rolling back before it is given up on.
+const MAX_REFUSALS: usize = 100;
+
+/// All that it takes to compensate or undo a step, days later and with no workflow at hand.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Debt {
+    pub due: Due,
+    /// What `run` got.
+    pub arguments: Arguments,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub undo: Option<Way>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub compensate: Option<Way>,
+    /// The `undo_retry` key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Arc<Retry>>,
+    /// The attempts made at what is due.
+    pub attempts: u32,
+}
+
+/// The next thing to do about a step.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Due {
+    /// It succeeded with this result.
+    Undo(Json),
+    /// It failed for this reason, in this attempt.
+    Compensation(Failure, u32),
+    /// It is a wrapper, which still waits to hear how its body went.
+    Answer {
+        target: Target,
+        timeout: Option<Duration>,
+        attempt: u32,
+        bodies: Vec<BodyRun>,
+    },
+}
+
+/// Who is called.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Way {
+    /// The step's own function, with its timeout.
+    Plugin(Target, Option<Duration>),
+    /// The `run` of another step, with the variables that its arguments read.
+    Supplied(Call, Json),
+}
+
+impl Way {
+    pub fn supplied(call: &Call, variables: &dyn Variables) -> Self {
+        let outer = references_of(call).filter(|reference| &*reference.root != "args");
+        Self::Supplied(call.clone(), capture(outer, variables))
+    }
+}
+
+/// How a compensation or an undo ended.
+pub enum Verdict {
+    /// With what a supplied call gave. Its end event is left to the caller, who may yet recover.
+    Done(Json),
+    Recovered(Json),
+    /// `compensate` asks for `run` to be called again.
+    RunAgain(Setback),
+    Failed(Failure),
+    /// There was nobody to call, or a person settled the step first.
+    Waived,
+}
+
+impl Debt {
+    fn phase(&self) -> Phase {
+        match self.due {
+            Due::Undo(_) => Phase::Undo,
+            Due::Compensation(..) => Phase::Compensate,
+            Due::Answer { .. } => Phase::Run,
+        }
+    }
+
+    fn way(&self) -> Option<&Way> {
+        if self.phase() == Phase::Undo {
+            self.undo.as_ref()
+        } else {
+            self.compensate.as_ref()
+        }
+    }
+
+    /// The number that the call is given. A plugin's `compensate` gets that of the `run` before it.
+    pub fn attempt(&self) -> u32 {
+        match (&self.due, self.way()) {
+            (Due::Compensation(_, attempt), Some(Way::Plugin(..))) => *attempt,
+            _ => self.attempts,
+        }
+    }
+
+    /// Does what is due, and whatever that makes due, until nothing is left of the step.
+    pub(super) async fn pay_off(
+        &mut self,
+        world: &World,
+        zone: ZoneId,
+        site: &Site,
+        position: u64,
+    ) -> Result<(), Failure> {
+        if self.phase() == Phase::Run {
+            let Some(in_doubt) = self.answer(world, site, position).await else {
+                return Ok(());
+            };
+            if in_doubt && self.undo.is_some() && self.compensate.is_none() {
+                let Due::Compensation(failure, _) = &self.due else {
+                    unreachable!("only a failure is in doubt")
+                };
+                world.with(|state| {
+                    state.fail(zone, site.error(Phase::Run, failure.clone()));
+                    state.leave_outstanding(position, &site.path, Why::InDoubt);
+                });
+            }
+        }
+        loop {
+            match self.pay(world, site, position).await {
+                Verdict::Recovered(result) => (self.due, self.attempts) = (Due::Undo(result), 0),
+                Verdict::Done(_) => {
+                    break world.emit(
+                        site,
+                        self.phase().complete(),
+                        self.attempt(),
+                        Detail::Nothing,
+                    );
+                }
+                Verdict::RunAgain(_) | Verdict::Waived => break,
+                Verdict::Failed(failure) => return Err(failure),
+            }
+        }
+        Ok(())
+    }
+
+    /// Keeps the debt for a later `undo`, which leaves the run stuck.
+    pub fn leave_unpaid(
+        self,
+        world: &World,
+        zone: ZoneId,
+        site: &Site,
+        span: (u64, u64),
+        failure: Failure,
+    ) {
+        let phase = self.phase();
+        world.owe(zone, site, span, Owed::Debt(self));
+        world.with(|state| {
+            state.fail(zone, site.error(phase, failure));
+            state.leave_outstanding(
+                span.1,
+                &site.path,
+                if phase == Phase::Undo {
+                    Why::UndoFailed
+                } else {
+                    Why::CompensateFailed
+                },
+            );
+        });
+    }
+
+    /// Compensates or undoes the step, with as many attempts as its `undo_retry` allows.
+    pub async fn pay(&mut self, world: &World, site: &Site, position: u64) -> Verdict {
+        let Some(way) = self.way().cloned() else {
+            return Verdict::Waived;
+        };
+        world
+            .while_settling(position, &site.path, self.call_back(world, site, &way))
+            .await
+    }
+
+    async fn call_back(&mut self, world: &World, site: &Site, way: &Way) -> Verdict {
+        let (phase, retry) = (
+            self.phase(),
+            self.retry
+                .clone()
+                .unwrap_or_else(|| Retry::for_undo().into()),
+        );
+        let (mut tries, mut reason) = (0, None);
+        loop {
+            (tries, self.attempts) = (tries + 1, self.attempts.saturating_add(1));
+            let emit = |kind, detail: Detail<'_>| world.emit(site, kind, self.attempt(), detail);
+            let invocation = match self.invocation(world, site, way).await {
+                Ok(invocation) => invocation,
+                Err(failure) => {
+                    world.emit_false_start(site, phase, self.attempt(), &failure);
+                    return Verdict::Failed(failure);
+                }
+            };
+            let is_own_compensate = matches!(invocation.function, Function::Compensate(_));
+            let Ok((outcome, _)) = world.call(site, Role::Backward(phase), invocation).await else {
+                return Verdict::Waived;
+            };
+            let setback = match outcome {
+                Outcome::Done(result) => return Verdict::Done(result),
+                Outcome::Recovered(result) if is_own_compensate => {
+                    emit(EventKind::CompensateContinue, Detail::Result(&result));
+                    return Verdict::Recovered(result);
+                }
+                other => other.into_setback("an `undo` or a `compensate`"),
+            };
+            let detail = setback.reason().map_or(Detail::Nothing, Detail::Error);
+            if is_own_compensate && matches!(setback, Setback::Asked(..)) {
+                emit(phase.retry(), detail);
+                return Verdict::RunAgain(setback);
+            }
+            let Some(wait) = setback.wait(&retry, tries, &site.key) else {
+                let failure = setback.failure(reason.as_ref(), self.attempt());
+                emit(phase.error(), Detail::Error(&failure));
+                return Verdict::Failed(failure);
+            };
+            emit(phase.retry(), detail);
+            reason = setback.reason().cloned().or(reason);
+            _ = world.sleep(wait, None).await;
+        }
+    }
+
+    async fn invocation(
+        &self,
+        world: &World,
+        site: &Site,
+        way: &Way,
+    ) -> Result<Invocation, Failure> {
+        let (function, callback, variable) = match &self.due {
+            Due::Undo(result) => (
+                Function::Undo(result.clone()),
+                "/undo",
+                ("result", result.clone()),
+            ),
+            Due::Compensation(reason, _) => (
+                Function::Compensate(reason.clone()),
+                "/compensate",
+                ("error", reason.to_value()),
+            ),
+            Due::Answer { .. } => unreachable!("a wrapper is answered before it is called back"),
+        };
+        let (call, variables) = match way {
+            Way::Plugin(target, timeout) => {
+                return Ok(Invocation::new(
+                    site,
+                    target,
+                    function,
+                    self.arguments.clone(),
+                    self.attempt(),
+                    *timeout,
+                ));
+            }
+            Way::Supplied(call, variables) => (
+                call,
+                variables.with([("args", self.arguments.args.clone()), variable]),
+            ),
+        };
+        let limit = world.with(|state| state.max_value.max(MAX_CALLBACK_VALUE));
+        let arguments = Resolver {
+            world,
+            variables: &variables,
+            limit,
+        }
+        .arguments(call, Some(&self.arguments))
+        .await?;
+        let invocation = Invocation::new(
+            site,
+            &call.target,
+            Function::Run,
+            arguments,
+            self.attempt(),
+            call.timeout,
+        );
+        Ok(Invocation {
+            key: site.key.child(callback, 0).0,
+            ..invocation
+        })
+    }
+
+    /// Lets a wrapper finish, now that its body is rolled back, and makes due what follows from its
+    /// outcome. Says whether that is in doubt, or gives `None` if a person settled the step first.
+    async fn answer(&mut self, world: &World, site: &Site, position: u64) -> Option<bool> {
+        let Due::Answer {
+            target,
+            timeout,
+            attempt,
+            mut bodies,
+        } = self.due.clone()
+        else {
+            return Some(false);
+        };
+        let last = bodies.len() + MAX_REFUSALS;
+        world.emit(
+            site,
+            EventKind::RunStart,
+            attempt,
+            Detail::Args(&self.arguments.args),
+        );
+        let outcome = loop {
+            let function = Function::Wrap(bodies.clone().into());
+            let invocation = Invocation::new(
+                site,
+                &target,
+                function,
+                self.arguments.clone(),
+                attempt,
+                timeout,
+            );
+            match world
+                .while_settling(
+                    position,
+                    &site.path,
+                    world.call(site, Role::Backward(Phase::Run), invocation),
+                )
+                .await
+            {
+                Ok((Outcome::RunBody(args), _)) if bodies.len() < last => {
+                    bodies.push(BodyRun::refused(args))
+                }
+                Ok((Outcome::RunBody(_), _)) => {
+                    break Outcome::Unknown(Failure::new(
+                        code::INVALID_RESULT,
+                        "the wrapper keeps running its body in a rollback",
+                    ));
+                }
+                Ok((outcome, _)) => break outcome,
+                Err(_) => {
+                    world.emit(
+                        site,
+                        EventKind::RunError,
+                        attempt,
+                        Detail::Error(&Failure::stopped()),
+                    );
+                    return None;
+                }
+            }
+        };
+        let in_doubt = outcome.is_in_doubt();
+        self.due = match outcome {
+            Outcome::Done(result) | Outcome::Halt(result) | Outcome::Expand(result, _) => {
+                world.emit(
+                    site,
+                    EventKind::RunComplete,
+                    attempt,
+                    Detail::Result(&result),
+                );
+                Due::Undo(result)
+            }
+            other => {
+                let failure = other.into_setback("a wrapper").failure(None, attempt);
+                world.emit(site, EventKind::RunError, attempt, Detail::Error(&failure));
+                Due::Compensation(failure, attempt)
+            }
+        };
+        Some(in_doubt)
+    }
+}

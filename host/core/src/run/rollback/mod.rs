@@ -1,0 +1,121 @@
+//! The way back: working through the undo log.
+//!
+//! The log is in the store, so a run of a million steps does not hold a million undos in memory.
+
+mod debt;
+
+use std::collections::BTreeSet;
+
+pub(super) use debt::{Debt, Due, Verdict, Way};
+use serde::{Deserialize, Serialize};
+
+use super::machine::{Crew, Site, World, ZoneId};
+use super::middleware::call_error_hooks;
+use super::{Change, Command, Reply};
+use crate::Name;
+use crate::plan::Target;
+
+/// The most entries in progress. The run's `concurrency` limits their calls further.
+const MAX_TOGETHER: usize = 256;
+
+/// An entry of the undo log.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Effect {
+    /// Its place in the log: the moment when its step finished. For a step that is settled after
+    /// its body, the moment when it started.
+    pub position: u64,
+    /// The error boundaries around its step, outermost first.
+    pub zones: Name,
+    /// The moment when its step started.
+    started: u64,
+    site: Site,
+    owed: Owed,
+}
+
+/// What a rollback must do about an [`Effect`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Owed {
+    Debt(Debt),
+    /// The `error` hooks of a composed workflow.
+    Alarm(Vec<Target>),
+}
+
+impl World {
+    /// Adds to the undo log, for a step that lasted over these moments.
+    pub(super) fn owe(
+        &self,
+        zone: ZoneId,
+        site: &Site,
+        (started, position): (u64, u64),
+        owed: Owed,
+    ) {
+        let effect = Effect {
+            position,
+            zones: Name::default(),
+            started,
+            site: site.clone(),
+            owed,
+        };
+        self.with(|state| state.owe(zone, effect));
+    }
+
+    /// Settles the zone's effects, newest first. Those whose steps overlapped go together.
+    ///
+    /// A boundary passes the zone around it as `outer`. Once that stops, the rest is left to its
+    /// rollback, which knows how they are ordered among its own.
+    pub(super) async fn roll_back(&self, zone: ZoneId, outer: Option<ZoneId>) {
+        let is_superseded =
+            || outer.is_some_and(|outer| self.with(|state| state.zones.is_stopped(outer)));
+        let mut query = self.with(|state| state.zones.effects(zone));
+        let mut crew = Crew::new(self);
+        let mut starts = BTreeSet::new();
+        while let Some(mut fetch) = query.take().filter(|_| !is_superseded()) {
+            let Reply::Fetched(effects, more) = self.ask(Command::Fetch(fetch.clone())).await
+            else {
+                unreachable!("a reply of another kind is refused")
+            };
+            for effect in effects {
+                fetch.positions.end = effect.position;
+                while starts.len() >= MAX_TOGETHER
+                    || starts
+                        .last()
+                        .is_some_and(|(started, _)| *started > effect.position)
+                {
+                    crew.next().await.map(|finished| starts.remove(&finished));
+                }
+                if !is_superseded() && self.with(|state| state.is_owed(effect.position)) {
+                    let (world, span) = (self.clone(), (effect.started, effect.position));
+                    starts.insert(span);
+                    crew.spawn(Box::pin(async move {
+                        effect.settle(&world, zone).await;
+                        span
+                    }));
+                }
+            }
+            query = more.then_some(fetch);
+        }
+        while crew.next().await.is_some() {}
+    }
+}
+
+impl Effect {
+    async fn settle(self, world: &World, zone: ZoneId) {
+        let Self {
+            position,
+            started,
+            site,
+            owed,
+            ..
+        } = self;
+        match owed {
+            Owed::Alarm(targets) => call_error_hooks(world, zone, &site, &targets).await,
+            Owed::Debt(mut debt) => {
+                if let Err(failure) = debt.pay_off(world, zone, &site, position).await {
+                    return debt.leave_unpaid(world, zone, &site, (started, position), failure);
+                }
+            }
+        }
+        world.with(|state| state.output.changes.push(Change::Settle(position)));
+    }
+}

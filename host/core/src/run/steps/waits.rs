@@ -1,0 +1,99 @@
+//! `sleep` and `interrupt`: steps that wait, holding nothing.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Place;
+use crate::expression::Template;
+use crate::plan::{Interrupt, Step, duration_of};
+use crate::run::machine::Stopped;
+use crate::run::{Change, Command, Reply};
+use crate::{Failure, Json, Name, code};
+
+/// The store indexes correlation ids and lock keys.
+const MAX_KEY_BYTES: usize = 1024;
+
+pub async fn sleep(place: &Place, duration: &Template) -> Result<Json, Stopped> {
+    let duration = duration_at(place, "sleep", &place.resolve(duration).await?)?;
+    place.world.sleep(duration, Some(place.zone)).await?;
+    Ok(Json::Null)
+}
+
+pub async fn interrupt(
+    place: &Place,
+    step: &Arc<Step>,
+    interrupt: &Interrupt,
+) -> Result<Json, Stopped> {
+    let settings = place.resolve(&interrupt.settings).await?;
+    let setting = |key| settings.get(key).filter(|value| !value.is_null());
+    let timeout = setting("timeout")
+        .map(|value| duration_at(place, "timeout", value))
+        .transpose()?;
+    let id = setting("correlation_id")
+        .map(|value| key_at(place, "correlation_id", value))
+        .transpose()?;
+    if let Some(id) = &id {
+        listen(place, id).await?;
+    }
+    let payload = place
+        .world
+        .wait_for_payload(
+            place.zone,
+            &place.site.path,
+            step.clone(),
+            id.clone(),
+            timeout,
+        )
+        .await;
+    if let Some(id) = id {
+        place.world.with(|state| {
+            state.interrupts.claimed.remove(&id);
+            state.output.changes.push(Change::Unlisten(id));
+        });
+    }
+    payload?
+        .or_else(|| settings.get("default").cloned())
+        .ok_or_else(|| {
+            let waited = setting("timeout").map(Json::to_text).unwrap_or_default();
+            place.fail(Failure::new(
+                code::TIMEOUT,
+                format!("no payload arrived within the timeout of {waited}"),
+            ))
+        })
+}
+
+/// The store tells runs apart, so that a claim can be repeated after a crash. Steps are told apart here.
+async fn listen(place: &Place, id: &Name) -> Result<(), Stopped> {
+    let world = &place.world;
+    if world.with(|state| state.interrupts.claimed.insert(id.clone())) {
+        if matches!(
+            world.ask(Command::Listen(id.clone())).await,
+            Reply::Listening(true)
+        ) {
+            return Ok(());
+        }
+        world.with(|state| state.interrupts.claimed.remove(id));
+    }
+    let message = format!(
+        "another interrupt is already waiting on the correlation id `{id}`; make the id unique"
+    );
+    Err(place.fail(Failure::new(code::CORRELATION_IN_USE, message)))
+}
+
+fn duration_at(place: &Place, key: &str, value: &Json) -> Result<Duration, Stopped> {
+    duration_of(value).map_err(|why| {
+        place.fail(Failure::new(
+            code::INVALID_ARGUMENTS,
+            format!("`{key}`: {why}"),
+        ))
+    })
+}
+
+/// A correlation id or a lock's key, as text.
+pub fn key_at(place: &Place, key: &str, value: &Json) -> Result<Name, Stopped> {
+    let text = matches!(value, Json::String(_) | Json::Number(_)).then(|| value.to_text());
+    text.filter(|text| (1..=MAX_KEY_BYTES).contains(&text.len()) && !text.contains('\0')).map(Name::from).ok_or_else(|| {
+        let message = format!("`{key}` must be a number, or text of 1 to {MAX_KEY_BYTES} bytes with no NUL; it is {}", value.kind());
+        place.fail(Failure::new(code::INVALID_ARGUMENTS, message))
+    })
+}

@@ -1,0 +1,122 @@
+//! One attempt of an `around` step: calls to the wrapper, with a run of the body between each two.
+//!
+//! No call is in progress while the body runs, so a wrapper holds no slot and survives a crash.
+
+use std::sync::Arc;
+
+use super::Place;
+use super::body::run_body;
+use super::boundary::Caught;
+use crate::plan::Body;
+use crate::run::machine::{Catch, Detail, Role, Stopped};
+use crate::run::rollback::Due;
+use crate::run::{BodyRun, EventKind, Function, Invocation, Outcome, StepError};
+use crate::{Failure, code};
+
+/// Every outcome is kept, in case the wrapper must be called again from its beginning.
+const MAX_BODY_RUNS: usize = 10_000;
+
+pub enum Wrapped {
+    Returned {
+        outcome: Outcome,
+        started: u64,
+        /// Those of the last body, if it failed.
+        body_errors: Vec<StepError>,
+    },
+    /// The run stopped while the wrapper waited. It is told once its body has been rolled back.
+    Waiting { due: Due, started: u64 },
+}
+
+/// Gives `Stopped` if the wrapper was never called.
+pub async fn attempt(
+    place: &Place,
+    body: &Arc<Body>,
+    role: Role<'_>,
+    invocation: Invocation,
+) -> Result<Wrapped, Stopped> {
+    let call = |bodies: &Arc<Vec<BodyRun>>| {
+        place.world.call(
+            &place.site,
+            role,
+            Invocation {
+                function: Function::Wrap(bodies.clone()),
+                ..invocation.clone()
+            },
+        )
+    };
+    let turns = place.for_attempt(invocation.attempt);
+    let (mut bodies, mut body_errors, mut size) = (Arc::default(), Vec::new(), 0);
+    let (mut outcome, started) = call(&bodies).await?;
+    loop {
+        let Outcome::RunBody(args) = outcome else {
+            return Ok(Wrapped::Returned {
+                outcome,
+                started,
+                body_errors,
+            });
+        };
+        let turn = turns
+            .of_turn(bodies.len() as u64)
+            .bind("args", args.clone());
+        if bodies.len() >= MAX_BODY_RUNS || size + args.size() > place.frame.max_value {
+            let message = format!(
+                "a wrapper may run its body {MAX_BODY_RUNS} times, with --max-value bytes of arguments and results in all"
+            );
+            outcome = Outcome::Unknown(Failure::new(code::SIZE_LIMIT, message));
+            continue;
+        }
+        body_errors.clear();
+        let ran = match turn
+            .isolate(Catch::Everything, |inner| run_body(inner, body))
+            .await
+        {
+            Ok(Ok(result)) => Ok(result),
+            Ok(Err(Caught(errors))) => {
+                body_errors = errors;
+                Err(Caught::cause(&body_errors))
+            }
+            Err(Stopped) => {
+                Arc::make_mut(&mut bodies).push(BodyRun::refused(args));
+                break;
+            }
+        };
+        size += args.size()
+            + ran
+                .as_ref()
+                .map_or_else(|failure| failure.to_value().size(), |result| result.size());
+        Arc::make_mut(&mut bodies).push(BodyRun { args, outcome: ran });
+        match call(&bodies).await {
+            Ok((next, _)) => outcome = next,
+            Err(Stopped) => {
+                // It has not heard of this success, and by the time that it does, that will be undone.
+                if let Some(last) = Arc::make_mut(&mut bodies)
+                    .last_mut()
+                    .filter(|last| last.outcome.is_ok())
+                {
+                    *last = BodyRun::refused(last.args.clone());
+                }
+                break;
+            }
+        }
+    }
+    place.emit(
+        EventKind::RunError,
+        invocation.attempt,
+        Detail::Error(&Failure::stopped()),
+    );
+    let Invocation {
+        target,
+        timeout,
+        attempt,
+        ..
+    } = invocation;
+    Ok(Wrapped::Waiting {
+        due: Due::Answer {
+            target,
+            timeout,
+            attempt,
+            bodies: Arc::unwrap_or_clone(bodies),
+        },
+        started,
+    })
+}
