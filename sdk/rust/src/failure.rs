@@ -1,0 +1,111 @@
+use std::fmt;
+use std::time::Duration;
+
+use serde_json::Value;
+
+/// What a step's functions return.
+pub type Result<T, E = Failure> = std::result::Result<T, E>;
+
+/// Why a step failed. `?` makes one, with the code `error`, from any [`std::error::Error`].
+#[derive(Clone, Debug, PartialEq)]
+pub struct Failure {
+    /// For programs: what a workflow's `retry.on` matches.
+    pub code: String,
+    /// For people.
+    pub message: String,
+    /// Further facts, which a workflow reads as `error.details`.
+    pub details: Option<Box<Value>>,
+    pub(crate) retry: Option<Retry>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Retry {
+    pub after: Option<Duration>,
+    pub has_reason: bool,
+}
+
+impl Failure {
+    /// A failure with no details.
+    pub fn new(code: impl Into<String>, message: impl Into<String>) -> Self {
+        Self {
+            code: code.into(),
+            message: message.into(),
+            details: None,
+            retry: None,
+        }
+    }
+
+    /// The failure for arguments that are well-formed but make no sense.
+    pub fn invalid_arguments(message: impl Into<String>) -> Self {
+        Self::new("invalid_arguments", message)
+    }
+
+    /// Asks for another attempt without giving a reason, as a step that polls does.
+    pub fn pending() -> Self {
+        let retry = Some(Retry {
+            after: None,
+            has_reason: false,
+        });
+        Self {
+            retry,
+            ..Self::new("pending", "the step asked for another attempt")
+        }
+    }
+
+    /// Attaches details.
+    #[must_use]
+    pub fn with_details(mut self, details: Value) -> Self {
+        self.details = Some(Box::new(details));
+        self
+    }
+
+    /// Asks for another attempt, with this failure as the reason.
+    ///
+    /// There is no limit to these unless the workflow sets `retry.max`.
+    #[must_use]
+    pub fn retry(mut self) -> Self {
+        self.retry.get_or_insert(Retry {
+            after: None,
+            has_reason: true,
+        });
+        self
+    }
+
+    /// Like [`retry`](Self::retry), and waits for `delay` in place of the workflow's backoff.
+    #[must_use]
+    pub fn retry_after(mut self, delay: Duration) -> Self {
+        let has_reason = self.retry.is_none_or(|retry| retry.has_reason);
+        self.retry = Some(Retry {
+            after: Some(delay),
+            has_reason,
+        });
+        self
+    }
+
+    /// Whether this asks for another attempt.
+    pub fn is_retry(&self) -> bool {
+        self.retry.is_some()
+    }
+
+    /// The wait that [`retry_after`](Self::retry_after) asked for.
+    pub fn retry_delay(&self) -> Option<Duration> {
+        self.retry?.after
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.code, self.message)
+    }
+}
+
+// `Failure` cannot itself be an `Error`: this would then overlap `From<T> for T`.
+impl<E: std::error::Error> From<E> for Failure {
+    fn from(error: E) -> Self {
+        let mut message = error.to_string();
+        for cause in std::iter::successors(error.source(), |cause| cause.source()) {
+            message = format!("{message}: {cause}");
+        }
+        Self::new("error", message)
+    }
+}

@@ -1,0 +1,107 @@
+//! HTTP requests to the origins that the operator granted.
+//!
+//! | failure code | meaning |
+//! | --- | --- |
+//! | `http_404`, `http_503`, … | the status; details hold `status`, `headers`, `body` and any `retry_after_ms` |
+//! | `denied` | the origin was not granted |
+//! | `invalid_request` | the URL, method or a header cannot be sent |
+//! | `connection`, `tls` | there was no answer, and the request changed nothing |
+//! | `outcome_unknown` | an unsafe request may have reached the server, but no whole answer came |
+//! | `invalid_response` | the body is not what [`Response::json`] was asked for |
+//!
+//! Redirects are not followed and bodies are not decompressed.
+
+mod request;
+mod response;
+#[cfg(target_family = "wasm")]
+pub(crate) mod wasi;
+
+pub use request::Request;
+pub use response::Response;
+
+/// Starts a `GET`.
+pub fn get(url: impl Into<String>) -> Request {
+    Request::new("GET", url)
+}
+
+/// Starts a `POST`.
+pub fn post(url: impl Into<String>) -> Request {
+    Request::new("POST", url)
+}
+
+/// Starts a `PUT`.
+pub fn put(url: impl Into<String>) -> Request {
+    Request::new("PUT", url)
+}
+
+/// Starts a `PATCH`.
+pub fn patch(url: impl Into<String>) -> Request {
+    Request::new("PATCH", url)
+}
+
+/// Starts a `DELETE`.
+pub fn delete(url: impl Into<String>) -> Request {
+    Request::new("DELETE", url)
+}
+
+/// Percent-encodes text for use as one path segment, query name or query value.
+pub fn encode(text: &str) -> String {
+    let mut encoded = String::with_capacity(text.len());
+    for byte in text.bytes() {
+        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
+            encoded.push(byte.into());
+        } else {
+            encoded += &format!("%{byte:02X}");
+        }
+    }
+    encoded
+}
+
+/// Whether a request with this method changes nothing on the server.
+pub fn is_safe(method: &str) -> bool {
+    matches!(method, "GET" | "HEAD" | "OPTIONS" | "TRACE")
+}
+
+/// Header names in lower case, with their values.
+pub(crate) type Headers = Vec<(String, String)>;
+
+pub(crate) fn find<'a>(headers: &'a Headers, name: &str) -> Option<&'a str> {
+    headers
+        .iter()
+        .find(|(key, _)| key.eq_ignore_ascii_case(name))
+        .map(|(_, value)| &**value)
+}
+
+/// What failures say about the request that led to them.
+#[derive(Clone, Default)]
+pub(crate) struct Summary {
+    /// The method and the URL, less its query, which often holds a key.
+    text: String,
+    is_unsafe: bool,
+}
+
+impl Summary {
+    fn new(method: &str, url: &str) -> Self {
+        let url = url.split(['?', '#']).next().unwrap_or(url);
+        Self {
+            text: format!("{method} {url}"),
+            is_unsafe: !is_safe(method),
+        }
+    }
+
+    pub fn failure(&self, code: &str, cause: impl std::fmt::Display) -> crate::Failure {
+        crate::Failure::new(code, format!("{}: {cause}", self.text))
+    }
+
+    /// The failure for a request that may have been received.
+    pub fn unanswered(&self, cause: impl std::fmt::Display) -> crate::Failure {
+        if self.is_unsafe {
+            self.failure(
+                "outcome_unknown",
+                format!("{cause}; the server may have acted on it"),
+            )
+        } else {
+            self.failure("connection", cause)
+        }
+    }
+}
