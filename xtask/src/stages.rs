@@ -1,0 +1,76 @@
+//! What `cargo xtask test` does.
+
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+
+use crate::plugins;
+use crate::shell::{cargo, command, run as execute};
+
+type Stage = (&'static str, fn() -> Result<()>);
+
+/// In order: the quick ones first, so that a slip is reported in seconds. A stage installs
+/// the tools that it needs.
+const STAGES: &[Stage] = &[
+    ("components", plugins::check),
+    ("format", format),
+    ("plugins", || plugins::refresh(&[])),
+    ("clippy", clippy),
+    ("rust", rust),
+];
+
+pub fn names() -> String {
+    STAGES
+        .iter()
+        .map(|(name, _)| *name)
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+/// Runs the named stages, or all of them.
+pub fn run(wanted: &[&str]) -> Result<()> {
+    if let Some(unknown) = wanted
+        .iter()
+        .find(|name| STAGES.iter().all(|it| it.0 != **name))
+    {
+        bail!("there is no stage `{unknown}`; there are {}", names());
+    }
+    for (name, stage) in STAGES
+        .iter()
+        .filter(|it| wanted.is_empty() || wanted.contains(&it.0))
+    {
+        eprintln!("==> {name}");
+        let start = Instant::now();
+        stage().with_context(|| format!("repeat this stage with `cargo xtask test {name}`"))?;
+        eprintln!("==> {name} passed in {:.0?}", start.elapsed());
+    }
+    Ok(())
+}
+
+fn format() -> Result<()> {
+    install_component("fmt", "rustfmt")?;
+    execute(&mut cargo("fmt --all --check"))
+}
+
+fn clippy() -> Result<()> {
+    install_component("clippy", "clippy")?;
+    execute(&mut cargo(
+        "clippy --workspace --all-targets -- -D warnings",
+    ))
+}
+
+fn rust() -> Result<()> {
+    execute(&mut cargo("test --workspace --no-fail-fast"))
+}
+
+fn install_component(subcommand: &str, component: &str) -> Result<()> {
+    if cargo(subcommand)
+        .arg("--version")
+        .output()?
+        .status
+        .success()
+    {
+        return Ok(());
+    }
+    execute(command("rustup", "component add").arg(component))
+}
