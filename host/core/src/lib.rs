@@ -3,12 +3,19 @@
 //! Nothing here does I/O, reads a clock or runs a plugin. This crate is an
 //! internal part of `backstitch`, whose API is the stable one.
 
+pub mod diagnostic;
+pub mod document;
 pub mod expression;
 mod failure;
+mod format;
 pub mod json;
+pub mod load;
 pub mod plan;
 pub mod run;
+mod schema;
+pub mod units;
 
+pub use diagnostic::Diagnostics;
 pub use failure::{Failure, code};
 pub use json::Json;
 

@@ -3,15 +3,23 @@
 //! The host only parses an expression, to find what it mentions, and follows plain paths.
 //! Anything more is evaluated in the sandbox.
 
+mod jinja;
+mod nesting;
 mod parse;
 mod reference;
 mod template;
 
+pub(crate) use jinja::check_jinja;
 pub use parse::SyntaxError;
+pub(crate) use parse::{Piece, split};
+pub(crate) use reference::is_identifier;
 pub use reference::{Reference, Segment};
 pub use template::Template;
 
 use crate::Name;
+
+/// What starts an expression.
+pub(crate) const OPEN: &str = "${{";
 
 /// One parsed expression.
 #[derive(Clone, Debug)]

@@ -105,7 +105,8 @@ impl fmt::Display for Reference {
     }
 }
 
-fn is_identifier(key: &str) -> bool {
+/// Whether `key` can follow a dot.
+pub(crate) fn is_identifier(key: &str) -> bool {
     key.starts_with(|c: char| !c.is_numeric())
         && key.chars().all(|c| c.is_alphanumeric() || c == '_')
 }

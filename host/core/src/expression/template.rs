@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::parse::{Piece, split};
-use super::{Expression, SyntaxError};
+use super::{Expression, OPEN, SyntaxError};
 use crate::{Json, Name};
 
 /// A value whose strings may hold expressions. Cheap to clone; stored as it was written.
@@ -33,13 +33,31 @@ enum Shape {
 impl Template {
     /// Finds the expressions in every string of `source`. Keys are never evaluated.
     pub fn parse(source: Json) -> Result<Self, SyntaxError> {
+        Self::parse_with(source, &mut split)
+    }
+
+    /// As [`parse`](Self::parse), for a caller that has already split the strings. `split` is asked
+    /// about each string that holds `${{`, in the order written.
+    pub(crate) fn parse_with<E>(
+        source: Json,
+        split: &mut impl FnMut(&str) -> Result<Vec<Piece>, E>,
+    ) -> Result<Self, E> {
         let mut expressions = Vec::new();
-        let shape = Shape::of(&source, &mut expressions)?;
+        let shape = Shape::of(&source, &mut expressions, split)?;
         Ok(Self(Arc::new(Parsed {
             source,
             shape,
             expressions,
         })))
+    }
+
+    /// `null`.
+    pub(crate) fn null() -> Self {
+        Self(Arc::new(Parsed {
+            source: Json::Null,
+            shape: Shape::Literal(Json::Null),
+            expressions: Vec::new(),
+        }))
     }
 
     /// The value as it was written.
@@ -66,10 +84,14 @@ impl Template {
 }
 
 impl Shape {
-    fn of(value: &Json, expressions: &mut Vec<Expression>) -> Result<Self, SyntaxError> {
+    fn of<E>(
+        value: &Json,
+        expressions: &mut Vec<Expression>,
+        split: &mut impl FnMut(&str) -> Result<Vec<Piece>, E>,
+    ) -> Result<Self, E> {
         let before = expressions.len();
         let shape = match value {
-            Json::String(text) if text.contains("${{") => {
+            Json::String(text) if text.contains(OPEN) => {
                 let pieces = split(text)?.into_iter().map(|piece| match piece {
                     Piece::Text(text) => Some(text),
                     Piece::Expression(expression) => {
@@ -85,14 +107,14 @@ impl Shape {
             Json::List(items) => Self::List(
                 items
                     .iter()
-                    .map(|item| Self::of(item, expressions))
+                    .map(|item| Self::of(item, expressions, split))
                     .collect::<Result<_, _>>()?,
             ),
             Json::Map(entries) => {
                 let entries = entries
                     .iter()
-                    .map(|(key, value)| Ok((key.clone(), Self::of(value, expressions)?)));
-                Self::Map(entries.collect::<Result<_, SyntaxError>>()?)
+                    .map(|(key, value)| Ok((key.clone(), Self::of(value, expressions, split)?)));
+                Self::Map(entries.collect::<Result<_, E>>()?)
             }
             _ => Self::Literal(value.clone()),
         };

@@ -1,5 +1,6 @@
 //! A workflow that has passed every check, in the form that a run follows.
 
+mod inputs;
 mod retry;
 mod step;
 
@@ -13,7 +14,11 @@ use serde::{Deserialize, Serialize};
 pub use retry::{Backoff, Retry};
 pub use step::*;
 
+pub use crate::schema::Schema;
+pub use crate::units::duration_of;
+
 use crate::expression::Template;
+use crate::load::Catalog;
 use crate::{Json, Name};
 
 /// One checked workflow file. Those that it composes or spawns hang from its steps.
@@ -39,6 +44,8 @@ pub struct Plan {
     pub lock: Option<Template>,
     /// Its steps.
     pub body: Arc<Body>,
+    /// What the plugins offer, for checking emitted steps.
+    pub(crate) catalog: Catalog,
 }
 
 /// A declared input.
@@ -52,39 +59,6 @@ pub struct Input {
     pub transform: Option<Template>,
     /// Whether it is hidden wherever the run is shown.
     pub sensitive: bool,
-}
-
-/// A compiled JSON Schema.
-#[derive(Debug)]
-pub struct Schema;
-
-impl Schema {
-    /// What is wrong with `value`: each fault with its place, and never the value itself.
-    pub fn check(&self, _value: &Json) -> Result<(), String> {
-        todo!()
-    }
-}
-
-impl Plan {
-    /// The inputs with their defaults, or every missing, unknown and invalid one.
-    pub fn check_inputs(&self, _given: &Json) -> Result<Json, Vec<String>> {
-        todo!()
-    }
-
-    /// Checks the steps that `emitter` gave with its result.
-    ///
-    /// `is_step` tells whether a name is a step that they can see; `variables` are the other names in
-    /// scope (`item`, `index`, `args`, those from `as`); `depth` counts the bodies around them.
-    pub fn check_emitted(
-        &self,
-        _steps: &Json,
-        _emitter: &Step,
-        _is_step: &dyn Fn(&str) -> bool,
-        _variables: &[Name],
-        _depth: usize,
-    ) -> Result<Vec<Arc<Step>>, String> {
-        todo!()
-    }
 }
 
 /// Steps that share a scope.

@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Body, Plan, Retry, Schema, Target};
+use crate::Name;
 use crate::expression::Template;
-use crate::{Json, Name};
 
 /// One step of a workflow.
 #[derive(Debug)]
@@ -226,9 +226,4 @@ pub struct Group {
     pub body: Arc<Body>,
     /// Gets `{result}` and gives the group's result.
     pub after: Option<Arc<Uses>>,
-}
-
-/// A duration as workflows write it: `250ms`, `1h30m`, or a number of seconds.
-pub fn duration_of(_value: &Json) -> Result<Duration, String> {
-    todo!()
 }

@@ -1,0 +1,154 @@
+//! What is wrong with a file: as data, and as text that quotes the line.
+
+mod problem;
+mod render;
+
+use std::fmt;
+
+use serde::Serialize;
+
+pub use problem::Problem;
+pub(crate) use problem::{Problems, listed, nearest, quoted};
+use render::Excerpt;
+pub use render::escape;
+
+/// How many problems are described. The rest are only counted.
+const MAX_REPORTED: usize = 100;
+
+/// One problem and its place. Its texts hold no control characters.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Diagnostic {
+    /// The file's name.
+    pub file: String,
+    /// The line, from 1.
+    pub line: usize,
+    /// The character in the line, from 1.
+    pub column: usize,
+    /// What is wrong.
+    pub message: String,
+    /// How to put it right.
+    pub help: Option<String>,
+    #[serde(skip)]
+    excerpt: Option<Excerpt>,
+}
+
+/// Every problem that was found, file by file and from top to bottom. Displays without colour.
+#[derive(Clone, Default)]
+pub struct Diagnostics {
+    reported: Vec<Diagnostic>,
+    omitted: usize,
+}
+
+impl Diagnostics {
+    /// A problem with a file as a whole, such as that it cannot be read.
+    pub(crate) fn of_file(file: &str, message: &str, help: Option<&str>) -> Self {
+        let diagnostic = Diagnostic {
+            file: escape(file),
+            line: 1,
+            column: 1,
+            message: escape(message),
+            help: help.map(escape),
+            excerpt: None,
+        };
+        Self {
+            reported: vec![diagnostic],
+            omitted: 0,
+        }
+    }
+
+    /// Gives each problem its line and column in `text`.
+    pub(crate) fn locate(file: &str, text: &str, problems: Problems) -> Self {
+        let (problems, omitted) = problems.finish();
+        let mut problems: Vec<_> = problems
+            .into_iter()
+            .map(|problem| (problem.range_in(text), problem))
+            .collect();
+        problems.sort_by_key(|(range, _)| range.start);
+        // An alias repeats the problems of its anchor.
+        let mut seen = std::collections::HashSet::new();
+        problems.retain(|(range, problem)| seen.insert((range.start, problem.message.clone())));
+
+        let (mut line, mut column, mut counted) = (1, 1, 0);
+        let reported = problems.into_iter().map(|(range, problem)| {
+            for (at, character) in text[counted..range.start].char_indices() {
+                let lone_return = character == '\r' && !text[counted + at..].starts_with("\r\n");
+                (line, column) = if character == '\n' || lone_return {
+                    (line + 1, 1)
+                } else {
+                    (line, column + 1)
+                };
+            }
+            counted = range.start;
+            Diagnostic {
+                file: escape(file),
+                line,
+                column,
+                message: escape(&problem.message),
+                help: problem.help.as_deref().map(escape),
+                excerpt: Some(Excerpt::new(text, range)),
+            }
+        });
+        Self {
+            reported: reported.collect(),
+            omitted,
+        }
+    }
+
+    pub(crate) fn append(&mut self, other: Self) {
+        self.reported.extend(other.reported);
+        self.omitted += other.omitted + self.reported.len().saturating_sub(MAX_REPORTED);
+        self.reported.truncate(MAX_REPORTED);
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.reported.is_empty()
+    }
+
+    /// The first hundred problems.
+    pub fn reported(&self) -> &[Diagnostic] {
+        &self.reported
+    }
+
+    /// How many more there are.
+    pub fn omitted(&self) -> usize {
+        self.omitted
+    }
+
+    /// Names each file as seen from outside `folder`, the folder of the entry file.
+    #[must_use]
+    pub fn in_folder(mut self, folder: &std::path::Path) -> Self {
+        for diagnostic in &mut self.reported {
+            diagnostic.file = escape(&folder.join(&diagnostic.file).to_string_lossy());
+        }
+        self
+    }
+
+    /// The problems as rustc would show them, with no line break at the end.
+    pub fn render(&self, colour: bool) -> String {
+        let mut blocks: Vec<_> = self
+            .reported
+            .iter()
+            .map(|diagnostic| render::render(diagnostic, colour))
+            .collect();
+        if self.omitted > 0 {
+            blocks.push(format!("… and {} more", self.omitted));
+        }
+        blocks.join("\n\n")
+    }
+}
+
+impl fmt::Display for Diagnostics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.render(false))
+    }
+}
+
+/// As `Display`, so that `unwrap` and `?` in `main` show something readable.
+impl fmt::Debug for Diagnostics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\n{self}")
+    }
+}
+
+impl std::error::Error for Diagnostics {}

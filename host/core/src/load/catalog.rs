@@ -1,0 +1,88 @@
+//! What the plugins turned out to offer.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use indexmap::IndexMap;
+
+use crate::schema::Schema;
+use crate::{Json, Name};
+
+/// A step as its plugin describes it.
+#[derive(Clone, Debug)]
+pub struct StepInfo {
+    /// Its name in the plugin.
+    pub name: Name,
+    /// Whether the plugin can undo it.
+    pub can_undo: bool,
+    /// Whether the plugin can compensate it.
+    pub can_compensate: bool,
+    /// A JSON Schema for its arguments.
+    pub args_schema: Option<Json>,
+}
+
+impl StepInfo {
+    /// A step that takes any arguments and has no way back.
+    pub fn new(name: &str) -> Self {
+        Self {
+            name: name.into(),
+            can_undo: false,
+            can_compensate: false,
+            args_schema: None,
+        }
+    }
+}
+
+/// The steps of each plugin, by [`Plugin::id`](super::Plugin::id). Cheap to clone.
+///
+/// Leave out an undeclared plugin that does not exist: it is reported where it is used.
+#[derive(Clone, Debug, Default)]
+pub struct Catalog {
+    plugins: Arc<HashMap<Name, Result<Arc<Offers>, String>>>,
+    unchecked: bool,
+}
+
+pub(super) type Offers = IndexMap<Name, Offer>;
+
+#[derive(Debug)]
+pub(super) struct Offer {
+    pub(super) info: StepInfo,
+    schema: OnceLock<Option<Schema>>,
+}
+
+impl Offer {
+    /// A schema that is invalid or costly only means that the plugin is the first to see bad arguments.
+    pub(super) fn schema(&self) -> Option<&Schema> {
+        let compile = || Schema::compile(self.info.args_schema.clone()?).ok();
+        self.schema.get_or_init(compile).as_ref()
+    }
+}
+
+impl Catalog {
+    /// Takes on trust that every plugin and step exists. For drawing a workflow, never for running
+    /// one: the plan would undo nothing.
+    pub fn unchecked() -> Self {
+        Self {
+            unchecked: true,
+            ..Self::default()
+        }
+    }
+
+    /// Records a plugin's steps, or why it could not be loaded.
+    pub fn insert(&mut self, id: Name, steps: Result<Vec<StepInfo>, String>) {
+        let offer = |info: StepInfo| {
+            let schema = OnceLock::new();
+            (info.name.clone(), Offer { info, schema })
+        };
+        let offers = steps.map(|steps| Arc::new(steps.into_iter().map(offer).collect()));
+        Arc::make_mut(&mut self.plugins).insert(id, offers);
+    }
+
+    pub(super) fn get(&self, id: &str) -> Option<Result<&Offers, &str>> {
+        Some(self.plugins.get(id)?.as_deref().map_err(String::as_str))
+    }
+
+    pub(super) fn lacks(&self, id: &str) -> bool {
+        !self.unchecked && !self.plugins.contains_key(id)
+    }
+}

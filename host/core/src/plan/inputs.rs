@@ -1,0 +1,88 @@
+//! Checks the inputs that a run is given.
+
+use super::{Input, Plan};
+use crate::diagnostic::{Problems, escape, quoted};
+use crate::expression::Segment;
+use crate::{Json, json};
+
+/// How many unknown inputs are named.
+const MAX_UNKNOWN: usize = 100;
+
+impl Plan {
+    /// The inputs with their defaults, or every missing, unknown and invalid one.
+    /// `given` is a map, or null for none. No message shows a value.
+    pub fn check_inputs(&self, given: &Json) -> Result<Json, Vec<String>> {
+        if given.as_map().is_none() && !given.is_null() {
+            return Err(vec![format!(
+                "the inputs must be a map, not {}",
+                given.kind()
+            )]);
+        }
+        let mut faults = Vec::new();
+        let mut inputs = json::Map::new();
+        for (name, input) in &self.inputs {
+            if let Some(value) = given.get(name) {
+                let path = vec![Segment::Key(name.clone())];
+                faults.extend(input.schema.describe_faults("inputs", path, value));
+            }
+            match given.get(name).or(input.default.as_ref()) {
+                Some(value) => drop(inputs.insert(name.clone(), value.clone())),
+                None => faults.push(escape(&format!("the input {} is missing", quoted(name)))),
+            }
+        }
+
+        let mut suggestions = Problems::default();
+        let names = given.as_map().into_iter().flat_map(|given| given.keys());
+        let unknown = names.filter(|name| !self.inputs.contains_key(*name));
+        faults.extend(unknown.take(MAX_UNKNOWN).map(|name| {
+            let help = suggestions.suggest(name, "inputs", self.inputs.keys().map(|name| &**name));
+            let help = help.map(|help| format!("; {help}")).unwrap_or_default();
+            escape(&format!("there is no input {}{help}", quoted(name)))
+        }));
+        if faults.is_empty() {
+            Ok(inputs.into())
+        } else {
+            Err(faults)
+        }
+    }
+
+    /// Reads the VALUE of `-i NAME=VALUE` by the input's declared type, so that `01234` stays a
+    /// string where a string is wanted. Whatever does not fit is left for
+    /// [`check_inputs`](Self::check_inputs) to report.
+    pub fn read_input(&self, name: &str, text: &str) -> Json {
+        let input = self.inputs.get(name);
+        let types = input.map(Input::types).unwrap_or_default();
+        let allows = |wanted| types.contains(&wanted);
+        let fits = |value: &Json| input.is_none_or(|input| input.schema.check(value).is_ok());
+        let as_text = Json::from(text);
+        match Json::parse(text) {
+            Ok(Json::String(_)) if allows("string") => as_text,
+            // Past 64 bits a whole number would be rounded.
+            Ok(Json::Number(number)) if number.is_f64() && is_whole(text) => as_text,
+            Ok(value) if !fits(&value) && (types == ["string"] || fits(&as_text)) => as_text,
+            Ok(value) => value,
+            // JSON has no `+5` or `007`, but people mean numbers by them.
+            Err(_) if !allows("string") && (allows("integer") || allows("number")) => {
+                let whole = text.trim().parse::<i64>();
+                whole.map_or(as_text, |whole| Json::Number(whole.into()))
+            }
+            Err(_) => as_text,
+        }
+    }
+}
+
+fn is_whole(text: &str) -> bool {
+    text.trim_start_matches('-')
+        .bytes()
+        .all(|byte| byte.is_ascii_digit())
+}
+
+impl Input {
+    /// The names under its schema's `type`.
+    fn types(&self) -> Vec<&str> {
+        match self.schema.source().get("type") {
+            Some(Json::List(types)) => types.iter().filter_map(Json::as_str).collect(),
+            one => one.and_then(Json::as_str).into_iter().collect(),
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! From workflow text to a plan.
+
+mod plans;
+mod support;
