@@ -1,0 +1,61 @@
+//! Runs Backstitch plugins and expressions in WebAssembly, under grants and limits.
+//!
+//! A [`Sandbox`] loads a component as a [`Plugin`]. Each [`Plugin::call`] runs under an
+//! [`Access`], which holds what the operator granted, and talks back to the engine through a
+//! [`Host`]. An [`Evaluator`] runs expressions and templates the same way. JSON crosses this
+//! crate as text.
+
+mod access;
+mod bindings;
+mod cache;
+mod call;
+mod capability;
+mod deadline;
+mod epoch;
+mod evaluator;
+mod grants;
+mod instance;
+mod limits;
+mod load;
+mod logs;
+mod mask;
+mod plugin;
+mod pool;
+mod sandbox;
+mod session;
+mod shape;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use access::{Access, Secrets};
+pub use bindings::{
+    Call, CompensateResult, Expansion, Failure, Level, RetryRequest, RunResult, UndoResult,
+};
+pub use call::{Outcome, Phase, Reply, Request};
+pub use capability::host::Host;
+pub use capability::http::Connections;
+pub use evaluator::{Evaluator, ExpressionError};
+pub use grants::{DirGrant, GrantError, Grants, Origin};
+pub use limits::{Limits, MAX_COMPONENT};
+pub use load::{LoadError, Step};
+pub use logs::{Log, Source};
+pub use mask::Masker;
+pub use plugin::{Plugin, Warm};
+pub use sandbox::{Config, Sandbox, StartError};
+
+/// Locks through poison, so that one call's panic does not spread to the others.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Runs slow work off the async threads.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(value) => value,
+        Err(error) => match error.try_into_panic() {
+            Ok(panic) => std::panic::resume_unwind(panic),
+            // The runtime is shutting down, and is about to drop this task too.
+            Err(_) => std::future::pending().await,
+        },
+    }
+}

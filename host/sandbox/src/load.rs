@@ -1,0 +1,296 @@
+//! From bytes to a [`Plugin`]: check, compile or fetch from the cache, link and describe.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex, Weak};
+
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use wasmtime::component::Component;
+
+use crate::bindings::{self, Capability, PluginPre};
+use crate::instance::{Instance, State};
+use crate::limits::{MAX_COMPONENT, Size};
+use crate::session::Session;
+use crate::{Access, Limits, Plugin, Sandbox, blocking, lock, shape};
+
+const EXPECTED: &str = "backstitch:plugin/step@1.0.0";
+
+/// Why a file was refused as a plugin.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum LoadError {
+    /// The file is larger than [`MAX_COMPONENT`].
+    #[error(
+        "found a file of {bytes} bytes; expected a component of at most {}",
+        Size(MAX_COMPONENT)
+    )]
+    TooLarge {
+        /// The file's size.
+        bytes: u64,
+    },
+    /// The file is something else altogether.
+    #[error("found {found}; expected a WebAssembly component (a built `.wasm` file)")]
+    NotWasm {
+        /// What it looks like.
+        found: &'static str,
+    },
+    /// The file is WebAssembly, but not a component.
+    #[error(
+        "found a core WebAssembly module; expected a component. Build for the `wasm32-wasip2` \
+         target, or wrap the module with `wasm-tools component new`"
+    )]
+    CoreModule,
+    /// The component is damaged, or needs more than the sandbox offers.
+    #[error("found a component that cannot be compiled: {0}; expected a complete, valid one")]
+    Invalid(String),
+    /// The component was built for another world.
+    #[error(
+        "found a component that exports {}; expected one that exports `{EXPECTED}`",
+        list(exports)
+    )]
+    WrongWorld {
+        /// What it exports instead.
+        exports: Vec<String>,
+    },
+    /// The component was built for an incompatible version of the interface.
+    #[error(
+        "found a plugin built for `{found}`; expected version 1.x of the interface, such as \
+         `{EXPECTED}`. Rebuild the plugin with a matching SDK, or upgrade Backstitch"
+    )]
+    UnsupportedVersion {
+        /// The interface it names.
+        found: String,
+    },
+    /// The component needs something that the sandbox does not provide.
+    #[error(
+        "found an import of `{import}` that cannot be satisfied ({reason}); expected only WASI 0.2 \
+         and `backstitch:plugin/host@1.0.0`"
+    )]
+    MissingImport {
+        /// The import's name.
+        import: String,
+        /// What about it is missing.
+        reason: String,
+    },
+    /// The component's `step` interface is not the one in the WIT.
+    #[error("found a `step` interface that differs ({0}); expected that of `{EXPECTED}`")]
+    WrongInterface(String),
+    /// `describe` or `can` failed, or gave an unusable answer.
+    #[error("the plugin cannot list its steps: {0}")]
+    Describe(String),
+}
+
+fn list(names: &[String]) -> String {
+    match names {
+        [] => "nothing".to_owned(),
+        names => format!("`{}`", names.join("`, `")),
+    }
+}
+
+/// One step of a plugin, as it describes itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Step {
+    /// Unique within the plugin.
+    pub name: String,
+    /// For people.
+    pub description: String,
+    /// A JSON Schema for the arguments. It is known to be JSON, and no more.
+    pub args_schema: Option<String>,
+    /// Whether `compensate` may be called.
+    pub can_compensate: bool,
+    /// Whether `undo` may be called.
+    pub can_undo: bool,
+}
+
+/// What is cached beside a plugin's code, so that a later load runs none of it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Manifest {
+    pub steps: Vec<Step>,
+    pub imports: Vec<String>,
+}
+
+pub(crate) struct Loaded {
+    pub digest: Arc<str>,
+    pub manifest: Manifest,
+    pub linked: PluginPre<State>,
+}
+
+type Entry = Arc<tokio::sync::Mutex<Weak<Loaded>>>;
+
+/// The plugins in use, by digest. An entry is locked while it loads, so it is compiled once.
+#[derive(Default)]
+pub(crate) struct Registry(Mutex<HashMap<String, Entry>>);
+
+impl Registry {
+    fn entry(&self, digest: &str) -> Entry {
+        let mut entries = lock(&self.0);
+        if entries.len() == entries.capacity() {
+            entries.retain(|_, entry| {
+                Arc::strong_count(entry) > 1
+                    || entry.try_lock().is_ok_and(|it| it.strong_count() > 0)
+            });
+        }
+        entries.entry(digest.to_owned()).or_default().clone()
+    }
+}
+
+pub(crate) fn digest(bytes: &[u8]) -> String {
+    format!("sha256:{}", hex::encode(Sha256::digest(bytes)))
+}
+
+impl Sandbox {
+    /// Loads a component. `on_compile` is called just before it is compiled, which can take
+    /// seconds, and not at all if it is already loaded or cached.
+    pub async fn load(
+        &self,
+        bytes: impl AsRef<[u8]> + Send + 'static,
+        on_compile: impl FnOnce(),
+    ) -> Result<Plugin, LoadError> {
+        let size = bytes.as_ref().len() as u64;
+        if size > MAX_COMPONENT {
+            return Err(LoadError::TooLarge { bytes: size });
+        }
+        let (digest, bytes) = blocking(move || (digest(bytes.as_ref()), bytes)).await;
+        let entry = self.0.registry.entry(&digest);
+        let mut entry = entry.lock().await;
+        let loaded = match entry.upgrade() {
+            Some(loaded) => loaded,
+            None => Arc::new(self.load_anew(digest.into(), bytes, on_compile).await?),
+        };
+        *entry = Arc::downgrade(&loaded);
+        Ok(Plugin::new(self.clone(), loaded))
+    }
+
+    async fn load_anew(
+        &self,
+        digest: Arc<str>,
+        bytes: impl AsRef<[u8]> + Send + 'static,
+        on_compile: impl FnOnce(),
+    ) -> Result<Loaded, LoadError> {
+        let (shared, key) = (self.0.clone(), digest.clone());
+        let cached = blocking(move || shared.cache.as_ref()?.get::<Manifest>(&key)).await;
+        if let Some((component, manifest)) = cached {
+            let linked = self.link(&component, &manifest.imports)?;
+            return Ok(Loaded {
+                digest,
+                manifest,
+                linked,
+            });
+        }
+
+        let imports = shape::check(bytes.as_ref())?;
+        on_compile();
+        let engine = self.0.engine.clone();
+        let component = blocking(move || Component::from_binary(&engine, bytes.as_ref()))
+            .await
+            .map_err(|error| LoadError::Invalid(format!("{error:#}")))?;
+        let linked = self.link(&component, &imports)?;
+        let manifest = Manifest {
+            steps: self.describe(&linked).await?,
+            imports,
+        };
+
+        let shared = self.0.clone();
+        Ok(blocking(move || {
+            if let Some(cache) = &shared.cache {
+                cache.put(&digest, &component, &manifest);
+            }
+            Loaded {
+                digest,
+                manifest,
+                linked,
+            }
+        })
+        .await)
+    }
+
+    fn link(
+        &self,
+        component: &Component,
+        imports: &[String],
+    ) -> Result<PluginPre<State>, LoadError> {
+        let linked = self.0.linker.instantiate_pre(component).map_err(|error| {
+            let outermost = error.to_string();
+            match imports
+                .iter()
+                .find(|name| outermost.contains(&format!("`{name}`")))
+            {
+                Some(import) => {
+                    let causes: Vec<_> = error.chain().skip(1).map(ToString::to_string).collect();
+                    LoadError::MissingImport {
+                        import: import.clone(),
+                        reason: causes.join(": "),
+                    }
+                }
+                None => LoadError::Invalid(format!("{error:#}")),
+            }
+        })?;
+        PluginPre::new(linked).map_err(|error| LoadError::WrongInterface(format!("{error:#}")))
+    }
+
+    /// Asks a throwaway instance, which is granted nothing.
+    async fn describe(&self, linked: &PluginPre<State>) -> Result<Vec<Step>, LoadError> {
+        let access = Access::nothing(Limits::default(), self.connections());
+        let mut lease = self.0.plugins.lease(None).await;
+        let session = Session::new(access, None, self.0.describe_timeout);
+        let instance = Instance::begin(&mut lease.instance, &self.0.engine, session);
+        let ended = instance.run(&self.0.ticker, async |store, _| {
+            let instance = linked.instance_pre().instantiate_async(&mut *store).await?;
+            // Wasmtime compares the exports' types only now.
+            let plugin = match bindings::Plugin::new(&mut *store, &instance) {
+                Ok(plugin) => plugin,
+                Err(error) => return Ok(Err(LoadError::WrongInterface(format!("{error:#}")))),
+            };
+            let guest = plugin.backstitch_plugin_step();
+            let mut steps = Vec::new();
+            for info in guest.call_describe(&mut *store).await? {
+                steps.push(Step {
+                    can_compensate: guest
+                        .call_can(&mut *store, &info.name, Capability::Compensate)
+                        .await?,
+                    can_undo: guest
+                        .call_can(&mut *store, &info.name, Capability::Undo)
+                        .await?,
+                    name: info.name,
+                    description: info.description,
+                    args_schema: info.args_schema,
+                });
+            }
+            Ok(Ok(steps))
+        });
+        let steps = ended
+            .await
+            .result
+            .map_err(|fault| LoadError::Describe(fault.message))??;
+        check_steps(&steps).map_err(LoadError::Describe)?;
+        Ok(steps)
+    }
+}
+
+fn check_steps(steps: &[Step]) -> Result<(), String> {
+    let mut names = HashSet::new();
+    for Step {
+        name, args_schema, ..
+    } in steps
+    {
+        if name.is_empty() {
+            return Err("found a step with no name; expected every step to have one".to_owned());
+        }
+        if !names.insert(name) {
+            return Err(format!(
+                "found two steps named {name:?}; expected each name once"
+            ));
+        }
+        if let Some(Err(error)) = args_schema
+            .as_deref()
+            .map(serde_json::from_str::<IgnoredAny>)
+        {
+            return Err(format!(
+                "found a schema for step {name:?} that is not JSON ({error}); expected a JSON Schema"
+            ));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,141 @@
+//! A loaded plugin, and calls into it.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::instance::Instance;
+use crate::load::Loaded;
+use crate::pool::new_owner;
+use crate::session::Session;
+use crate::{Access, Host, Outcome, Phase, Reply, Request, Sandbox, Step};
+
+/// A compiled plugin. Clones share it.
+#[derive(Clone)]
+pub struct Plugin {
+    sandbox: Sandbox,
+    loaded: Arc<Loaded>,
+}
+
+impl Plugin {
+    pub(crate) fn new(sandbox: Sandbox, loaded: Arc<Loaded>) -> Self {
+        Self { sandbox, loaded }
+    }
+
+    /// `sha256:` and the hash of the component, in hex.
+    pub fn digest(&self) -> &str {
+        &self.loaded.digest
+    }
+
+    /// Its steps, in the order it lists them.
+    pub fn steps(&self) -> &[Step] {
+        &self.loaded.manifest.steps
+    }
+
+    /// The interfaces it imports, such as `wasi:http/outgoing-handler@0.2.6`.
+    pub fn imports(&self) -> &[String] {
+        &self.loaded.manifest.imports
+    }
+
+    /// Makes one call, in a fresh instance unless `warm` has one for the same plugin and access.
+    ///
+    /// Waits its turn when every instance is busy. Dropping the future cuts the call off and
+    /// discards the instance.
+    pub async fn call(
+        &self,
+        access: &Access,
+        warm: Option<&Warm>,
+        request: Request,
+        host: Arc<dyn Host>,
+    ) -> Reply {
+        if let Err(failure) = request.check(access.limits()) {
+            return Reply {
+                outcome: Outcome::Refused(failure),
+                logs: Vec::new(),
+            };
+        }
+        let shared = &self.sandbox.0;
+        let key = warm.map(|warm| Key {
+            owner: warm.0.id,
+            access: access.fingerprint(),
+            digest: self.loaded.digest.clone(),
+        });
+        let mut lease = shared.plugins.lease(key).await;
+
+        let mut session = Session::new(access.clone(), Some(host), request.timeout);
+        session.extra_memory = request.extra_memory();
+        let instance = Instance::begin(&mut lease.instance, &shared.engine, session);
+        let Request { call, phase, .. } = &request;
+        let ended = instance.run(&shared.ticker, async |store, exports| {
+            let plugin = match exports {
+                Some(plugin) => plugin,
+                None => exports.insert(self.loaded.linked.instantiate_async(&mut *store).await?),
+            };
+            let guest = plugin.backstitch_plugin_step();
+            Ok(match phase {
+                Phase::Run => Outcome::Run(guest.call_run(store, call).await?),
+                Phase::Compensate(reason) => {
+                    Outcome::Compensate(guest.call_compensate(store, call, reason).await?)
+                }
+                Phase::Undo(value) => Outcome::Undo(guest.call_undo(store, call, value).await?),
+            })
+        });
+        let ended = ended.await;
+
+        let mut outcome = ended
+            .result
+            .map_or_else(Outcome::Fault, |it| it.within(access.limits()));
+        if let Some(failure) = outcome.failure_mut() {
+            instance.explain(failure);
+        }
+        if warm.is_some() && !matches!(outcome, Outcome::Fault(_)) && instance.is_reusable() {
+            lease.keep();
+        }
+        Reply {
+            outcome,
+            logs: ended.logs,
+        }
+    }
+}
+
+impl fmt::Debug for Plugin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Plugin").field(&self.digest()).finish()
+    }
+}
+
+/// All that two calls must have in common to share an instance.
+#[derive(PartialEq)]
+pub(crate) struct Key {
+    owner: u64,
+    access: [u8; 32],
+    digest: Arc<str>,
+}
+
+/// A scope, such as a run or a tenant, within which instances are reused.
+///
+/// It serves any number of plugins and accesses, and never mixes them. Clones share it, and its
+/// instances are dropped with the last clone.
+#[derive(Clone, Debug)]
+pub struct Warm(Arc<Owner>);
+
+#[derive(Debug)]
+struct Owner {
+    id: u64,
+    sandbox: Sandbox,
+}
+
+impl Warm {
+    /// A new scope with no instances yet.
+    pub fn new(sandbox: &Sandbox) -> Self {
+        Self(Arc::new(Owner {
+            id: new_owner(),
+            sandbox: sandbox.clone(),
+        }))
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.sandbox.0.plugins.evict(|key| key.owner == self.id);
+    }
+}

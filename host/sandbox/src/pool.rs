@@ -1,0 +1,109 @@
+//! Turns at a fixed number of instance slots, and the idle instances that occupy spare ones.
+
+use std::collections::VecDeque;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::lock;
+
+/// Names one keeper of idle instances.
+pub(crate) fn new_owner() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
+/// Only busy instances hold a turn, so an idle one never makes a call wait: it is evicted.
+pub(crate) struct Pool<K, T> {
+    capacity: usize,
+    turns: Semaphore,
+    slots: Mutex<Slots<K, T>>,
+}
+
+struct Slots<K, T> {
+    busy: usize,
+    /// Least recently used first.
+    idle: VecDeque<(K, T)>,
+}
+
+impl<K: PartialEq, T> Pool<K, T> {
+    pub fn new(capacity: usize) -> Self {
+        let slots = Mutex::new(Slots {
+            busy: 0,
+            idle: VecDeque::new(),
+        });
+        Self {
+            capacity,
+            turns: Semaphore::new(capacity),
+            slots,
+        }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    /// Waits for a slot. It comes with an idle instance, if one was kept under `key`.
+    pub async fn lease(&self, key: Option<K>) -> Lease<'_, K, T> {
+        let turn = self
+            .turns
+            .acquire()
+            .await
+            .expect("the semaphore is never closed");
+        let mut slots = lock(&self.slots);
+        slots.busy += 1;
+        let found = key
+            .as_ref()
+            .and_then(|key| slots.idle.iter().rposition(|(k, _)| k == key));
+        let instance = found
+            .and_then(|at| slots.idle.remove(at))
+            .map(|(_, instance)| instance);
+        let full = slots.busy + slots.idle.len() > self.capacity;
+        let evicted = if full { slots.idle.pop_front() } else { None };
+        drop(slots);
+        drop(evicted);
+        Lease {
+            instance,
+            key,
+            keep: false,
+            pool: self,
+            _turn: turn,
+        }
+    }
+
+    /// Drops the idle instances whose key matches.
+    pub fn evict(&self, matches: impl Fn(&K) -> bool) {
+        // Dropped under the lock: their slots must be free by the time they look free.
+        lock(&self.slots).idle.retain(|(key, _)| !matches(key));
+    }
+}
+
+/// One slot. Its instance is dropped with it, unless [`Lease::keep`] is reached.
+pub(crate) struct Lease<'a, K, T> {
+    pub instance: Option<T>,
+    key: Option<K>,
+    keep: bool,
+    pool: &'a Pool<K, T>,
+    _turn: SemaphorePermit<'a>,
+}
+
+impl<K, T> Lease<'_, K, T> {
+    /// Leaves the instance for the next lease with the same key, if there was a key.
+    pub fn keep(mut self) {
+        self.keep = true;
+    }
+}
+
+impl<K, T> Drop for Lease<'_, K, T> {
+    fn drop(&mut self) {
+        let idle = self
+            .key
+            .take()
+            .filter(|_| self.keep)
+            .zip(self.instance.take());
+        let mut slots = lock(&self.pool.slots);
+        slots.busy -= 1;
+        slots.idle.extend(idle);
+    }
+}

@@ -1,0 +1,68 @@
+//! The state of one call, which a reused instance does not carry over.
+
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use crate::deadline::Deadline;
+use crate::{Access, Host, lock};
+
+/// Enough to name what is missing, without letting a plugin fill its failure with them.
+const MAX_HINTS: usize = 8;
+const MAX_HINT_BYTES: usize = 2048;
+
+pub(crate) struct Session {
+    pub access: Access,
+    /// `None` where there is no step to speak for: while loading, and in expressions.
+    pub host: Option<Arc<dyn Host>>,
+    pub timeout: Duration,
+    /// Bytes allowed on top of the memory limit.
+    pub extra_memory: usize,
+    /// Time slices left. Unlike the timeout, they do not run down while others have the CPU.
+    pub slices: u64,
+    pub tally: Arc<Tally>,
+}
+
+/// The part of a session that is also reached from outside the store.
+pub(crate) struct Tally {
+    pub deadline: Deadline,
+    pub http_requests: AtomicU32,
+    pub http_unanswered: AtomicU32,
+    pub http_bytes: AtomicU64,
+    hints: Mutex<Vec<String>>,
+}
+
+impl Session {
+    /// Starts the clock.
+    pub fn new(access: Access, host: Option<Arc<dyn Host>>, timeout: Duration) -> Self {
+        let tally = Arc::new(Tally {
+            deadline: Deadline::after(timeout),
+            http_requests: AtomicU32::new(0),
+            http_unanswered: AtomicU32::new(0),
+            http_bytes: AtomicU64::new(0),
+            hints: Mutex::default(),
+        });
+        Self {
+            access,
+            host,
+            timeout,
+            extra_memory: 0,
+            slices: u64::MAX,
+            tally,
+        }
+    }
+}
+
+impl Tally {
+    /// Records what the plugin was denied and how to allow it, in case the call then fails.
+    pub fn hint(&self, hint: String) {
+        let mut hints = lock(&self.hints);
+        if hints.len() < MAX_HINTS && hint.len() <= MAX_HINT_BYTES && !hints.contains(&hint) {
+            hints.push(hint);
+        }
+    }
+
+    pub fn take_hints(&self) -> Vec<String> {
+        std::mem::take(&mut lock(&self.hints))
+    }
+}

@@ -1,0 +1,12 @@
+//! The sandbox, driven through its public API with real components.
+
+mod expressions;
+mod files;
+mod grants;
+mod host;
+mod http;
+mod instances;
+mod limits;
+mod loading;
+mod server;
+mod support;
