@@ -1,0 +1,264 @@
+//! The `write` step.
+
+use std::borrow::Cow;
+
+use backstitch_sdk::prelude::*;
+use support::Path;
+use support::append::{Appender, Batch};
+use support::text::{Line, Lines, UTF8_BOM, expect_appendable};
+
+use crate::record::{self, Dialect, Record};
+use crate::{DELIMITERS, listed, shown};
+
+/// How many lines of titles and notes may stand above the header of a file that is added to.
+const MAX_PREAMBLE: usize = 20;
+
+/// Adds rows to a CSV file, making it if need be. Each row lands once, even across a crash or
+/// beside other writers, and undo takes out just these rows. A file that is already there keeps
+/// its column order, delimiter and line ends.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Write {
+    /// A file in a granted folder, such as /data/users.csv.
+    path: String,
+    /// Maps by column name, or lists of cells. Lists have no header unless `columns` is given.
+    #[schemars(with = "Option<Vec<Row>>")]
+    rows: Option<Vec<Value>>,
+    /// One row to add, in place of `rows`.
+    #[schemars(with = "Option<Row>")]
+    row: Option<Value>,
+    /// The columns to write, in order; other keys are left out. Default: the keys of the rows.
+    columns: Option<Vec<String>>,
+    /// One character, or `tab`. Default: a comma.
+    delimiter: Option<String>,
+    /// Start a new file with a byte-order mark, which tells Excel that it is UTF-8.
+    #[serde(default)]
+    bom: bool,
+    /// End a new file's lines with CRLF.
+    #[serde(default)]
+    crlf: bool,
+    /// Let cells that start with =, +, - or @ run as formulas, instead of keeping them text.
+    #[serde(default)]
+    formulas: bool,
+}
+
+#[derive(JsonSchema)]
+#[serde(untagged)]
+#[expect(dead_code, reason = "only describes the argument")]
+enum Row {
+    Map(serde_json::Map<String, Value>),
+    List(Vec<Value>),
+}
+
+/// How a file's rows are written.
+struct Shape {
+    delimiter: char,
+    line_end: &'static str,
+    /// For each cell, which of the step's columns goes there.
+    order: Vec<Option<usize>>,
+}
+
+impl Appender for Write {
+    fn path(&self) -> &str {
+        &self.path
+    }
+
+    fn result(&self) -> Result<Value> {
+        let rows = support::rows(&self.rows, &self.row)?;
+        let width = self.columns()?.len();
+        for (index, row) in rows.iter().enumerate() {
+            let cause = match row {
+                Value::Array(_) if self.columns.is_none() && width > 0 => "is a list among maps",
+                Value::Array(cells) if width > 0 && cells.len() != width => {
+                    "does not have one cell for each of `columns`"
+                }
+                Value::Array(cells) if cells.is_empty() => "is empty",
+                Value::Object(_) if width == 0 => "is empty",
+                Value::Array(_) | Value::Object(_) => continue,
+                _ => "is neither a map nor a list",
+            };
+            return Err(Failure::invalid_arguments(format!(
+                "`rows[{index}]` {cause}"
+            )));
+        }
+        Ok(json!({"path": self.path, "rows": rows.len()}))
+    }
+
+    fn render(&self, path: &Path, head: &[u8]) -> Result<Batch> {
+        expect_appendable(path, head, &[])?;
+        let columns = self.columns()?;
+        let delimiter = crate::delimiter(self.delimiter.as_deref())?;
+        let mut shape = Shape {
+            delimiter: delimiter.unwrap_or(','),
+            line_end: if self.crlf { "\r\n" } else { "\n" },
+            order: (0..columns.len()).map(Some).collect(),
+        };
+        let (mut header, mut bytes) = (String::new(), String::new());
+        let mut header_end = if head.starts_with(UTF8_BOM) {
+            UTF8_BOM.len() as u64
+        } else {
+            0
+        };
+        let (lines, ends) = first_lines(path, head)?;
+        if let Some(first) = lines.first() {
+            shape.line_end = Some(first.end)
+                .filter(|end| !end.is_empty())
+                .unwrap_or(shape.line_end);
+            if !columns.is_empty() {
+                let last_line = self.fit(&mut shape, path, &lines, &columns, delimiter)?;
+                header_end = ends[(last_line - first.number) as usize];
+            }
+        } else {
+            header.extend((self.bom && head.is_empty()).then_some('\u{FEFF}'));
+            self.add_line(
+                &mut header,
+                &shape,
+                &mut columns.iter().map(|it| (*it).into()),
+            );
+        }
+        for row in support::rows(&self.rows, &self.row)? {
+            let cell = |column: &Option<usize>| {
+                let cell = column.and_then(|it| row.get(it).or_else(|| row.get(columns[it])));
+                cell.map_or("".into(), text)
+            };
+            match row.as_array().filter(|_| columns.is_empty()) {
+                Some(cells) => self.add_line(&mut bytes, &shape, &mut cells.iter().map(text)),
+                None => self.add_line(&mut bytes, &shape, &mut shape.order.iter().map(cell)),
+            }
+        }
+        expect_appendable(path, head, bytes.as_bytes())?;
+        let line_end = Some(shape.line_end);
+        Ok(Batch {
+            header: header.into(),
+            header_end,
+            bytes: bytes.into(),
+            line_end,
+        })
+    }
+}
+
+support::appending_step!(Write);
+
+impl Write {
+    fn columns(&self) -> Result<Vec<&str>> {
+        if let Some(columns) = &self.columns {
+            return Ok(columns.iter().map(String::as_str).collect());
+        }
+        let maps = support::rows(&self.rows, &self.row)?
+            .iter()
+            .filter_map(Value::as_object);
+        let mut seen = std::collections::BTreeSet::new();
+        let keys = maps.flat_map(|row| row.keys()).map(String::as_str);
+        Ok(keys.filter(|key| seen.insert(*key)).collect())
+    }
+
+    /// Takes on the shape of the file's header, and gives its last line. The header is the first
+    /// row that has all the columns, so nothing is guessed, and rows added later change nothing.
+    fn fit(
+        &self,
+        shape: &mut Shape,
+        path: &Path,
+        lines: &[Line<String>],
+        columns: &[&str],
+        delimiter: Option<char>,
+    ) -> Result<u64> {
+        let names = Vec::from_iter(columns.iter().map(|name| self.guarded((*name).into())));
+        let place = |header: &Record, name: &str| {
+            let exact = header.cells.iter().position(|cell| cell == name);
+            exact.or_else(|| {
+                header
+                    .cells
+                    .iter()
+                    .position(|cell| record::name(cell) == name)
+            })
+        };
+        let known = delimiter.or_else(|| record::announced_delimiter(&lines[0].text));
+        // The nearest miss, for the message.
+        let mut best: Option<((usize, usize), Record)> = None;
+        for count in [1, lines.len()] {
+            for delimiter in known.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref) {
+                for header in Dialect::new(*delimiter).read_all(&lines[..count]) {
+                    let places = Vec::from_iter(names.iter().filter_map(|it| place(&header, it)));
+                    if places.len() == names.len() && header.flaw.is_none() {
+                        let column = |cell| places.iter().position(|place| *place == cell);
+                        shape.order = (0..header.cells.len()).map(column).collect();
+                        shape.delimiter = *delimiter;
+                        return Ok(header.last_line);
+                    }
+                    let score = (places.len(), header.cells.len());
+                    if best.as_ref().is_none_or(|best| score > best.0) {
+                        best = Some((score, header));
+                    }
+                }
+            }
+        }
+        let header = best.map(|best| best.1);
+        let is_missing =
+            |name: &&Cow<str>| header.as_ref().is_none_or(|it| place(it, name).is_none());
+        let missing = shown(names.iter().find(is_missing).unwrap_or(&names[0]));
+        let present = listed(&header.map(|it| it.cells).unwrap_or_default());
+        let message = format!(
+            "{path} has no column {missing}, only {present}; pass `columns` to choose what is \
+             written, or use a new file"
+        );
+        Err(Failure::new("missing_column", message))
+    }
+
+    fn add_line(
+        &self,
+        out: &mut String,
+        shape: &Shape,
+        cells: &mut dyn ExactSizeIterator<Item = Cow<str>>,
+    ) {
+        let count = cells.len();
+        for (index, cell) in cells.enumerate() {
+            let cell = self.guarded(cell);
+            out.extend((index > 0).then_some(shape.delimiter));
+            // Any usual delimiter is quoted, since a spreadsheet splits by its locale's.
+            let is_special =
+                |it| it == shape.delimiter || DELIMITERS.contains(&it) || "\"\r\n".contains(it);
+            if cell.contains(is_special) || cell.trim() != cell || (count == 1 && cell.is_empty()) {
+                out.extend(["\"", &cell.replace('"', "\"\""), "\""]);
+            } else {
+                *out += &cell;
+            }
+        }
+        out.extend((count > 0).then_some(shape.line_end));
+    }
+
+    /// Puts an apostrophe before what a spreadsheet would run. A signed number is no formula.
+    fn guarded<'a>(&self, cell: Cow<'a, str>) -> Cow<'a, str> {
+        let starts = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
+        let is_formula = cell.starts_with(['\t', '\r']) || cell.trim_start().starts_with(starts);
+        let is_number = || cell.replacen(',', ".", 1).parse().is_ok_and(f64::is_finite);
+        if is_formula && !self.formulas && !is_number() {
+            format!("'{cell}").into()
+        } else {
+            cell
+        }
+    }
+}
+
+fn text(value: &Value) -> Cow<'_, str> {
+    match value {
+        Value::Null => "".into(),
+        Value::String(text) => text.into(),
+        other => other.to_string().into(),
+    }
+}
+
+/// The file's first lines from the first that is not blank, and the offset where each ends.
+fn first_lines(path: &Path, head: &[u8]) -> Result<(Vec<Line<String>>, Vec<u64>)> {
+    let mut reader = Lines::over(path, head)?;
+    let (mut lines, mut ends) = (Vec::new(), Vec::new());
+    while lines.len() <= MAX_PREAMBLE
+        && let Some(Line { text, end, number }) = reader.read()?
+    {
+        if !(lines.is_empty() && text.trim_ascii().is_empty()) {
+            let text = String::from_utf8_lossy(&text).into_owned();
+            lines.push(Line { text, end, number });
+            ends.push(reader.position().offset);
+        }
+    }
+    Ok((lines, ends))
+}

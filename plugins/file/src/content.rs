@@ -1,0 +1,178 @@
+//! Steps that read and write what a file holds.
+
+use std::borrow::Cow;
+
+use backstitch_sdk::prelude::*;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use serde_json::value::{RawValue, to_raw_value};
+use support::append::{Appender, Batch};
+use support::text::Units;
+use support::{Path, plan};
+
+/// The engine's default limit for one value.
+const MAX_READ: u64 = 64 << 20;
+
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum Format {
+    #[default]
+    Text,
+    Json,
+    Base64,
+}
+
+/// Reads a file. The result is its content.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Read {
+    /// A file in a granted folder, such as /data/notes.txt.
+    path: String,
+    /// `text` (the default) is UTF-8 or UTF-16, `json` is parsed, and `base64` takes any bytes.
+    #[serde(default)]
+    format: Format,
+}
+
+impl Step for Read {
+    type Output = Box<RawValue>;
+
+    fn run(self, _: &Call) -> Result<Self::Output> {
+        let path = Path::follow(&self.path)?;
+        let file = path.open()?;
+        let size = file.size()?;
+        if size > MAX_READ {
+            let message = format!(
+                "{path} is {size} bytes, and `read` takes {}MiB; page through it with csv/read \
+                 or jsonl/read, or send it with an http step's `body_file`",
+                MAX_READ >> 20
+            );
+            return Err(Failure::new("size_limit", message));
+        }
+        let bytes = file.read(0, size as usize)?;
+        match self.format {
+            Format::Text => Ok(to_raw_value(&decode(&path, bytes)?)?),
+            Format::Json => RawValue::from_string(decode(&path, bytes)?).map_err(|error| {
+                Failure::new("invalid_json", format!("{path} is not JSON: {error}"))
+            }),
+            Format::Base64 => Ok(to_raw_value(&STANDARD.encode(bytes))?),
+        }
+    }
+}
+
+fn decode(path: &Path, mut bytes: Vec<u8>) -> Result<String> {
+    let refuse = |what: &str| {
+        let message = format!("{path} is {what}; read its bytes with `format: base64`");
+        Failure::new("encoding", message)
+    };
+    let (units, mark) = Units::detect(&bytes).map_err(refuse)?;
+    bytes.drain(..mark);
+    if units != Units::Bytes {
+        bytes = units
+            .narrow(&bytes)
+            .ok_or_else(|| refuse("not valid UTF-16"))?;
+    }
+    String::from_utf8(bytes).map_err(|error| {
+        let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+        let line = valid.split(|byte| *byte == b'\n').count();
+        refuse(&format!("not UTF-8 text (see line {line})"))
+    })
+}
+
+/// JSON is written by `layout`, and ends in a newline.
+fn encode(
+    content: &Value,
+    format: Option<Format>,
+    layout: fn(&Value) -> serde_json::Result<Vec<u8>>,
+) -> Result<Cow<'_, [u8]>> {
+    match (format, content) {
+        (None | Some(Format::Text), Value::String(text)) => Ok(text.as_bytes().into()),
+        (None | Some(Format::Json), _) => Ok([layout(content)?, b"\n".into()].concat().into()),
+        (Some(Format::Text), _) => Ok(content.to_string().into_bytes().into()),
+        (Some(Format::Base64), _) => {
+            let refuse = |why: &dyn std::fmt::Display| {
+                Failure::invalid_arguments(format!("`content` is not base64: {why}"))
+            };
+            let text = content
+                .as_str()
+                .ok_or_else(|| refuse(&"it is not a string"))?;
+            // The `base64` command wraps its lines, and many programs leave the padding out.
+            let text: String = text.split_ascii_whitespace().collect();
+            let lenient = GeneralPurposeConfig::new()
+                .with_decode_padding_mode(DecodePaddingMode::Indifferent);
+            let bytes = GeneralPurpose::new(&base64::alphabet::STANDARD, lenient).decode(text);
+            Ok(bytes.map_err(|error| refuse(&error))?.into())
+        }
+    }
+}
+
+/// Writes a file atomically, making its folders. Undo brings back what was there.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Write {
+    /// A file in a granted folder, such as /data/notes.txt.
+    path: String,
+    /// A string is written as it is, and anything else as indented JSON.
+    content: Value,
+    /// How to write `content`. `base64` decodes it first.
+    format: Option<Format>,
+    /// `false` overwrites a file in place, which keeps its permissions, owner and hard links.
+    #[serde(default = "crate::yes")]
+    atomic: bool,
+    /// `false` keeps no copy of the old bytes, so the step needs `undo: false`.
+    #[serde(default = "crate::yes")]
+    backup: bool,
+}
+
+impl Step for Write {
+    type Output = Value;
+
+    fn run(self, call: &Call) -> Result<Value> {
+        let bytes = encode(&self.content, self.format, serde_json::to_vec_pretty)?;
+        plan::run(call, &bytes, &|plan| {
+            plan.backup = self.backup;
+            plan.write(&Path::follow(&self.path)?, !self.atomic)?;
+            Ok(json!({"path": self.path, "size": bytes.len()}))
+        })
+    }
+}
+
+support::undone_by_plan!(Write);
+
+/// Adds to the end of a file, making it if need be. Parallel appends do not mix, and undo takes
+/// out just what was added.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Append {
+    /// A file in a granted folder, such as /data/log.txt.
+    path: String,
+    /// A string is added as it is, and anything else as one line of JSON.
+    content: Value,
+    /// How to write `content`. `base64` decodes it first.
+    format: Option<Format>,
+}
+
+impl Append {
+    fn bytes(&self) -> Result<Cow<'_, [u8]>> {
+        encode(&self.content, self.format, serde_json::to_vec)
+    }
+}
+
+impl Appender for Append {
+    fn path(&self) -> &str {
+        &self.path
+    }
+
+    fn result(&self) -> Result<Value> {
+        Ok(json!({"path": self.path, "size": self.bytes()?.len()}))
+    }
+
+    fn render(&self, _: &Path, _: &[u8]) -> Result<Batch> {
+        Ok(Batch {
+            bytes: self.bytes()?.into(),
+            ..Batch::default()
+        })
+    }
+}
+
+support::appending_step!(Append);

@@ -1,0 +1,126 @@
+//! The standard `http` plugin.
+
+mod args;
+mod body;
+mod send;
+mod url;
+
+use backstitch_sdk::prelude::*;
+use schemars::Schema;
+use support::plan::{self, Staged};
+
+use crate::args::Args;
+use crate::body::Reply;
+
+plugin! {
+    "get" => Get,
+    "head" => Head,
+    "post" => Post,
+    "put" => Put,
+    "patch" => Patch,
+    "delete" => Delete,
+    "request" => Request,
+    "download" => Download,
+}
+
+macro_rules! steps {
+    ($($(#[$meta:meta])+ $step:ident => $method:expr;)+) => {$(
+        #[derive(Deserialize, JsonSchema)]
+        $(#[$meta])+
+        struct $step(Args);
+
+        impl Step for $step {
+            type Output = Reply;
+
+            fn run(self, call: &Call) -> Result<Reply> {
+                self.0.perform($method, call)
+            }
+        }
+    )+};
+}
+
+steps! {
+    /// Sends a GET. Gives `{status, headers, body}`; a 4xx or 5xx fails with a code like `http_404`.
+    #[schemars(transform = without_method)]
+    Get => Some("GET");
+
+    /// Sends a HEAD. Gives `{status, headers, body}`, with a null body.
+    #[schemars(transform = without_method)]
+    Head => Some("HEAD");
+
+    /// Sends a POST with an `Idempotency-Key`. Gives `{status, headers, body}`.
+    #[schemars(transform = without_method)]
+    Post => Some("POST");
+
+    /// Sends a PUT with an `Idempotency-Key`. Gives `{status, headers, body}`.
+    #[schemars(transform = without_method)]
+    Put => Some("PUT");
+
+    /// Sends a PATCH with an `Idempotency-Key`. Gives `{status, headers, body}`.
+    #[schemars(transform = without_method)]
+    Patch => Some("PATCH");
+
+    /// Sends a DELETE with an `Idempotency-Key`. Gives `{status, headers, body}`.
+    #[schemars(transform = without_method)]
+    Delete => Some("DELETE");
+
+    /// Sends a request with any `method`. Gives `{status, headers, body}`.
+    #[schemars(transform = require("method"))]
+    Request => None;
+}
+
+/// Sends a GET and streams the body to the file `save_to`. Undo brings back what was there.
+#[derive(Deserialize, JsonSchema)]
+#[schemars(transform = without_method, transform = require("save_to"))]
+struct Download(Args);
+
+impl Download {
+    /// Takes back an unfinished attempt, whose download may be lost or only half there.
+    fn discard(&self, call: &Call) -> Result<()> {
+        plan::discard(call)?;
+        // A path that cannot be used has stopped `run` before it began.
+        let path = self.0.destination().ok().flatten();
+        path.iter().try_for_each(|path| Staged::sweep(path, call))
+    }
+}
+
+impl Step for Download {
+    type Output = Reply;
+
+    fn run(self, call: &Call) -> Result<Reply> {
+        if self.0.destination()?.is_none() {
+            return Err(Failure::invalid_arguments("`save_to` is missing"));
+        }
+        self.discard(call)?;
+        let keep = |staged: &Staged| {
+            plan::run(call, &[], &|plan| plan.place(staged).map(|()| Value::Null)).map(drop)
+        };
+        self.0.exchange("GET", call, &keep)
+    }
+}
+
+impl Undo for Download {
+    fn undo(self, call: &Call, _: Reply) -> Result<()> {
+        plan::undo(call)
+    }
+}
+
+impl Compensate for Download {
+    fn compensate(self, call: &Call, _: Failure) -> Result<Compensated<Reply>> {
+        self.discard(call).map(|()| Compensated::Done)
+    }
+}
+
+fn without_method(schema: &mut Schema) {
+    if let Some(Value::Object(properties)) = schema.get_mut("properties") {
+        properties.shift_remove("method");
+    }
+}
+
+fn require(name: &'static str) -> impl FnMut(&mut Schema) {
+    move |schema| {
+        if let Some(Value::Array(required)) = schema.get_mut("required") {
+            required.push(name.into());
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Sends a request and follows its redirects.
+
+use std::io::{self, Read};
+
+use backstitch_sdk::http::{Request, Response, is_safe};
+use backstitch_sdk::{Failure, Result};
+use support::Path;
+use support::fs::File;
+
+use crate::url::Url;
+
+/// The headers that follow a redirect to another origin. Any other might be a credential.
+const HARMLESS: [&str; 9] = [
+    "accept",
+    "accept-encoding",
+    "accept-language",
+    "content-encoding",
+    "content-type",
+    "idempotency-key",
+    "range",
+    "traceparent",
+    "user-agent",
+];
+
+pub enum Payload {
+    None,
+    Text(String),
+    File(Path),
+}
+
+pub struct Outgoing {
+    pub method: String,
+    pub url: Url,
+    /// Names are in lower case.
+    pub headers: Vec<(String, String)>,
+    pub payload: Payload,
+}
+
+impl Outgoing {
+    /// Gives the last response, whatever its status.
+    pub fn send(mut self, redirects: u8) -> Result<Response> {
+        // Once an unsafe request is answered with "see there", it may have had its effect.
+        let mut has_acted = false;
+        let mut left = redirects;
+        loop {
+            let doubted = |failure| {
+                if has_acted {
+                    in_doubt(failure)
+                } else {
+                    failure
+                }
+            };
+            let response = self.send_once().map_err(doubted)?;
+            let status = response.status();
+            let is_redirect = redirects > 0 && matches!(status, 301..=303 | 307 | 308);
+            let Some(location) = response.header("location").filter(|_| is_redirect) else {
+                return Ok(response);
+            };
+            // As browsers do.
+            let becomes_get = match status {
+                303 => self.method != "HEAD",
+                301 | 302 => self.method == "POST",
+                _ => false,
+            };
+            has_acted |= becomes_get && !is_safe(&self.method);
+            let Some(url) = self.url.join(location).filter(|_| left > 0) else {
+                let cause = match left {
+                    0 => format!("there were over {redirects} redirects; see `redirects`"),
+                    _ => "a redirect leads to no http:// or https:// URL".into(),
+                };
+                let from = self.url.as_str().split('?').next().unwrap_or_default();
+                let failure = Failure::new("redirect", format!("{} {from}: {cause}", self.method));
+                return Err(if has_acted {
+                    in_doubt(failure)
+                } else {
+                    failure
+                });
+            };
+            left -= 1;
+            if url.origin() != self.url.origin() {
+                self.headers.retain(|(name, _)| HARMLESS.contains(&&**name));
+            }
+            if becomes_get {
+                (self.method, self.payload) = ("GET".into(), Payload::None);
+                self.headers
+                    .retain(|(name, _)| !name.starts_with("content-") && name != "idempotency-key");
+            }
+            self.url = url;
+        }
+    }
+
+    fn send_once(&self) -> Result<Response> {
+        let mut request = Request::new(&self.method, self.url.as_str());
+        for (name, value) in &self.headers {
+            request = request.header(name, value);
+        }
+        match &self.payload {
+            Payload::None => request,
+            Payload::Text(text) => request.body(text.as_bytes()),
+            Payload::File(path) => {
+                let file = path.open()?;
+                let size = file.size()?;
+                request.stream(Upload { file, offset: 0 }, size)
+            }
+        }
+        .exchange()
+    }
+}
+
+/// Tells the engine that a failure came after the server had taken an unsafe request.
+pub fn in_doubt(mut failure: Failure) -> Failure {
+    if failure.code != "outcome_unknown" {
+        failure.code = "outcome_unknown".into();
+        failure.message = format!("the server took the request, but then: {}", failure.message);
+    }
+    failure
+}
+
+struct Upload {
+    file: File,
+    offset: u64,
+}
+
+impl Read for Upload {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let bytes = self.file.read(self.offset, buffer.len());
+        let bytes = bytes.map_err(|error| io::Error::other(Failure::from(error).message))?;
+        self.offset += bytes.len() as u64;
+        bytes.as_slice().read(buffer)
+    }
+}

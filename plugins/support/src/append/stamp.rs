@@ -1,0 +1,56 @@
+//! What appends to one file tell each other.
+//!
+//! Appends that overlapped are undone in any order, so the last to go may not be the one that
+//! made the file. Steps cannot read each other's notes, and a file beside the user's would be
+//! litter. So the facts ride in the part of the file's modification time that is below a
+//! millisecond: three digits that stand for the run, and one for how the file began. Where a file
+//! system drops them, an undo only becomes more cautious.
+
+use backstitch_sdk::Call;
+
+use crate::digest::Digest;
+use crate::fs::{self, Time};
+
+/// The finest time that NTFS keeps.
+const TICK: Time = 100;
+const MILLISECOND: Time = 1_000_000;
+
+/// How a file was before a run first appended to it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Origin {
+    Filled,
+    Empty,
+    /// So were this many folders above it.
+    Missing(u64),
+}
+
+/// Writes and reads the stamps of one run.
+pub struct Stamper(u64);
+
+impl Stamper {
+    pub fn new(call: &Call) -> Self {
+        let number = u64::from_str_radix(&Digest::of(&call.run_id)[..8], 16).unwrap_or(0);
+        // Never 0, which is what a coarse clock gives.
+        Self(1 + number % 999)
+    }
+
+    /// A time in the last millisecond or two.
+    pub fn stamp(&self, origin: Origin) -> Time {
+        let digit = match origin {
+            Origin::Filled => 0,
+            Origin::Empty => 1,
+            Origin::Missing(folders) => 2 + folders.min(7),
+        };
+        (fs::now() / MILLISECOND).saturating_sub(1) * MILLISECOND + (self.0 * 10 + digit) * TICK
+    }
+
+    /// `None` unless this run was the last to change the file.
+    pub fn read(&self, modified: Time) -> Option<Origin> {
+        let digits = modified % MILLISECOND / TICK;
+        (modified.is_multiple_of(TICK) && digits / 10 == self.0).then_some(match digits % 10 {
+            0 => Origin::Filled,
+            1 => Origin::Empty,
+            digit => Origin::Missing(digit - 2),
+        })
+    }
+}

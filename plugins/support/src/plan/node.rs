@@ -1,0 +1,119 @@
+use backstitch_sdk::{Failure, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::Path;
+use crate::digest::Digest;
+use crate::fs::{Kind, Time};
+
+/// A file past this size is known by its size and time when it is only moved, not by its bytes.
+const MAX_MOVED_DIGEST: u64 = 64 << 20;
+
+/// What is at a path.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Node {
+    Missing,
+    Folder,
+    Link(String),
+    File(Content),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Content {
+    pub size: u64,
+    pub digest: String,
+    /// `None` for the time of writing.
+    pub modified: Option<Time>,
+    pub source: Source,
+}
+
+/// Where a file's bytes can be had.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Source {
+    /// In the step's arguments.
+    Given,
+    Copy(Path),
+    HardLink(Path),
+    /// In a scratch file, which only needs renaming.
+    Staged(Path),
+    /// In the step's notes, at this offset.
+    Notes(u64),
+    Nowhere,
+}
+
+impl Node {
+    /// What is at `path` now, if a step could put it back.
+    pub fn read(path: &Path, source: Source) -> Result<Self> {
+        let refuse = |what| {
+            let message =
+                format!("{path} is {what}, which a step cannot make; nothing was changed");
+            Failure::new("wrong_kind", message)
+        };
+        let Some(stat) = path.look()? else {
+            return Ok(Self::Missing);
+        };
+        match stat.kind {
+            Kind::Folder => Ok(Self::Folder),
+            Kind::Link => match path.target()?.filter(|it| Self::can_link_to(it)) {
+                Some(target) => Ok(Self::Link(target)),
+                None => Err(refuse("a symlink to an absolute path or through `..`")),
+            },
+            Kind::File => Ok(Self::File(Content {
+                size: stat.size,
+                digest: digest(path, stat.size)?,
+                modified: Some(stat.modified),
+                source,
+            })),
+            Kind::Other => Err(refuse("a socket, pipe or device")),
+        }
+    }
+
+    /// The sandbox makes no symlink that could lead out of its folder.
+    pub fn can_link_to(target: &str) -> bool {
+        !target.starts_with('/') && target.split('/').all(|name| name != "..")
+    }
+
+    /// Whether this is what `path` holds. Times do not count.
+    pub fn is_at(&self, path: &Path) -> Result<bool> {
+        let Some(stat) = path.look()? else {
+            return Ok(matches!(self, Self::Missing));
+        };
+        Ok(match (self, stat.kind) {
+            (Self::Folder, Kind::Folder) => true,
+            (Self::Link(target), Kind::Link) => path.target()?.as_ref() == Some(target),
+            (Self::File(content), Kind::File) => {
+                content.size == stat.size && content.digest == digest(path, stat.size)?
+            }
+            _ => false,
+        })
+    }
+}
+
+fn digest(path: &Path, size: u64) -> Result<String> {
+    let mut digest = Digest::default();
+    path.open()?.stream(0..size, &mut |block| {
+        digest.add(block);
+        Ok(())
+    })?;
+    Ok(digest.finish())
+}
+
+/// Stands for all that is at and below `root`, wherever that is moved to.
+pub fn fingerprint(root: &Path) -> Result<String> {
+    let mut entries = Vec::from_iter(root.kind()?.map(|kind| (root.clone(), kind)));
+    if let [(_, Kind::Folder)] = entries[..] {
+        entries.extend(root.walk(&|_| true)?);
+    }
+    let mut all = Digest::default();
+    for (path, kind) in entries {
+        let stat = path.stat()?;
+        let mark = match kind {
+            Kind::File if stat.size <= MAX_MOVED_DIGEST => digest(&path, stat.size)?,
+            Kind::File => format!("{} {}", stat.size, stat.modified),
+            Kind::Link => path.target()?.unwrap_or_default(),
+            Kind::Folder | Kind::Other => String::new(),
+        };
+        let name = path.below(root).unwrap_or_default();
+        all.add(format!("{name}\0{kind:?}\0{mark}\0").as_bytes());
+    }
+    Ok(all.finish())
+}

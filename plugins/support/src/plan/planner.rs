@@ -1,0 +1,278 @@
+//! Works out what a step will change, and changes nothing.
+
+use backstitch_sdk::{Failure, Result};
+
+use super::Staged;
+use super::change::Change;
+use super::node::{Content, Node, Source, fingerprint};
+use super::notes::{BackupWriter, MAX_BACKUP};
+use crate::digest::Digest;
+use crate::fs::{self, Kind};
+use crate::{Path, folders};
+
+/// Collects a step's changes. Each path may be changed once.
+pub struct Planner<'a> {
+    content: &'a [u8],
+    changes: Vec<Change>,
+    /// Whether to keep the bytes that are replaced or removed. Without them, undo fails.
+    pub backup: bool,
+    /// Whether `copy`, `rename` and the links may replace a file.
+    pub overwrite: bool,
+}
+
+impl<'a> Planner<'a> {
+    pub(super) fn new(content: &'a [u8]) -> Self {
+        Self {
+            content,
+            changes: Vec::new(),
+            backup: true,
+            overwrite: false,
+        }
+    }
+
+    /// Gives the file the step's content. `in_place` keeps its inode, and so is not atomic.
+    pub fn write(&mut self, path: &Path, in_place: bool) -> Result<()> {
+        let exists = path.expect_file("write")?.is_some();
+        let after = Node::File(Content {
+            size: self.content.len() as u64,
+            digest: Digest::of(self.content),
+            modified: None,
+            source: Source::Given,
+        });
+        self.overwrite = true;
+        self.parents(path)?;
+        self.put(path, after)?;
+        if let Some(Change::Set { in_place: it, .. }) = self.changes.last_mut() {
+            *it = in_place && exists;
+        }
+        Ok(())
+    }
+
+    /// Puts a staged file where it was meant to go.
+    pub fn place(&mut self, staged: &Staged) -> Result<()> {
+        let after = Node::read(&staged.scratch, Source::Staged(staged.scratch.clone()))?;
+        self.overwrite = true;
+        self.parents(&staged.destination)?;
+        self.put(&staged.destination, after)
+    }
+
+    /// Makes a folder, unless it is there.
+    pub fn make_folder(&mut self, path: &Path) -> Result<()> {
+        self.parents(path)?;
+        self.put(path, Node::Folder)
+    }
+
+    /// Sets the time of what is there to now, or else makes a file.
+    pub fn touch(&mut self, path: &Path) -> Result<()> {
+        let Some(stat) = path.look()? else {
+            return self.write(path, false);
+        };
+        let (path, before, after) = (path.clone(), stat.modified, fs::now());
+        self.changes.push(Change::Touch {
+            path,
+            before,
+            after,
+        });
+        Ok(())
+    }
+
+    /// Makes a symlink that holds `target`.
+    pub fn symlink(&mut self, path: &Path, target: &str) -> Result<()> {
+        if target.is_empty() || !Node::can_link_to(target) {
+            return Err(Failure::invalid_arguments(format!(
+                "{path} cannot point to {target:?}: a symlink's target must be in the link's own \
+                 folder or below it; for a file elsewhere, use `hard: true`"
+            )));
+        }
+        self.parents(path)?;
+        self.put(path, Node::Link(target.into()))
+    }
+
+    /// Gives the file `target` a second name.
+    pub fn hard_link(&mut self, path: &Path, target: &Path) -> Result<()> {
+        target.open()?;
+        self.parents(path)?;
+        self.put(path, Node::read(target, Source::HardLink(target.clone()))?)
+    }
+
+    /// Copies a file, symlink or tree. A folder that is already there keeps its other entries.
+    pub fn copy(&mut self, from: &Path, to: &Path) -> Result<()> {
+        apart(from, to)?;
+        self.parents(to)?;
+        for path in tree(from)?.iter().filter(|path| !path.is_scratch()) {
+            let node = Node::read(path, Source::Copy(path.clone()))?;
+            self.put(&rebased(path, from, to), node)?;
+        }
+        Ok(())
+    }
+
+    /// Moves within one file system.
+    pub fn rename(&mut self, from: &Path, to: &Path) -> Result<()> {
+        apart(from, to)?;
+        inside_grant(from)?;
+        let is_folder = from.stat()?.kind == Kind::Folder;
+        let replaced = self.replaced(to, is_folder)?;
+        self.parents(to)?;
+        let (from, to, moved) = (from.clone(), to.clone(), fingerprint(from)?);
+        self.changes.push(Change::Rename {
+            from,
+            to,
+            moved,
+            replaced,
+        });
+        Ok(())
+    }
+
+    /// Moves by copying and then removing. The copies are the backup.
+    pub fn transfer(&mut self, from: &Path, to: &Path) -> Result<()> {
+        self.copy(from, to)?;
+        self.take_away(from, &|path| Source::Copy(rebased(path, from, to)))
+    }
+
+    /// Removes a file, symlink or tree.
+    pub fn remove(&mut self, path: &Path) -> Result<()> {
+        inside_grant(path)?;
+        let mut bytes = 0;
+        for path in tree(path)? {
+            let stat = path.stat()?;
+            bytes += if stat.kind == Kind::File {
+                stat.size
+            } else {
+                0
+            };
+        }
+        // Checked again in the end, but by then every file has been read.
+        self.check_backup(path, bytes)?;
+        self.take_away(path, &|_| Source::Nowhere)
+    }
+
+    fn take_away(&mut self, root: &Path, source: &dyn Fn(&Path) -> Source) -> Result<()> {
+        for path in tree(root)?.into_iter().rev() {
+            let before = Node::read(&path, source(&path))?;
+            self.set(path, before, Node::Missing);
+        }
+        Ok(())
+    }
+
+    fn parents(&mut self, path: &Path) -> Result<()> {
+        let missing = folders::missing(path)?.into_iter().rev();
+        self.changes.extend(missing.map(Change::Parent));
+        Ok(())
+    }
+
+    fn put(&mut self, path: &Path, after: Node) -> Result<()> {
+        let is_folder = matches!(after, Node::Folder);
+        let is_link = matches!(&after, Node::File(it) if matches!(it.source, Source::HardLink(_)));
+        // Equal bytes do not make a hard link, and a plan could not tell the two apart.
+        match after.is_at(path)? {
+            true if is_link => return Err(exists(path, "remove it first")),
+            true => {}
+            false => {
+                let before = self.replaced(path, is_folder)?;
+                self.set(path.clone(), before, after);
+            }
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, path: Path, before: Node, after: Node) {
+        self.changes.push(Change::Set {
+            path,
+            before,
+            after,
+            in_place: false,
+        });
+    }
+
+    /// What is at `path`, if it may give way.
+    fn replaced(&self, path: &Path, by_folder: bool) -> Result<Node> {
+        match path.look()? {
+            None => Ok(Node::Missing),
+            Some(stat) if stat.kind == Kind::Folder => {
+                Err(exists(path, "it is a folder, so name the new path in full"))
+            }
+            Some(_) if by_folder => Err(exists(path, "a folder cannot take the place of a file")),
+            Some(_) if !self.overwrite => Err(exists(path, "replace it with `overwrite: true`")),
+            Some(stat) => {
+                self.check_backup(path, stat.size)?;
+                Node::read(path, Source::Nowhere)
+            }
+        }
+    }
+
+    fn check_backup(&self, path: &Path, bytes: u64) -> Result<()> {
+        if self.backup && bytes > MAX_BACKUP {
+            let cause = format!("a step can keep {}MiB", MAX_BACKUP >> 20);
+            return Err(unkept(path, Failure::new("size_limit", cause)));
+        }
+        Ok(())
+    }
+
+    /// Saves the bytes that would otherwise be lost.
+    pub(super) fn finish(mut self) -> Result<Vec<Change>> {
+        let mut changes = std::mem::take(&mut self.changes);
+        let mut writer = BackupWriter::default();
+        let mut last = None;
+        for (path, content) in changes.iter_mut().filter_map(Change::lost) {
+            if !self.backup {
+                break;
+            }
+            self.check_backup(path, writer.offset() + content.size)?;
+            content.source = Source::Notes(writer.offset());
+            // Taken anew, so that a file which has changed meanwhile is not mistaken for its backup.
+            let mut digest = Digest::default();
+            path.open()?.stream(0..content.size, &mut |block| {
+                digest.add(block);
+                writer.write(block).map_err(|failure| unkept(path, failure))
+            })?;
+            content.digest = digest.finish();
+            last = Some(path);
+        }
+        if let Some(path) = last {
+            writer.flush().map_err(|failure| unkept(path, failure))?;
+        }
+        Ok(changes)
+    }
+}
+
+/// `root` and all below it, each folder before its entries.
+fn tree(root: &Path) -> Result<Vec<Path>> {
+    let mut paths = vec![root.clone()];
+    if root.stat()?.kind == Kind::Folder {
+        paths.extend(root.walk(&|_| true)?.into_iter().map(|(path, _)| path));
+    }
+    Ok(paths)
+}
+
+fn rebased(path: &Path, from: &Path, to: &Path) -> Path {
+    path.below(from)
+        .map_or_else(|| to.clone(), |rest| to.join(rest))
+}
+
+fn apart(from: &Path, to: &Path) -> Result<()> {
+    if from == to || to.below(from).is_some() || from.below(to).is_some() {
+        let message = format!("{from} and {to} must differ, and neither may be inside the other");
+        return Err(Failure::invalid_arguments(message));
+    }
+    Ok(())
+}
+
+fn inside_grant(path: &Path) -> Result<()> {
+    let message = || format!("{path} is a granted folder; only what is in it can go");
+    path.parent()
+        .map(drop)
+        .ok_or_else(|| Failure::new("denied", message()))
+}
+
+fn exists(path: &Path, cure: &str) -> Failure {
+    Failure::new("exists", format!("{path} already exists; {cure}"))
+}
+
+fn unkept(path: &Path, mut failure: Failure) -> Failure {
+    failure.message = format!(
+        "nothing was changed, since {path} cannot be kept for an undo: {}; to do without one, \
+         pass `backup: false` and give the step `undo: false`",
+        failure.message
+    );
+    failure
+}
