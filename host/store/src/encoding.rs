@@ -1,0 +1,108 @@
+//! A write as text, ready for a database. It is made on the caller's thread, not the writer's.
+
+use backstitch_core::Name;
+use backstitch_core::run::{Change, Record, Refusal, Status, Time};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Append, Error, Release, Result, SignalKey};
+
+/// A row of the journal ends once it is this long, and so does a read.
+pub const CHUNK_BYTES: usize = 1 << 20;
+
+pub struct Encoded {
+    pub from: u64,
+    pub count: u64,
+    pub chunks: Vec<Chunk>,
+    pub changes: Vec<EncodedChange>,
+    /// With the reason for each refusal.
+    pub answers: Vec<(SignalKey, Option<String>)>,
+    pub report: Option<(Status, String)>,
+    pub time: i64,
+    pub release: Option<Release>,
+}
+
+/// Records as JSON Lines.
+pub struct Chunk {
+    /// How many records the journal has up to the end of these.
+    pub upto: i64,
+    pub lines: String,
+}
+
+pub enum EncodedChange {
+    Owe {
+        position: i64,
+        zones: Name,
+        effect: String,
+    },
+    Settle(i64),
+    Unlisten(Name),
+}
+
+impl Encoded {
+    pub fn new(append: &Append) -> Self {
+        let mut chunks: Vec<Chunk> = Vec::new();
+        for (number, record) in (append.from + 1..).zip(&append.records) {
+            let (upto, line) = (signed(number), encode(record));
+            match chunks
+                .last_mut()
+                .filter(|chunk| chunk.lines.len() < CHUNK_BYTES)
+            {
+                Some(chunk) => {
+                    chunk.lines.extend(["\n", &line]);
+                    chunk.upto = upto;
+                }
+                None => chunks.push(Chunk { upto, lines: line }),
+            }
+        }
+        let changes = append.changes.iter().map(|change| match change {
+            Change::Owe(effect) => EncodedChange::Owe {
+                position: signed(effect.position),
+                zones: effect.zones.clone(),
+                effect: encode(effect),
+            },
+            Change::Settle(position) => EncodedChange::Settle(signed(*position)),
+            Change::Unlisten(id) => EncodedChange::Unlisten(id.clone()),
+        });
+        Self {
+            from: append.from,
+            count: append.records.len() as u64,
+            chunks,
+            changes: changes.collect(),
+            answers: append
+                .answers
+                .iter()
+                .map(|(key, answer)| (*key, answer.clone().err().map(|Refusal(why)| why)))
+                .collect(),
+            report: append
+                .report
+                .as_ref()
+                .map(|report| (report.status, encode(report))),
+            time: signed(append.time),
+            release: append.release,
+        }
+    }
+}
+
+/// Databases have no unsigned integers. A time past the last that they can hold is never reached.
+pub fn signed(number: Time) -> i64 {
+    i64::try_from(number).unwrap_or(i64::MAX)
+}
+
+pub fn encode(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("our types have string keys")
+}
+
+pub fn decode<T: DeserializeOwned>(what: &str, text: &str) -> Result<T> {
+    // The reader's own message may quote what it found, which may be sensitive.
+    serde_json::from_str(text).map_err(|error| {
+        Error::Damaged(format!(
+            "{what} in the store is damaged at byte {}",
+            error.column()
+        ))
+    })
+}
+
+pub fn decode_records(lines: &str) -> impl Iterator<Item = Result<Record>> {
+    lines.split('\n').map(|line| decode("a record", line))
+}

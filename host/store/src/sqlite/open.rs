@@ -1,0 +1,124 @@
+//! Opens a store's file, and brings its format up to date.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior, ffi};
+
+use super::Fault;
+use crate::Error;
+
+/// Number `n` leads from format `n` to format `n + 1`. One that has been released never changes.
+const MIGRATIONS: &[&str] = &[include_str!("001_runs.sql")];
+
+/// `Stch`, which tells a store from any other database.
+const APPLICATION_ID: i32 = 0x5374_6368;
+
+/// How long to wait for another process's write. One may be storing a plugin of 256 MiB.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// More than the store has, so that none is prepared twice.
+const STATEMENTS_KEPT: usize = 96;
+
+/// Makes a folder, and those above it, that only its user can enter.
+pub fn create_private_folder(path: &Path) -> std::io::Result<()> {
+    let mut builder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(path)
+}
+
+/// SQLite would make the file readable by all. Its `-wal` and `-shm` files follow this one's mode.
+pub fn create_if_missing(path: &Path) -> std::io::Result<()> {
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .map_or(Ok(()), create_private_folder)?;
+    let mut options = fs::OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    // Closing a file that exists would drop the locks that SQLite holds on it in this process.
+    match options.write(true).create_new(true).open(path) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+        _ => Ok(()),
+    }
+}
+
+pub fn connect(path: &Path) -> Result<Connection, Fault> {
+    let connection = Connection::open_with_flags(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    connection.set_prepared_statement_cache_capacity(STATEMENTS_KEPT);
+    Ok(connection)
+}
+
+/// The connection that writes. A file that is not a store is refused before anything changes it.
+pub fn connect_writer(path: &Path) -> Result<Connection, Fault> {
+    // SQLite takes a file of one byte for an empty one, and would write over it.
+    if fs::metadata(path)?.len() == 1 {
+        return Err(
+            rusqlite::Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_NOTADB), None).into(),
+        );
+    }
+    let mut connection = connect(path)?;
+    let format = format_of(&connection, path)?;
+    // In WAL mode only FULL syncs each commit, and on macOS only `fullfsync` reaches the disk.
+    connection.execute_batch(
+        "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 67108864",
+    )?;
+    if format == 0 {
+        // It lets a prune give space back, and cannot be turned on later.
+        patiently(|| {
+            connection.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")
+        })?;
+    }
+    if format < MIGRATIONS.len() {
+        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        // Another process may have got there first.
+        for migration in &MIGRATIONS[format_of(&transaction, path)?..] {
+            transaction.execute_batch(migration)?;
+        }
+        transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
+        transaction.pragma_update(None, "user_version", MIGRATIONS.len() as i64)?;
+        transaction.commit()?;
+    }
+    Ok(connection)
+}
+
+/// A change of journal mode can report a busy database at once, without waiting for it.
+fn patiently(action: impl Fn() -> rusqlite::Result<()>) -> rusqlite::Result<()> {
+    let started = Instant::now();
+    loop {
+        match action() {
+            Err(error)
+                if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)
+                    && started.elapsed() < BUSY_TIMEOUT =>
+            {
+                std::thread::sleep(Duration::from_millis(fastrand::u64(1..10)));
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+/// 0 for an empty file.
+fn format_of(connection: &Connection, path: &Path) -> Result<usize, Fault> {
+    let (application, format, tables): (i32, u32, i64) = connection.query_row(
+        "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version",
+        [],
+        |row| row.try_into(),
+    )?;
+    let (path, known) = (path.display(), MIGRATIONS.len());
+    match (application, format as usize, tables) {
+        (0, 0, 0) => Ok(0),
+        (APPLICATION_ID, format, _) if format <= known => Ok(format),
+        (APPLICATION_ID, format, _) => Err(Error::Unusable(format!(
+            "the store {path} has format {format}, and this version of Backstitch reads formats up to {known}; upgrade Backstitch"
+        ))
+        .into()),
+        _ => Err(Error::Unusable(format!("{path} is some other program's SQLite database, not a store; give --store another path")).into()),
+    }
+}

@@ -1,0 +1,37 @@
+//! One suite for every backend, and the tests that concern just one.
+
+mod fixtures;
+mod sqlite;
+mod suite;
+
+/// Runs each test of the suite against a `Backend`.
+macro_rules! suite {
+    ($name:ident: $backend:ty) => {
+        suite!($name: $backend,
+            records_come_back_exactly_and_in_order,
+            pitfall_16_one_id_makes_one_run,
+            a_write_that_fails_leaves_nothing,
+            a_write_that_is_repeated_happens_once,
+            pitfall_15_a_stale_owner_cannot_write,
+            a_live_owner_keeps_its_run_and_a_dead_one_loses_it,
+            the_undo_log_is_read_newest_first_by_zone,
+            correlation_ids_belong_to_one_run_of_a_tenant,
+            a_lock_is_held_until_its_run_finishes_and_lent_to_one_child,
+            notes_are_kept_for_each_step,
+            signals_reach_the_owner_and_bring_back_an_answer,
+            lists_are_filtered_and_paged,
+            prune_spares_what_is_still_needed
+        );
+    };
+    ($name:ident: $backend:ty, $($test:ident),*) => {
+        mod $name {
+            $(#[tokio::test]
+            async fn $test() {
+                crate::suite::$test(&<$backend as crate::fixtures::Backend>::new().await).await;
+            })*
+        }
+    };
+}
+
+suite!(in_memory: backstitch_store::Memory);
+suite!(on_sqlite: crate::sqlite::File);

@@ -1,0 +1,162 @@
+//! What concerns the SQLite file itself.
+
+use std::fs;
+use std::path::PathBuf;
+
+use backstitch_core::Json;
+use backstitch_core::run::Status;
+use backstitch_store::*;
+use rusqlite::Connection;
+use tempfile::TempDir;
+
+use crate::fixtures::*;
+
+pub struct File(TempDir);
+
+impl File {
+    fn path(&self) -> PathBuf {
+        self.0.path().join("new folder/störe.db")
+    }
+
+    fn execute(&self, sql: &str) {
+        Connection::open(self.path())
+            .unwrap()
+            .execute_batch(sql)
+            .unwrap();
+    }
+
+    /// Why the store is refused, which must leave the file as it is.
+    fn refusal(&self) -> String {
+        let before = fs::read(self.path()).unwrap();
+        let Err(Error::Unusable(why)) = Sqlite::open(self.path()) else {
+            panic!("it was not refused")
+        };
+        assert!(fs::read(self.path()).unwrap() == before);
+        why
+    }
+}
+
+impl Backend for File {
+    async fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    async fn open(&self) -> Box<dyn Store> {
+        Box::new(Sqlite::open(self.path()).unwrap())
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn everything_is_private_to_its_user() {
+    use std::os::unix::fs::PermissionsExt;
+    let file = File::new().await;
+    let store = file.open().await;
+    create(&*store, new_run("a")).await;
+    let entries: Vec<_> = fs::read_dir(file.path().parent().unwrap())
+        .unwrap()
+        .map(|entry| entry.unwrap())
+        .collect();
+    assert_eq!(
+        entries.len(),
+        4,
+        "the file, its log, its index and its owners"
+    );
+    for entry in entries {
+        assert_eq!(
+            entry.metadata().unwrap().permissions().mode() & 0o077,
+            0,
+            "{entry:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_newer_format_is_refused_by_name() {
+    let file = File::new().await;
+    drop(file.open().await);
+    file.execute("PRAGMA user_version = 99");
+    assert!(
+        file.refusal()
+            .contains("has format 99, and this version of Backstitch reads formats up to 1")
+    );
+}
+
+#[tokio::test]
+async fn a_file_that_is_not_a_store_is_left_alone() {
+    let file = File::new().await;
+    fs::create_dir(file.path().parent().unwrap()).unwrap();
+    file.execute("CREATE TABLE recipes (name)");
+    assert!(
+        file.refusal()
+            .contains("some other program's SQLite database")
+    );
+    for text in ["x", "name,price\nscone,2\n"] {
+        fs::write(file.path(), text).unwrap();
+        assert!(file.refusal().contains("is not a store"));
+    }
+}
+
+#[tokio::test]
+async fn many_can_make_the_store_at_once() {
+    let file = File::new().await;
+    std::thread::scope(|scope| {
+        (0..8).for_each(|_| _ = scope.spawn(|| Sqlite::open(file.path()).unwrap()))
+    });
+    create(&*file.open().await, new_run("a")).await;
+}
+
+#[tokio::test]
+async fn a_write_that_fails_half_way_is_rolled_back() {
+    let file = File::new().await;
+    let store = file.open().await;
+    let claim = create(&*store, new_run("a")).await;
+    file.execute(
+        "CREATE TRIGGER trip BEFORE INSERT ON effects BEGIN SELECT raise(FAIL, 'tripped'); END",
+    );
+    let append = Append {
+        changes: vec![owing(1, "")],
+        ..recording(0, [Json::Null])
+    };
+    assert!(matches!(
+        store.append(claim, &append).await,
+        Err(Error::Unavailable(_))
+    ));
+    assert_eq!(recorded(&*store, claim.run).await, []);
+    file.execute("DROP TRIGGER trip");
+    store.append(claim, &append).await.unwrap();
+    assert_eq!(recorded(&*store, claim.run).await, [Json::Null]);
+}
+
+#[tokio::test]
+async fn a_damaged_journal_is_not_read_as_a_shorter_one() {
+    let file = File::new().await;
+    let store = file.open().await;
+    let claim = create(&*store, new_run("a")).await;
+    for from in 0..2 {
+        store
+            .append(claim, &recording(from, [Json::Null]))
+            .await
+            .unwrap();
+    }
+    file.execute("DELETE FROM journal WHERE upto = 1");
+    assert!(matches!(
+        store.records(claim.run, 0).await,
+        Err(Error::Damaged(_))
+    ));
+}
+
+#[tokio::test]
+async fn prune_gives_the_space_back() {
+    let file = File::new().await;
+    let store = file.open().await;
+    let claim = create(&*store, new_run("a")).await;
+    let large = Append {
+        records: recording(0, ["x".repeat(8 << 20).into()]).records,
+        ..leaving(Status::Succeeded)
+    };
+    store.append(claim, &large).await.unwrap();
+    store.prune(&"acme".into(), 200).await.unwrap();
+    drop(store);
+    assert!(fs::metadata(file.path()).unwrap().len() < 1 << 20);
+}
