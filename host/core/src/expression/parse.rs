@@ -138,7 +138,8 @@ fn path<'a, 's>(mut expression: &'a Expr<'s>) -> Result<Reference, &'a Expr<'s>>
     let mut path = Vec::new();
     loop {
         let (segment, base) = match expression {
-            Expr::Var(variable) => {
+            // The evaluator defines `null`, which Jinja spells `none`.
+            Expr::Var(variable) if variable.id != "null" => {
                 path.reverse();
                 let root = variable.id.into();
                 return Ok(Reference { root, path });

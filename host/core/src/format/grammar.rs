@@ -43,7 +43,7 @@ pub(super) const WORKFLOW: Record = record(Rule::AtLeastOne(&["steps", "return"]
 const PLUGIN: Record = record(Rule::None, &[&[
     key("source", Text, "A component or a bundle, relative to this file, or `oci://…`. Left out for a standard plugin."),
     key("reuse", Choice(&["call", "run", "tenant"]), "How long an instance is kept. Default: `call`, a fresh one each time."),
-    key("allow", Form::Record(&ALLOW), "Narrows the operator's grants to those listed."),
+    key("allow", Form::Record(&ALLOW), "Narrows each kind of grant that it lists to the entries given."),
 ]]);
 
 #[rustfmt::skip]

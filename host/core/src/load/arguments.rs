@@ -51,6 +51,7 @@ impl Checker<'_> {
         let mut faults = Vec::new();
         for (name, input) in &child.inputs {
             match written.get(name) {
+                Some(value) if input.is_default(value) => {}
                 Some(value) => {
                     faults.extend(input.schema.faults(value, MAX_FAULTS).into_iter().map(
                         |mut fault| {

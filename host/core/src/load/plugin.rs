@@ -23,8 +23,8 @@ pub struct Plugin {
     pub source: PluginSource,
     /// How long its instances are kept.
     pub reuse: Reuse,
-    /// The `allow` key. Without it the plugin gets all that the operator granted.
-    pub allow: Option<Allow>,
+    /// The `allow` key.
+    pub allow: Allow,
     /// The secrets that are mentioned in calls to it.
     pub secrets: BTreeSet<Name>,
 }
@@ -52,17 +52,17 @@ pub enum Reuse {
     Tenant,
 }
 
-/// All that a plugin may keep of the operator's grants. A list that was left out is empty.
+/// What a plugin keeps of the operator's grants. `None` leaves that kind of grant as it is.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Allow {
     /// Folders, as `NAME` or `NAME:ro`.
-    pub dirs: Vec<Name>,
+    pub dirs: Option<Vec<Name>>,
     /// Origins.
-    pub http: Vec<Name>,
+    pub http: Option<Vec<Name>>,
     /// Services of the gateway.
-    pub services: Vec<Name>,
+    pub services: Option<Vec<Name>>,
     /// Secrets.
-    pub secrets: Vec<Name>,
+    pub secrets: Option<Vec<Name>>,
 }
 
 impl Checker<'_> {
@@ -72,7 +72,7 @@ impl Checker<'_> {
             name: name.into(),
             source: PluginSource::Undeclared,
             reuse: Reuse::Call,
-            allow: None,
+            allow: Allow::default(),
             secrets: BTreeSet::new(),
         }
     }
@@ -88,7 +88,7 @@ impl Checker<'_> {
                 Some("tenant") => Reuse::Tenant,
                 _ => Reuse::Call,
             },
-            allow: node.get("allow").map(|allow| self.allow(allow)),
+            allow: node.get("allow").map(|allow| self.allow(allow)).unwrap_or_default(),
             ..self.undeclared(name)
         };
         let message = |why| format!("cannot load the plugin {}: {why}", quoted(name));
@@ -147,8 +147,8 @@ impl Checker<'_> {
     fn allow(&mut self, node: Node<'_>) -> Allow {
         self.refuse_expressions(node, "`allow`", "write the grants out");
         let list = |key| {
-            let items = node.get(key).into_iter().flat_map(Node::items);
-            items.filter_map(|item| item.text().cloned()).collect()
+            let items = node.get(key)?.items();
+            Some(items.filter_map(|item| item.text().cloned()).collect())
         };
         Allow {
             dirs: list("dirs"),
@@ -214,10 +214,8 @@ impl Checker<'_> {
         let Some(plugin) = self.plugins.get_mut(plugin) else {
             return Ok(());
         };
-        if plugin
-            .allow
-            .as_ref()
-            .is_some_and(|allow| !allow.secrets.contains(secret))
+        let allowed = plugin.allow.secrets.as_ref();
+ if allowed.is_some_and(|allowed| !allowed.contains(secret))
         {
             return Err(format!(
                 "add it to `secrets` in the `allow` of {}",

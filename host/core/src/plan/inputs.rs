@@ -21,7 +21,8 @@ impl Plan {
         let mut faults = Vec::new();
         let mut inputs = json::Map::new();
         for (name, input) in &self.inputs {
-            if let Some(value) = given.get(name) {
+            // A default of null need not fit the schema, and may be given like any other default.
+            if let Some(value) = given.get(name).filter(|value| !input.is_default(value)) {
                 let path = vec![Segment::Key(name.clone())];
                 faults.extend(input.schema.describe_faults("inputs", path, value));
             }
@@ -78,6 +79,10 @@ fn is_whole(text: &str) -> bool {
 }
 
 impl Input {
+    pub(crate) fn is_default(&self, value: &Json) -> bool {
+        self.default.as_ref() == Some(value)
+    }
+
     /// The names under its schema's `type`.
     fn types(&self) -> Vec<&str> {
         match self.schema.source().get("type") {

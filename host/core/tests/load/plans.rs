@@ -88,12 +88,12 @@ fn a_draft_lists_its_files_and_plugins() {
     );
     assert_eq!(billing.secrets, ["PAY_TOKEN".into()].into());
     let allow = Allow {
-        dirs: vec!["out:ro".into()],
-        http: vec!["https://pay.example.com".into()],
-        services: vec!["ledger".into()],
-        secrets: vec!["PAY_TOKEN".into()],
+        dirs: Some(vec!["out:ro".into()]),
+        http: Some(vec!["https://pay.example.com".into()]),
+        services: Some(vec!["ledger".into()]),
+        secrets: Some(vec!["PAY_TOKEN".into()]),
     };
-    assert_eq!(billing.allow, Some(allow));
+    assert_eq!(billing.allow, allow);
 }
 
 #[test]

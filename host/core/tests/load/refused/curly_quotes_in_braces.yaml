@@ -1,0 +1,3 @@
+steps:
+  greet:
+    collect: {to: “${{ run.id }}”}

@@ -1,0 +1,22 @@
+context: {user: "${{ run.id }}"}
+steps:
+  a:
+    collect:
+      - ${{ 1 + }}
+      - ${{ run.id && true }}
+      - ${{ run.id
+      - ${{ }}
+      - ${{ 'unclosed }}
+  b:
+    collect: 1
+    when: ${{ run.id }} == 'x'
+  c:
+    collect: 1
+    when: |
+      ${{ false }}
+  d:
+    template: |
+      Dear {{ name }},
+      {% if late %}sorry{% endfor %}
+  e:
+    template: Run {{ steps.a }}

@@ -1,0 +1,3 @@
+steps:
+  id:
+    collect: {{ run.id }}

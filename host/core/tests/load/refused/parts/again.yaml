@@ -1,0 +1,1 @@
+steps: {back: {compose: ../composition.yaml}}

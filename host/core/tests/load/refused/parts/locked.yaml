@@ -1,0 +1,3 @@
+inputs: {amount: integer, currency: string, account: string}
+lock: ledger
+steps: {}

@@ -1,0 +1,3 @@
+steps:
+	fetch:
+		uses: http/get

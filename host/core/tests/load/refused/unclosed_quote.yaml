@@ -1,0 +1,5 @@
+steps:
+  a:
+    collect: "hello
+  b:
+    collect: 2

@@ -1,0 +1,3 @@
+steps:
+  pair:
+    collect: ${{ {'id': run.id} }}

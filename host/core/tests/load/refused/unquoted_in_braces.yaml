@@ -1,0 +1,5 @@
+inputs: {url: string}
+steps:
+  fetch:
+    uses: http/get
+    with: {url: ${{ inputs.url }}}

@@ -1,0 +1,3 @@
+steps:
+  pair:
+    collect: [1, ${{ run.id }}]
