@@ -64,6 +64,22 @@ pub fn duration_of(value: &Json) -> Result<Duration, String> {
     }
 }
 
+/// What [`parse_duration`] reads back as exactly `duration`: `1h30m`.
+pub fn format_duration(duration: Duration) -> String {
+    let mut rest = duration.as_nanos();
+    let mut text = String::new();
+    for (unit, scale) in TIME_UNITS.into_iter().rev() {
+        let whole = rest / scale;
+        rest %= scale;
+        if unit == "ms" && rest > 0 {
+            text += &format!("{whole}.{}ms", format!("{rest:06}").trim_end_matches('0'));
+        } else if whole > 0 {
+            text += &format!("{whole}{unit}");
+        }
+    }
+    if text.is_empty() { "0s".into() } else { text }
+}
+
 fn not_a_duration(text: &str) -> String {
     format!(
         "{} is not a duration such as `250ms`, `10s`, `1h30m` or `2d`",
@@ -157,6 +173,13 @@ mod tests {
         }
         let tiny = Json::parse("1e-7").unwrap();
         assert_eq!(duration_of(&tiny), Ok(Duration::from_nanos(100)));
+    }
+
+    #[test]
+    fn a_formatted_duration_reads_back() {
+        for text in ["0s", "250ms", "1h30m", "2d1s", "0.000001ms", "1s1.5ms"] {
+            assert_eq!(format_duration(parse_duration(text).unwrap()), text);
+        }
     }
 
     #[test]

@@ -14,8 +14,6 @@ const CONTEXT: usize = 120;
 pub(super) struct Excerpt {
     text: String,
     marked: Range<usize>,
-    /// Whether the line's start was cut off, so that columns no longer count from it.
-    clipped: bool,
 }
 
 impl Excerpt {
@@ -46,30 +44,20 @@ impl Excerpt {
         if line_end.is_none() && to < source.len() {
             text.push('…');
         }
-        Self {
-            text,
-            marked,
-            clipped,
-        }
+        Self { text, marked }
     }
 }
 
 pub(super) fn render(diagnostic: &Diagnostic, colour: bool) -> String {
     let mut group = Group::with_title(Level::ERROR.primary_title(&diagnostic.message));
-    let origin = Origin::path(&diagnostic.file);
     group = match &diagnostic.excerpt {
-        None => group.element(origin),
-        Some(excerpt) => {
-            let snippet = Snippet::source(&excerpt.text)
+        None => group.element(Origin::path(&diagnostic.file)),
+        Some(excerpt) => group.element(
+            Snippet::source(&excerpt.text)
+                .path(&diagnostic.file)
                 .line_start(diagnostic.line)
-                .annotation(AnnotationKind::Primary.span(excerpt.marked.clone()));
-            if excerpt.clipped {
-                let origin = origin.line(diagnostic.line).char_column(diagnostic.column);
-                group.element(origin).element(snippet)
-            } else {
-                group.element(snippet.path(&diagnostic.file))
-            }
-        }
+                .annotation(AnnotationKind::Primary.span(excerpt.marked.clone())),
+        ),
     };
     if let Some(help) = &diagnostic.help {
         group = group.element(Level::HELP.message(help));
@@ -79,7 +67,14 @@ pub(super) fn render(diagnostic: &Diagnostic, colour: bool) -> String {
     } else {
         Renderer::plain()
     };
-    renderer.render(&[group])
+    let rendered = renderer.render(&[group]);
+    let Some(excerpt) = &diagnostic.excerpt else {
+        return rendered;
+    };
+    // The renderer counts columns in the excerpt, which lacks the start of a long line.
+    let at = |column| format!("{}:{}:{column}", diagnostic.file, diagnostic.line);
+    let counted = excerpt.text[..excerpt.marked.start].chars().count() + 1;
+    rendered.replacen(&at(counted), &at(diagnostic.column), 1)
 }
 
 /// Whether a terminal would act on the character, or reorder the text around it.

@@ -36,13 +36,20 @@ pub(super) fn syntax(text: &str, error: &ScanError, in_flow: bool) -> Problem {
     let at = text.floor_char_boundary(error.marker().byte_offset().unwrap_or(text.len()));
     let start = text[..at].rfind('\n').map_or(0, |end| end + 1);
     let line = text[start..].lines().next().unwrap_or_default();
-    let indent = &line[..line.len() - line.trim_start_matches([' ', '\t']).len()];
     let kind = error.kind();
 
-    if let Some(tab) = indent.find('\t').filter(|_| !in_flow) {
-        let span = (start + tab..start + indent.len()).into();
-        return Problem::new(span, "this line is indented with a tab")
-            .help("indent with spaces; YAML does not allow tabs there");
+    // For a tab after a string, the parser points at the string.
+    let lines = if matches!(kind, ErrorKind::TabInPlainScalar) {
+        usize::MAX
+    } else {
+        1
+    };
+    if let Some(tab) = tab_in_indentation(&text[start..], lines).filter(|_| !in_flow) {
+        return Problem::new(
+            (start + tab..start + tab + 1).into(),
+            "this line is indented with a tab",
+        )
+        .help("indent with spaces; YAML does not allow tabs there");
     }
     if let Some((offset, quote)) = line.match_indices(CURLY_QUOTES).next() {
         return curly_quotes((start + offset..start + offset + quote.len()).into());
@@ -74,6 +81,16 @@ pub(super) fn syntax(text: &str, error: &ScanError, in_flow: bool) -> Problem {
     };
     Problem::new((at..at).into(), format!("invalid YAML: {}", error.info()))
         .maybe_help(help.map(str::to_owned))
+}
+
+/// Where the first tab stands that indents one of the first `lines` lines.
+fn tab_in_indentation(text: &str, lines: usize) -> Option<usize> {
+    let mut end = 0;
+    text.split_inclusive('\n').take(lines).find_map(|line| {
+        end += line.len();
+        let rest = line.trim_start_matches(' ');
+        (rest.starts_with('\t') && !rest.trim().is_empty()).then_some(end - rest.len())
+    })
 }
 
 fn first_unquoted_expression(line: &str) -> Option<usize> {

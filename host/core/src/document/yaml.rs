@@ -39,6 +39,10 @@ pub(super) fn read(
                 return Err(reader.too_deep((at..at).into()));
             }
             Err(error) => {
+                // The parser refuses a little that JSON allows: a DEL in a string, a very long key.
+                if let Ok(value) = Json::parse(text) {
+                    return Ok((value, Place::default()));
+                }
                 let in_flow = reader.open.last().is_some_and(|open| open.flow);
                 return Err(hints::syntax(text, &error, in_flow));
             }

@@ -2,7 +2,7 @@
 
 use minijinja::machinery::{Token, parse, tokenize};
 
-use super::{SyntaxError, nesting};
+use super::{SyntaxError, nesting, vocabulary};
 
 /// Checks a template's syntax, and tells which of `names` it reads a key of without ever binding.
 pub(crate) fn check_jinja<'a>(text: &str, names: &[&'a str]) -> Result<Vec<&'a str>, SyntaxError> {
@@ -17,6 +17,7 @@ pub(crate) fn check_jinja<'a>(text: &str, names: &[&'a str]) -> Result<Vec<&'a s
             .and_then(|line| text.lines().nth(line.checked_sub(1)?));
         SyntaxError::new(message, None, line.unwrap_or_default().trim())
     })?;
+    vocabulary::check(text, false)?;
 
     let tokens: Vec<_> = tokenize(text, false, Default::default())
         .map_while(|token| Some(token.ok()?.0))

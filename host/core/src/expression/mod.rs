@@ -8,6 +8,7 @@ mod nesting;
 mod parse;
 mod reference;
 mod template;
+mod vocabulary;
 
 pub(crate) use jinja::check_jinja;
 pub use parse::SyntaxError;

@@ -3,7 +3,7 @@
 use minijinja::machinery::ast::{CallArg, Expr, UnaryOpKind};
 use minijinja::machinery::parse_expr;
 
-use super::{Expression, OPEN, Reference, Segment, nesting};
+use super::{Expression, OPEN, Reference, Segment, nesting, vocabulary};
 use crate::document::CURLY_QUOTES;
 
 const CLOSE: &str = "}}";
@@ -18,16 +18,16 @@ pub struct SyntaxError {
     /// What is wrong.
     pub message: String,
     /// How to put it right.
-    pub help: Option<&'static str>,
+    pub help: Option<String>,
     /// The part of the string that is wrong.
     pub near: String,
 }
 
 impl SyntaxError {
-    pub(super) fn new(message: impl Into<String>, help: Option<&'static str>, near: &str) -> Self {
+    pub(super) fn new(message: impl Into<String>, help: Option<&str>, near: &str) -> Self {
         Self {
             message: message.into(),
-            help,
+            help: help.map(str::to_owned),
             near: near.to_owned(),
         }
     }
@@ -98,6 +98,7 @@ fn parse(source: &str) -> Result<Expression, SyntaxError> {
         );
         SyntaxError::new(message, likely_cure(source), source)
     })?;
+    vocabulary::check(source, true)?;
     Ok(Expression {
         source: source.into(),
         references: references(&tree),

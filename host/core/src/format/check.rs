@@ -276,6 +276,9 @@ fn mismatch(node: Node<'_>, form: &Form, label: &str) -> Problem {
         (Json::String(text), Form::Step) if text.contains('/') => {
             format!("write {}", quoted(&format!("{{uses: {text}}}")))
         }
+        (Json::Null, Form::Record(record)) if record.key("plugins").is_some() => {
+            "start with `steps:`".into()
+        }
         (Json::String(_), Form::Flag) => "write `true` or `false`, without quotes".into(),
         (Json::String(text), _) if admits(OPEN.into()) => format!(
             "write {}",

@@ -27,7 +27,7 @@ const fn record(rule: Rule, groups: &'static [&'static [Key]]) -> Record {
 
 #[rustfmt::skip]
 pub(super) const WORKFLOW: Record = record(Rule::AtLeastOne(&["steps", "return"]), &[&[
-    key("name", Text, "The workflow's name. Default: the file's stem."),
+    key("name", Form::Name(Naming::Workflow), "The workflow's name. Default: the file's stem."),
     DESCRIPTION,
     key("plugins", Either(&[Named(Naming::Plugin, &Either(&[Text, Form::Record(&PLUGIN)])), Null]), "The plugins that steps use, by name. The standard ones need no entry."),
     key("inputs", Either(&[Named(Naming::Input, &Either(&[TYPE, Form::Record(&INPUT), Null])), Null]), "What a run is given. One without a default is required."),

@@ -5,10 +5,12 @@
 
 mod check;
 mod grammar;
+mod json_schema;
 mod naming;
 
 pub(crate) use check::{check_steps, check_workflow};
 pub(crate) use grammar::{KINDS, LEVELS};
+pub use json_schema::json_schema;
 pub(crate) use naming::{Naming, split_target};
 
 use crate::Json;

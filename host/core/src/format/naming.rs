@@ -1,5 +1,7 @@
 //! What steps, plugins and variables may be called.
 
+use serde_json::{Value, json};
+
 /// The longest name of a step, in characters. Paths are made of them, and are stored for every call.
 const MAX_STEP_NAME: usize = 200;
 
@@ -13,6 +15,7 @@ const RESERVED: [&str; 25] = [
 /// A sort of name.
 #[derive(Clone, Copy)]
 pub(crate) enum Naming {
+    Workflow,
     Step,
     Plugin,
     Input,
@@ -23,6 +26,7 @@ pub(crate) enum Naming {
 impl Naming {
     pub(super) fn noun(self) -> &'static str {
         match self {
+            Self::Workflow => "a workflow",
             Self::Step => "a step",
             Self::Plugin => "a plugin",
             Self::Input => "an input",
@@ -51,6 +55,37 @@ impl Naming {
         };
         Some(rule.to_owned())
     }
+
+    /// The same rules as a JSON Schema.
+    pub(super) fn schema(self) -> Value {
+        let without = |marks: &str| format!("^[^\\x00-\\x1f\\x7f-\\x9f{marks}]+$");
+        match self {
+            Self::Workflow => json!({"type": "string", "pattern": without("")}),
+            Self::Step => json!({
+                "type": "string",
+                "pattern": without(r"/\["),
+                "not": {"pattern": r"^\("},
+                "maxLength": MAX_STEP_NAME,
+            }),
+            Self::Plugin => json!({"type": "string", "pattern": without("/#")}),
+            Self::Input => json!({"type": "string", "pattern": without("=")}),
+            // Editors differ on Unicode classes, so this only rules out ASCII.
+            Self::Variable => json!({
+                "type": "string",
+                "pattern": without(r" -/:-@\[-\^`{-~"),
+                "not": {"anyOf": [{"pattern": "^[0-9]"}, {"enum": RESERVED}]},
+            }),
+        }
+    }
+}
+
+/// What [`split_target`] accepts, as a JSON Schema.
+pub(super) fn target_schema() -> Value {
+    json!({
+        "type": "string",
+        "pattern": r"^[^\x00-\x1f\x7f-\x9f/#]+/.",
+        "not": {"pattern": r"^\.\.?/"},
+    })
 }
 
 /// The two halves of `plugin/step`.

@@ -134,7 +134,7 @@ impl Checker<'_> {
         let alias = text_at(node, "as");
         let list = node
             .get("source")
-            .map(|source| self.whole(source, "`source`", "a list"));
+            .map(|source| self.whole(source, "source", "text rather than a list"));
         let pages = node.get("pages").and_then(|pages| {
             let uses = self.uses(pages.get("uses")?, pages, &["cursor", "limit"])?;
             Some(Source::Pages(uses, retry_at(pages, "retry")))

@@ -178,7 +178,7 @@ impl Checker<'_> {
             "value" => "`transform` and a case's `when`",
             "result" => "`undo`, `until`, and a `recover` beside `uses`",
             "error" => "`compensate`",
-                        "env" => return Some("pass it as an input, or as a secret".into()),
+            "env" => return Some("pass it as an input, or as a secret".into()),
             _ => {
                 let holder = if self.inputs.contains(name) {
                     Some("inputs")

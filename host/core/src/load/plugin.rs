@@ -88,7 +88,10 @@ impl Checker<'_> {
                 Some("tenant") => Reuse::Tenant,
                 _ => Reuse::Call,
             },
-            allow: node.get("allow").map(|allow| self.allow(allow)).unwrap_or_default(),
+            allow: node
+                .get("allow")
+                .map(|allow| self.allow(allow))
+                .unwrap_or_default(),
             ..self.undeclared(name)
         };
         let message = |why| format!("cannot load the plugin {}: {why}", quoted(name));
@@ -215,8 +218,7 @@ impl Checker<'_> {
             return Ok(());
         };
         let allowed = plugin.allow.secrets.as_ref();
- if allowed.is_some_and(|allowed| !allowed.contains(secret))
-        {
+        if allowed.is_some_and(|allowed| !allowed.contains(secret)) {
             return Err(format!(
                 "add it to `secrets` in the `allow` of {}",
                 quoted(&plugin.name)

@@ -46,20 +46,16 @@ impl Checker<'_> {
     /// Reads `with` or `options`. An empty one is as good as none.
     pub(super) fn arguments_at(&mut self, node: Node<'_>, key: &str) -> Option<Template> {
         let node = node.get(key).filter(|node| !node.value().is_null())?;
-        Some(self.whole(node, &quoted(key), "a map"))
+        Some(self.whole(node, key, "text rather than a map"))
     }
 
     /// Reads `when` or `until`.
     pub(super) fn condition_at(&mut self, node: Node<'_>, key: &str) -> Option<Template> {
-        Some(self.whole(
-            node.get(key)?,
-            &quoted(key),
-            "a condition, since text is always true",
-        ))
+        Some(self.whole(node.get(key)?, key, "text, which is always true"))
     }
 
     /// Reads a value for which text will not do, so a string must be one expression and nothing more.
-    pub(super) fn whole(&mut self, node: Node<'_>, label: &str, wanted: &str) -> Template {
+    pub(super) fn whole(&mut self, node: Node<'_>, key: &str, outcome: &str) -> Template {
         if let Some(text) = node.text().filter(|text| text.contains(OPEN)) {
             if is_text(text) {
                 let help = if is_text(text.trim()) {
@@ -67,8 +63,7 @@ impl Checker<'_> {
                 } else {
                     "remove the space or line break around it; after `|` or `>`, add `-`"
                 };
-                let message =
-                    format!("{label} has text outside its `${{{{ }}}}`, so it is not {wanted}");
+                let message = format!("with text around its `${{{{ }}}}`, `{key}` gives {outcome}");
                 self.problems
                     .add(Problem::new(node.span(), message).help(help));
             }
@@ -121,8 +116,7 @@ impl Checker<'_> {
 
     pub(super) fn syntax_error(&mut self, node: Node<'_>, error: SyntaxError) {
         let problem = Problem::new(node.span(), error.message).near(&error.near);
-        self.problems
-            .add(problem.maybe_help(error.help.map(str::to_owned)));
+        self.problems.add(problem.maybe_help(error.help));
     }
 
     /// Reports `{{ inputs.x }}`. Braces around any other name may be meant for some other program.

@@ -6,7 +6,10 @@ use backstitch_core::document::Document;
 use crate::support::*;
 
 fn value(text: impl AsRef<[u8]>) -> Json {
-    Document::parse("data.yaml", text.as_ref()).unwrap().value().clone()
+    Document::parse("data.yaml", text.as_ref())
+        .unwrap()
+        .value()
+        .clone()
 }
 
 fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -15,7 +18,8 @@ fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
 
 #[test]
 fn every_way_of_saving_gives_the_clean_result() {
-    let clean = "steps:\n  größe:\n    collect: |\n      naïve 🧵\n  b: {collect: '${{ steps.größe }}'}\n";
+    let clean =
+        "steps:\n  größe:\n    collect: |\n      naïve 🧵\n  b: {collect: '${{ steps.größe }}'}\n";
     let marked = format!("\u{feff}{clean}");
     let variants = [
         marked.clone().into_bytes(),
@@ -42,7 +46,10 @@ fn other_encodings_are_refused_at_the_first_bad_byte() {
     for bytes in [&b"a: 1\nb: caf\xe9"[..], b"a: 1\nb: caf\0"] {
         let diagnostics = Document::parse("data.yaml", bytes).unwrap_err();
         let problem = &diagnostics.reported()[0];
-        assert_eq!((problem.line, problem.column, &*problem.message), (2, 7, "this is not UTF-8 text"));
+        assert_eq!(
+            (problem.line, problem.column, &*problem.message),
+            (2, 7, "this is not UTF-8 text")
+        );
     }
 }
 
@@ -52,7 +59,10 @@ fn scalars_follow_yaml_1_2() {
                 +1, 1., .5, 1e3, 18446744073709551615, -9223372036854775808, 0.1]";
     let expected = r#"["on","no","2024-01-05","1:30","1_000","0b1","inf","1e",".","0x","1","2",true,null,10,15,31,1,1.0,0.5,1000.0,18446744073709551615,-9223372036854775808,0.1]"#;
     assert_eq!(value(yaml).to_json(), expected);
-    assert_eq!(value("{1: a, true: b, z:, '<<': c}").to_json(), r#"{"1":"a","true":"b","z":null,"<<":"c"}"#);
+    assert_eq!(
+        value("{1: a, true: b, z:, '<<': c}").to_json(),
+        r#"{"1":"a","true":"b","z":null,"<<":"c"}"#
+    );
     assert_eq!(value("# nothing\n"), Json::Null);
 }
 
@@ -74,17 +84,25 @@ fn json_means_what_a_json_parser_says() {
 
 #[test]
 fn written_keys_beat_merged_ones_and_earlier_merges_beat_later_ones() {
-    let merged = value("a: &a {x: 1, y: 1}\nb: &b {y: 2, z: 2, w: 2}\nc: {x: 0, <<: [*a, *b], w: 3}");
-    assert_eq!(merged.get("c").unwrap().to_json(), r#"{"x":0,"y":1,"z":2,"w":3}"#);
+    let merged =
+        value("a: &a {x: 1, y: 1}\nb: &b {y: 2, z: 2, w: 2}\nc: {x: 0, <<: [*a, *b], w: 3}");
+    assert_eq!(
+        merged.get("c").unwrap().to_json(),
+        r#"{"x":0,"y":1,"z":2,"w":3}"#
+    );
 
-    let plan = load("steps:\n  a: &call {uses: http/get, retry: 2}\n  b: {<<: *call, wait_for: a}").unwrap();
+    let plan = load("steps:\n  a: &call {uses: http/get, retry: 2}\n  b: {<<: *call, wait_for: a}")
+        .unwrap();
     assert_eq!(step(&plan, "b").retry.as_ref().unwrap().max, Some(2));
 }
 
 #[test]
 fn a_mistake_in_an_anchor_is_reported_once() {
     let text = "steps:\n  a: &call {uses: http/got}\n  b: *call\n  c: {<<: *call}";
-    assert_eq!(only_problem(load(text)), "the plugin `http` has no step `got`");
+    assert_eq!(
+        only_problem(load(text)),
+        "the plugin `http` has no step `got`"
+    );
 }
 
 #[test]

@@ -7,11 +7,27 @@ use backstitch_core::expression::Template;
 fn references_are_the_paths_that_are_written_out() {
     let cases: [(&str, &[&str], bool); 10] = [
         ("steps.a.items[0]", &["steps.a.items[0]"], true),
-        ("steps['a-b'].list[-1].0", &[r#"steps["a-b"].list[-1][0]"#], true),
-        ("steps.a.items[index].id", &["steps.a.items", "index"], false),
+        (
+            "steps['a-b'].list[-1].0",
+            &[r#"steps["a-b"].list[-1][0]"#],
+            true,
+        ),
+        (
+            "steps.a.items[index].id",
+            &["steps.a.items", "index"],
+            false,
+        ),
         ("item.name.upper()", &["item.name"], false),
-        ("range(a, step=b) | map(attribute=c)", &["a", "b", "c"], false),
-        ("a if b is divisibleby(c) else d[e:f]", &["a", "b", "c", "d", "e", "f"], false),
+        (
+            "range(a, step=b) | map(attribute=c)",
+            &["a", "b", "c"],
+            false,
+        ),
+        (
+            "a if b is divisibleby(c) else d[e:f]",
+            &["a", "b", "c", "d", "e", "f"],
+            false,
+        ),
         ("{a: [b, (c, -d)]}", &["a", "b", "c", "d"], false),
         ("a < b < c", &["a", "b", "c"], false),
         ("a[1.0]", &["a"], false),
@@ -22,7 +38,11 @@ fn references_are_the_paths_that_are_written_out() {
         let [expression] = template.expressions() else {
             panic!("{source}");
         };
-        let found: Vec<_> = expression.references.iter().map(ToString::to_string).collect();
+        let found: Vec<_> = expression
+            .references
+            .iter()
+            .map(ToString::to_string)
+            .collect();
         assert_eq!(found, references, "{source}");
         assert_eq!(expression.plain, plain, "{source}");
     }
@@ -32,7 +52,14 @@ fn references_are_the_paths_that_are_written_out() {
 fn an_expression_ends_at_the_first_braces_outside_its_strings_and_maps() {
     let text = r#"$${{ '${{' }} {${{ {"a": {"b": "\"}}"}}}}}"#;
     let template = Template::parse(text.into()).unwrap();
-    let sources: Vec<_> = template.expressions().iter().map(|expression| &*expression.source).collect();
+    let sources: Vec<_> = template
+        .expressions()
+        .iter()
+        .map(|expression| &*expression.source)
+        .collect();
     assert_eq!(sources, ["'${{'", r#"{"a": {"b": "\"}}"}}"#]);
-    assert_eq!(template.assemble(["x".into(), Json::Null]), "$x {null}".into());
+    assert_eq!(
+        template.assemble(["x".into(), Json::Null]),
+        "$x {null}".into()
+    );
 }

@@ -26,7 +26,9 @@ steps: {}
 
 #[test]
 fn defaults_fill_in_and_the_order_is_as_declared() {
-    let inputs = load(WORKFLOW).unwrap().check_inputs(&json(r#"{"any": null, "card": "1", "zip": ""}"#));
+    let inputs = load(WORKFLOW)
+        .unwrap()
+        .check_inputs(&json(r#"{"any": null, "card": "1", "zip": ""}"#));
     assert_eq!(
         inputs.unwrap().to_json(),
         r#"{"zip":"","card":"1","quantity":1,"note":null,"flag":false,"any":null,"size":"large","either":0,"tree":{}}"#
@@ -47,14 +49,19 @@ fn every_fault_is_reported_together_and_no_value_is_shown() {
         "there is no input `flga\\n`; the inputs are: `zip`, `card`, `quantity`, `note`, `flag`, `any`, `size`, `either` and `tree`",
     ];
     assert_eq!(plan.check_inputs(&json(given)).unwrap_err(), expected);
-    assert_eq!(plan.check_inputs(&json("[]")).unwrap_err(), ["the inputs must be a map, not a list"]);
+    assert_eq!(
+        plan.check_inputs(&json("[]")).unwrap_err(),
+        ["the inputs must be a map, not a list"]
+    );
     assert_eq!(plan.check_inputs(&Json::Null).unwrap_err().len(), 2);
 }
 
 #[test]
 fn checked_inputs_pass_the_check_again() {
     let plan = load(WORKFLOW).unwrap();
-    let inputs = plan.check_inputs(&json(r#"{"card": "1", "zip": ""}"#)).unwrap();
+    let inputs = plan
+        .check_inputs(&json(r#"{"card": "1", "zip": ""}"#))
+        .unwrap();
     assert_eq!(plan.check_inputs(&inputs), Ok(inputs));
 }
 
@@ -72,7 +79,11 @@ fn a_flag_is_read_by_the_declared_type() {
         ("flag", "true", "true"),
         ("any", r#"{"a":[1]}"#, r#"{"a":[1]}"#),
         ("any", "01234", r#""01234""#),
-        ("any", "123456789012345678901234", r#""123456789012345678901234""#),
+        (
+            "any",
+            "123456789012345678901234",
+            r#""123456789012345678901234""#,
+        ),
         ("any", "", r#""""#),
         ("size", "10", r#""10""#),
         ("either", "10", "10"),
@@ -80,7 +91,11 @@ fn a_flag_is_read_by_the_declared_type() {
         ("unknown", "1", "1"),
     ];
     for (name, text, expected) in cases {
-        assert_eq!(plan.read_input(name, text).to_json(), expected, "{name}={text}");
+        assert_eq!(
+            plan.read_input(name, text).to_json(),
+            expected,
+            "{name}={text}"
+        );
     }
 }
 

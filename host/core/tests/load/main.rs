@@ -1,8 +1,10 @@
 //! From workflow text to a plan.
 
+mod builder;
 mod documents;
 mod emitted;
 mod expressions;
+mod graphs;
 mod inputs;
 mod limits;
 mod plans;

@@ -8,9 +8,11 @@ use backstitch_core::load::Draft;
 
 use crate::support::*;
 
-pub fn refused_files() -> Vec<PathBuf> {
+fn refused_files() -> Vec<PathBuf> {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/load/refused");
-    let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let paths = fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
     let files: Vec<_> = paths.filter(|path| path.is_file()).collect();
     assert!(!files.is_empty());
     files
@@ -25,13 +27,9 @@ fn diagnostics_of(path: &Path) -> Diagnostics {
 
 #[test]
 fn each_mistake_gets_its_place_and_its_cure() {
-    let mut settings = insta::Settings::clone_current();
-    settings.set_snapshot_path("refused/golden");
-    settings.set_prepend_module_to_snapshot(false);
-    settings.set_omit_expression(true);
     for path in refused_files() {
         let name = path.file_stem().unwrap().to_str().unwrap();
-        settings.bind(|| insta::assert_snapshot!(name, diagnostics_of(&path)));
+        assert_golden(name, &diagnostics_of(&path).to_string());
     }
 }
 
@@ -56,20 +54,31 @@ fn diagnostics_are_data_too() {
 #[test]
 fn control_characters_in_the_source_never_reach_the_terminal() {
     let text = "steps: {a: {collect: 1, oops: 2}} # \u{1b}[2J \u{9b}0m \u{202e}";
-    let rendered = load_files(&[("\u{7}.yaml", text)]).unwrap_err().render(false);
+    let rendered = load_files(&[("\u{7}.yaml", text)])
+        .unwrap_err()
+        .render(false);
     assert!(rendered.contains("oops"));
-    assert!(!rendered.contains(['\u{1b}', '\u{9b}', '\u{202e}', '\u{7}']), "{rendered:?}");
+    assert!(
+        !rendered.contains(['\u{1b}', '\u{9b}', '\u{202e}', '\u{7}']),
+        "{rendered:?}"
+    );
 }
 
 #[test]
 fn a_missing_entry_is_named() {
     let outcome = Draft::parse("gone.yaml", |_| Err(std::io::ErrorKind::NotFound.into()));
-    assert_eq!(only_problem(outcome), "cannot read `gone.yaml`: there is no such file");
+    assert_eq!(
+        only_problem(outcome),
+        "cannot read `gone.yaml`: there is no such file"
+    );
 }
 
 #[test]
 fn no_damage_to_a_workflow_causes_a_panic() {
-    let pieces = ["${{", "}}", "{", "[", "\"", "'", ": ", "\n", "\t", "é", "“", "*a", "&a ", "<<: ", "- ", "#", "\r"];
+    let pieces = [
+        "${{", "}}", "{", "[", "\"", "'", ": ", "\n", "\t", "é", "“", "*a", "&a ", "<<: ", "- ",
+        "#", "\r",
+    ];
     let mut files = crate::plans::EVERYTHING.map(|(name, text)| (name, text.to_owned()));
     let mut random = fastrand::Rng::with_seed(1);
     let mut refused = 0;

@@ -76,6 +76,15 @@ pub fn only_problem<T>(outcome: Result<T, Diagnostics>) -> String {
     diagnostics.reported()[0].message.clone()
 }
 
+/// Compares `text` with its copy in `golden`. `INSTA_UPDATE=always` rewrites the copy.
+pub fn assert_golden(name: &str, text: &str) {
+    let mut settings = insta::Settings::clone_current();
+    settings.set_snapshot_path("golden");
+    settings.set_prepend_module_to_snapshot(false);
+    settings.set_omit_expression(true);
+    settings.bind(|| insta::assert_snapshot!(name, text));
+}
+
 pub fn step<'a>(plan: &'a Plan, name: &str) -> &'a Step {
     &plan.body.steps[plan.body.positions[name]]
 }

@@ -6,6 +6,9 @@ steps:
       - ${{ run.id && true }}
       - ${{ run.id
       - ${{ }}
+      - ${{ run.id | uper }}
+      - ${{ run.id is not defind }}
+      - ${{ now() }}
       - ${{ 'unclosed }}
   b:
     collect: 1
