@@ -78,7 +78,7 @@ pub enum Created {
 /// One write to a run.
 #[derive(Debug, Default)]
 pub struct Append {
-    /// How many records the journal has before these.
+    /// How many records the journal has before these. It does not matter when there are none.
     pub from: u64,
     /// The new records.
     pub records: Vec<Record>,
@@ -184,8 +184,8 @@ impl Append {
 }
 
 pub(crate) fn is_new(from: u64, count: u64, length: u64) -> crate::Result<bool> {
-    if length == from || length == from + count {
-        return Ok(length == from);
+    if count == 0 || length == from || length == from + count {
+        return Ok(count == 0 || length == from);
     }
     Err(crate::Error::Damaged(format!(
         "the journal has {length} records, but a write follows on from {from}"

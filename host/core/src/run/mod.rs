@@ -37,16 +37,17 @@ use crate::plan::Plan;
 
 /// One run of a workflow.
 pub struct Run {
+    plan: Arc<Plan>,
     world: World,
 }
 
 impl Run {
     /// A run that has done nothing yet. Its first record is [`Event::Resume`].
     pub fn new(plan: Arc<Plan>, setup: Setup) -> Self {
-        let world = World::new(State::new(plan, &setup));
+        let world = World::new(State::new(plan.clone(), &setup));
         world.spawn(middleware::do_chores(world.clone()));
         world.spawn(steps::conduct(world.clone(), setup));
-        Self { world }
+        Self { plan, world }
     }
 
     /// Whether [`apply`](Self::apply) would accept `event`.
@@ -60,6 +61,21 @@ impl Run {
             self.world.work();
         }
         Ok(self.world.with(|state| std::mem::take(&mut state.output)))
+    }
+
+    /// Its workflow.
+    pub fn plan(&self) -> &Arc<Plan> {
+        &self.plan
+    }
+
+    /// The time of its last record.
+    pub fn time(&self) -> Time {
+        self.world.with(|state| state.now)
+    }
+
+    /// Whether any command is unanswered. A new driver must then begin with [`Event::Crashed`].
+    pub fn has_requests(&self) -> bool {
+        self.world.with(|state| !state.requests.is_empty())
     }
 
     /// Where the run stands.

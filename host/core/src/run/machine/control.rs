@@ -31,6 +31,7 @@ impl State {
                 .check(&self.plan, addressee, payload)
                 .map(drop),
             Event::Locked if self.wanted_lock().is_none() => refuse("it is not waiting for a lock"),
+            Event::Tick if status == Halted => Ok(()),
             Event::Tick | Event::Halt | Event::CutOff if !status.is_active() => {
                 refuse("it is not moving")
             }
@@ -117,6 +118,7 @@ impl State {
 
     /// Carries on after waiting for an interrupt, but not after a halt that somebody asked for.
     fn stir(&mut self) {
+        self.control.resting = None;
         if self.control.dormant && !self.control.halting {
             self.awaken();
         }

@@ -34,7 +34,7 @@ pub struct LogLine {
 }
 
 /// The start or the end of an attempt to run, compensate or undo a step.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StepEvent {
     /// Counts the run's events from 1.
     pub seq: u64,
@@ -45,13 +45,21 @@ pub struct StepEvent {
     /// Counts from 1.
     pub attempt: u32,
     /// When it happened. Written in RFC 3339 form.
-    #[serde(serialize_with = "rfc3339")]
+    #[serde(serialize_with = "write_time", deserialize_with = "read_time")]
     pub time: Time,
     /// The arguments, at a start.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        skip_serializing_if = "Option::is_none",
+        deserialize_with = "present"
+    )]
     pub args: Option<Json>,
     /// The result, where there is one.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        skip_serializing_if = "Option::is_none",
+        deserialize_with = "present"
+    )]
     pub result: Option<Json>,
     /// The failure, where there is one.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -59,11 +67,20 @@ pub struct StepEvent {
 }
 
 /// Always six decimals, so that times sort as text.
-fn rfc3339<S: serde::Serializer>(time: &Time, serializer: S) -> Result<S::Ok, S::Error> {
+fn write_time<S: serde::Serializer>(time: &Time, serializer: S) -> Result<S::Ok, S::Error> {
     let time = i64::try_from(*time)
         .ok()
         .and_then(|time| jiff::Timestamp::from_microsecond(time).ok());
     serializer.collect_str(&format_args!("{:.6}", time.unwrap_or(jiff::Timestamp::MAX)))
+}
+
+fn read_time<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Time, D::Error> {
+    jiff::Timestamp::deserialize(deserializer).map(|time| time.as_microsecond().max(0) as Time)
+}
+
+/// Keeps a null apart from a missing key.
+fn present<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<Json>, D::Error> {
+    Json::deserialize(deserializer).map(Some)
 }
 
 /// What happened to a step. Every `…Start` is followed by exactly one other event of its phase.

@@ -1,0 +1,152 @@
+//! How an engine is set up.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use backstitch_store::{Memory, Sqlite, Store};
+use etcetera::BaseStrategy;
+use indexmap::IndexMap;
+
+use crate::{Engine, Error, Middleware, Update, blocking, native};
+
+/// How an [`Engine`] is set up.
+#[must_use]
+pub struct EngineBuilder {
+    store: Location,
+    settings: Settings,
+}
+
+enum Location {
+    Named(PathBuf),
+    Open(Arc<dyn Store>),
+}
+
+type Observer = Box<dyn Fn(Update<'_>) + Send + Sync>;
+
+#[derive(Default)]
+pub(crate) struct Settings {
+    pub sandbox: backstitch_sandbox::Config,
+    /// By plugin, then by step.
+    pub native: HashMap<String, IndexMap<String, native::Step>>,
+    pub middleware: Vec<Arc<dyn Middleware>>,
+    pub observers: Vec<Observer>,
+    pub secrets: HashMap<String, String>,
+}
+
+impl Engine {
+    /// An engine that keeps its runs in memory, and compiled plugins in the user's cache folder.
+    pub fn builder() -> EngineBuilder {
+        let mut settings = Settings::default();
+        settings.sandbox.cache_dir = etcetera::choose_base_strategy()
+            .ok()
+            .map(|folders| folders.cache_dir().join("backstitch"));
+        EngineBuilder {
+            store: Location::Named("memory".into()),
+            settings,
+        }
+    }
+}
+
+impl EngineBuilder {
+    /// Where runs are kept: the path of a SQLite file, which is made if need be, or `memory`.
+    pub fn store(self, location: impl Into<PathBuf>) -> Self {
+        Self {
+            store: Location::Named(location.into()),
+            ..self
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn open_store(self, store: Arc<dyn Store>) -> Self {
+        Self {
+            store: Location::Open(store),
+            ..self
+        }
+    }
+
+    /// Where compiled plugins are kept between processes, if anywhere.
+    pub fn cache_dir(mut self, folder: Option<PathBuf>) -> Self {
+        self.settings.sandbox.cache_dir = folder;
+        self
+    }
+
+    /// How many plugin instances may be alive at once. Default 256; further calls wait their turn.
+    pub fn instances(mut self, instances: u32) -> Self {
+        self.settings.sandbox.instances = instances.max(1);
+        self
+    }
+
+    /// Registers a [native step](native) as `plugin/step`. It hides a standard plugin of that name.
+    pub fn step(mut self, name: &str, step: native::Step) -> Self {
+        let (plugin, name) = name.split_once('/').unwrap_or((name, ""));
+        self.settings
+            .native
+            .entry(plugin.into())
+            .or_default()
+            .insert(name.into(), step);
+        self
+    }
+
+    /// Adds hooks to every run, after those added before.
+    pub fn middleware(mut self, middleware: impl Middleware) -> Self {
+        self.settings.middleware.push(Arc::new(middleware));
+        self
+    }
+
+    /// Has `observer` told of all that this engine does. The run waits meanwhile, so it must be quick.
+    ///
+    /// ```
+    /// use backstitch::{Engine, Update};
+    ///
+    /// let builder = Engine::builder().observer(|update| {
+    ///     if let Update::Event { run, event, .. } = update {
+    ///         eprintln!("{run}: {:?} {}", event.kind(), event.step());
+    ///     }
+    /// });
+    /// ```
+    pub fn observer(mut self, observer: impl Fn(Update<'_>) + Send + Sync + 'static) -> Self {
+        self.settings.observers.push(Box::new(observer));
+        self
+    }
+
+    /// Gives a secret its value, in place of the environment. Only runs that are
+    /// [granted](crate::Grants::secret) it can read it.
+    pub fn secret(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.settings.secrets.insert(name.into(), value.into());
+        self
+    }
+
+    /// Opens the store. The engine must be used within a tokio runtime.
+    pub async fn build(self) -> Result<Engine, Error> {
+        if let Some((plugin, _)) = self
+            .settings
+            .native
+            .iter()
+            .find(|(_, steps)| steps.contains_key(""))
+        {
+            return Err(Error::Invalid(format!(
+                "a native step is named `plugin/step`, as in `{plugin}/run`; found `{plugin}`"
+            )));
+        }
+        let store = match self.store {
+            Location::Open(store) => store,
+            Location::Named(location) => open(location).await?,
+        };
+        Ok(Engine::new(store, self.settings))
+    }
+}
+
+async fn open(location: PathBuf) -> Result<Arc<dyn Store>, Error> {
+    match location.to_str() {
+        Some("memory") => Ok(Arc::new(Memory::default())),
+        Some("") => Err(Error::invalid(
+            "the store's path is empty; give a file, or `memory`",
+        )),
+        // The rest of a URL may hold a password.
+        Some(url) if let Some((scheme, _)) = url.split_once("://") => Err(Error::Invalid(format!(
+            "there is no store for `{scheme}://` URLs; give the path of a SQLite file, or `memory`"
+        ))),
+        _ => Ok(Arc::new(blocking(move || Sqlite::open(location)).await??)),
+    }
+}

@@ -1,0 +1,155 @@
+//! Calls to the embedder's own code: native steps and middleware.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use backstitch_core::run::{Function, Invocation, Outcome, Reply};
+use backstitch_core::{Json, code};
+use backstitch_sandbox::Masker;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use serde_json::Value;
+
+use crate::drive::Context;
+use crate::native::{self, Call, Compensation};
+use crate::{Error, Failure, middleware};
+
+pub fn call_step(
+    context: &Context,
+    plugin: &str,
+    invocation: &Invocation,
+    call: Call,
+) -> Result<BoxFuture<'static, Outcome>, Error> {
+    let name = &*invocation.target.step;
+    let missing = |what| {
+        Error::Unavailable(format!(
+            "the run needs the {what} of the native step `{plugin}/{name}`, which this program has not registered"
+        ))
+    };
+    let step = context
+        .engine
+        .shared
+        .settings
+        .native
+        .get(plugin)
+        .and_then(|steps| steps.get(name))
+        .ok_or_else(|| missing("`run`"))?;
+    let masker = call.access.masker().clone();
+    let for_values = masker.clone();
+    let masked = move |value| masked(value, &for_values);
+    let work: BoxFuture<'static, _> = match &invocation.function {
+        Function::Run | Function::Wrap(_) => {
+            let run = step.run.clone();
+            Box::pin(async move {
+                Ok(match run(call, ()).await? {
+                    native::Outcome::Done(value) => Outcome::Done(masked(value)),
+                    native::Outcome::Halt(value) => Outcome::Halt(masked(value)),
+                    native::Outcome::Expand { value, steps } => {
+                        Outcome::Expand(masked(value), masked(steps))
+                    }
+                })
+            })
+        }
+        Function::Compensate(reason) => {
+            let (compensate, reason) = (
+                step.compensate
+                    .clone()
+                    .ok_or_else(|| missing("`compensate`"))?,
+                Failure::of(reason),
+            );
+            Box::pin(async move {
+                Ok(match compensate(call, reason).await? {
+                    Compensation::Done => Outcome::Done(Json::Null),
+                    Compensation::Recovered(value) => Outcome::Recovered(masked(value)),
+                })
+            })
+        }
+        Function::Undo(result) => {
+            let (undo, result) = (
+                step.undo.clone().ok_or_else(|| missing("`undo`"))?,
+                result.into(),
+            );
+            Box::pin(async move { undo(call, result).await.map(|()| Outcome::Done(Json::Null)) })
+        }
+    };
+    Ok(Box::pin(async move { outcome_of(work, &masker).await }))
+}
+
+pub async fn call_hook(context: Arc<Context>, invocation: Box<Invocation>) -> Result<Reply, Error> {
+    let masker = context
+        .powers()
+        .await
+        .map(|powers| powers.operator.masker().clone())
+        .unwrap_or_default();
+    let hook = middleware::call(
+        &context.engine.shared.settings.middleware,
+        &invocation.target.step,
+        context.id(),
+        &invocation.arguments.args,
+    );
+    let outcome = outcome_of(
+        async {
+            hook.await
+                .map(|value| Outcome::Done(masked(value, &masker)))
+        },
+        &masker,
+    )
+    .await;
+    Ok(Reply::Returned(outcome, Vec::new()))
+}
+
+fn masked(mut value: Value, masker: &Masker) -> Json {
+    masker.mask_value(&mut value);
+    (&value).into()
+}
+
+async fn outcome_of(
+    work: impl Future<Output = Result<Outcome, Failure>>,
+    masker: &Masker,
+) -> Outcome {
+    let failure_of = |code: &str, message: &str, details| backstitch_core::Failure {
+        details: masked(details, masker),
+        ..backstitch_core::Failure::new(code, &*masker.mask(message))
+    };
+    let outcome = match AssertUnwindSafe(work).catch_unwind().await {
+        Ok(Ok(outcome)) => outcome,
+        Ok(Err(failure)) => {
+            let (retry, failure) = (
+                failure.retry_ms(),
+                failure_of(&failure.code, &failure.message, failure.details),
+            );
+            retry.map_or_else(
+                || Outcome::Failed(failure.clone()),
+                |wait| Outcome::Retry(Some(failure.clone()), wait),
+            )
+        }
+        Err(panic) => {
+            let message = panic
+                .downcast_ref::<String>()
+                .map(String::as_str)
+                .or_else(|| panic.downcast_ref::<&str>().copied());
+            Outcome::Unknown(failure_of(
+                code::TRAP,
+                &format!("it panicked: {}", message.unwrap_or("with no message")),
+                Value::Null,
+            ))
+        }
+    };
+    if depth_of(&outcome) > backstitch_core::json::MAX_DEPTH {
+        return Outcome::Unknown(failure_of(
+            code::INVALID_RESULT,
+            "what it gave nests too deeply to be journaled; flatten it",
+            Value::Null,
+        ));
+    }
+    outcome
+}
+
+fn depth_of(outcome: &Outcome) -> usize {
+    match outcome {
+        Outcome::Done(value) | Outcome::Halt(value) | Outcome::Recovered(value) => value.depth(),
+        Outcome::Expand(value, steps) => value.depth().max(steps.depth()),
+        Outcome::Failed(failure) | Outcome::Retry(Some(failure), _) => failure.details.depth(),
+        _ => 0,
+    }
+}

@@ -1,0 +1,189 @@
+//! One call to a plugin, sandboxed or native.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use backstitch_core::run::{Function, Invocation, Outcome, Redactor, Reply};
+use backstitch_core::{Failure, Json, Name, code};
+use backstitch_sandbox::{Phase, Request};
+use futures::future::BoxFuture;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
+
+use super::evaluate::unseal;
+use super::wire::{read_outcome, to_wire};
+use super::{CallHost, native};
+use crate::drive::Context;
+use crate::{Error, locked};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5 * 60);
+
+/// A call that has begun.
+struct Ongoing {
+    answer: BoxFuture<'static, Outcome>,
+    host: Arc<CallHost>,
+    attempt: u32,
+    /// What is left of a native step's timeout. The sandbox keeps its own.
+    time_left: Option<Duration>,
+}
+
+/// Wrappers that wait in `run-body`, by idempotency key. One that is not here starts again, and is
+/// told the outcomes that were recorded.
+#[derive(Default)]
+pub struct WaitingWrappers(Mutex<HashMap<Name, (Ongoing, OwnedSemaphorePermit)>>);
+
+impl WaitingWrappers {
+    fn take(&self, invocation: &Invocation) -> Option<Ongoing> {
+        let Function::Wrap(bodies) = &invocation.function else {
+            return None;
+        };
+        let (ongoing, _) = locked(&self.0).remove(&invocation.key)?;
+        (ongoing.attempt == invocation.attempt && ongoing.host.carry_on(bodies)).then_some(ongoing)
+    }
+}
+
+pub async fn call(
+    context: Arc<Context>,
+    invocation: Box<Invocation>,
+    redactor: Redactor,
+) -> Result<Reply, Error> {
+    let _turn = match &context.driving.pool {
+        Some(pool) => pool.turn().await,
+        None => None,
+    };
+    let mut ongoing = match context.wrappers.take(&invocation) {
+        Some(ongoing) => ongoing,
+        None => match begin(&context, &invocation, redactor).await? {
+            Ok(ongoing) => ongoing,
+            Err(failure) => return Ok(Reply::Returned(Outcome::Refused(failure), Vec::new())),
+        },
+    };
+    let (began, time_left) = (Instant::now(), ongoing.time_left);
+    let outcome = tokio::select! {
+        biased;
+        outcome = &mut ongoing.answer => outcome,
+        paused = ongoing.host.paused() => paused?,
+        () = async { tokio::time::sleep(time_left.unwrap_or_default()).await }, if time_left.is_some() => {
+            let timeout = invocation.timeout.unwrap_or(DEFAULT_TIMEOUT);
+            Outcome::Unknown(Failure::new(code::TIMEOUT, format!("the call took longer than its `timeout` of {timeout:?}")))
+        }
+    };
+    let logs = ongoing.host.take_logs();
+    if matches!(outcome, Outcome::RunBody(_))
+        && let Ok(permit) = context
+            .engine
+            .shared
+            .waiting_wrappers
+            .clone()
+            .try_acquire_owned()
+    {
+        ongoing.time_left = time_left.map(|left| left.saturating_sub(began.elapsed()));
+        locked(&context.wrappers.0).insert(invocation.key, (ongoing, permit));
+    }
+    Ok(Reply::Returned(outcome, logs))
+}
+
+async fn begin(
+    context: &Arc<Context>,
+    invocation: &Invocation,
+    redactor: Redactor,
+) -> Result<Result<Ongoing, Failure>, Error> {
+    let powers = match context.powers().await {
+        Ok(powers) => powers,
+        // Only the hooks of a run that is being cancelled get this far without them.
+        Err(Error::Invalid(why)) => return Ok(Err(Failure::new(code::INVALID_ARGUMENTS, why))),
+        Err(error) => return Err(error),
+    };
+    let Invocation {
+        target,
+        path,
+        attempt,
+        ..
+    } = invocation;
+    let plugin = powers.plugins.get(&target.plugin).ok_or_else(|| {
+        Error::Unavailable(format!(
+            "the plugin {} is not in the run's pin",
+            target.plugin
+        ))
+    })?;
+    let access = plugin.access(invocation.is_backward).clone();
+    let [args, options] = match unseal(context, &access, &invocation.arguments).await? {
+        Ok([args, Json::Null]) => [args, Json::empty_map()],
+        Ok(both) => both,
+        Err(failure) => return Ok(Err(failure)),
+    };
+    let host = Arc::new(CallHost::new(
+        context,
+        invocation,
+        redactor,
+        access.masker().clone(),
+    ));
+    let timeout = invocation.timeout.unwrap_or(DEFAULT_TIMEOUT);
+
+    let Some(component) = plugin.component.clone() else {
+        let call = crate::native::Call {
+            args: (&args).into(),
+            options: (&options).into(),
+            context: (&invocation.context).into(),
+            run_id: context.id().to_string(),
+            path: path.to_string(),
+            attempt: *attempt,
+            idempotency_key: invocation.key.to_string(),
+            host: host.clone(),
+            access,
+        };
+        let answer = native::call_step(context, &plugin.name, invocation, call)?;
+        return Ok(Ok(Ongoing {
+            answer,
+            host,
+            attempt: *attempt,
+            time_left: Some(timeout),
+        }));
+    };
+    let meta = Json::object(
+        context
+            .header
+            .traceparent
+            .as_deref()
+            .map(|traceparent| ("traceparent", traceparent.into())),
+    );
+    let call = backstitch_sandbox::Call {
+        step: target.step.to_string(),
+        args: args.to_json(),
+        options: options.to_json(),
+        context: invocation.context.to_json(),
+        run_id: context.id().to_string(),
+        path: path.to_string(),
+        attempt: *attempt,
+        idempotency_key: invocation.key.to_string(),
+        meta: meta.to_json(),
+    };
+    let phase = match &invocation.function {
+        Function::Run | Function::Wrap(_) => Phase::Run,
+        Function::Compensate(reason) => Phase::Compensate(to_wire(reason)),
+        Function::Undo(result) => Phase::Undo(result.to_json()),
+    };
+    let (warm, guest_host) = (plugin.warm.clone(), host.clone());
+    let answer = Box::pin(async move {
+        let reply = component
+            .call(
+                &access,
+                warm.as_ref(),
+                Request {
+                    call,
+                    phase,
+                    timeout,
+                },
+                guest_host,
+            )
+            .await;
+        read_outcome(reply.outcome, access.masker())
+    });
+    Ok(Ok(Ongoing {
+        answer,
+        host,
+        attempt: *attempt,
+        time_left: None,
+    }))
+}

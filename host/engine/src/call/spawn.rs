@@ -1,0 +1,105 @@
+//! `spawn`: starting another run, once, and undoing it.
+
+use std::sync::Arc;
+
+use backstitch_core::run::{Function, Invocation, Outcome, Redactor, Reply, Setup};
+use backstitch_core::{Failure, Json, Name};
+use sha2::{Digest, Sha256};
+
+use crate::drive::{Context, Header, Launch, Order, POLL, patiently};
+use crate::{Error, Status};
+
+pub async fn call(
+    context: Arc<Context>,
+    invocation: Box<Invocation>,
+    redactor: Redactor,
+) -> Result<Reply, Error> {
+    // The id is shown, so the child's keys must not follow from it.
+    let id: Name = hex::encode(&Sha256::digest(invocation.key.as_bytes())[..13]).into();
+    let outcome = match invocation.function {
+        Function::Undo(_) => undo(&context, &id).await?,
+        _ => start(&context, id, *invocation, redactor).await?,
+    };
+    Ok(Reply::Returned(outcome, Vec::new()))
+}
+
+async fn start(
+    parent: &Context,
+    id: Name,
+    invocation: Invocation,
+    redactor: Redactor,
+) -> Result<Outcome, Error> {
+    let Header {
+        setup,
+        grants,
+        limits,
+        traceparent,
+        ..
+    } = &parent.header;
+    let setup = Setup {
+        id: id.clone(),
+        seed: invocation.key,
+        inputs: invocation.arguments.args,
+        context: invocation.context,
+        concurrency: setup.concurrency,
+        fail_at: Vec::new(),
+        max_value: setup.max_value,
+        embedder_middleware: setup.embedder_middleware,
+        redactor,
+    };
+    let header = Header {
+        setup,
+        file: invocation.target.step,
+        grants: grants.clone(),
+        limits: *limits,
+        traceparent: traceparent.clone(),
+    };
+    let (workflow, driving) = (parent.workflow.clone(), parent.driving.for_child());
+    parent
+        .engine
+        .launch(Launch {
+            workflow,
+            header,
+            driving,
+            is_generated: true,
+            parent: Some(parent.claim().run),
+        })
+        .await?;
+    Ok(Outcome::Done(Json::object([("id", Json::String(id))])))
+}
+
+async fn undo(parent: &Context, id: &Name) -> Result<Outcome, Error> {
+    let (engine, store) = (&parent.engine, parent.engine.store());
+    let Some(child) = patiently(|| store.find(&engine.tenant.name, id)).await? else {
+        return Ok(Outcome::Done(Json::Null));
+    };
+    let run = match engine
+        .direct(&child, Order::Undo(Vec::new()), parent.driving.for_child())
+        .await
+    {
+        Ok(handle) => {
+            // Only now that it cannot go forward may the child have the lock. A sibling may have it first.
+            let lend = async {
+                loop {
+                    patiently(|| store.lend_locks(parent.claim(), child.key)).await?;
+                    tokio::time::sleep(POLL).await;
+                }
+            };
+            tokio::select! {
+                run = handle.wait() => run?,
+                error = lend => return error,
+            }
+        }
+        Err(Error::Refused(_)) => engine.stored_run(&child).await?,
+        Err(error) => return Err(error),
+    };
+    Ok(match run.status {
+        Status::Failed | Status::Undone => Outcome::Done(Json::Null),
+        status => Outcome::Failed(Failure::new(
+            "child_stuck",
+            format!(
+                "the run {id} that it spawned is {status}; settle that run, then undo this one again"
+            ),
+        )),
+    })
+}

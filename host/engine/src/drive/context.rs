@@ -1,0 +1,55 @@
+//! What a driver shares with the tasks that it starts.
+
+use std::sync::OnceLock;
+
+use backstitch_core::Name;
+use backstitch_store::Claim;
+use tokio::sync::OnceCell;
+
+use super::Header;
+use crate::call::{Powers, WaitingWrappers};
+use crate::options::Driving;
+use crate::{Engine, Error, Workflow};
+
+pub struct Context {
+    pub engine: Engine,
+    pub workflow: Workflow,
+    pub header: Header,
+    pub driving: Driving,
+    pub wrappers: WaitingWrappers,
+    /// Set by the first write, which comes before any call.
+    pub(super) claim: OnceLock<Claim>,
+    powers: OnceCell<Powers>,
+}
+
+impl Context {
+    pub fn new(engine: Engine, workflow: Workflow, header: Header, driving: Driving) -> Self {
+        Self {
+            engine,
+            workflow,
+            header,
+            driving,
+            wrappers: WaitingWrappers::default(),
+            claim: OnceLock::new(),
+            powers: OnceCell::new(),
+        }
+    }
+
+    pub fn id(&self) -> &Name {
+        &self.header.setup.id
+    }
+
+    pub fn claim(&self) -> Claim {
+        *self
+            .claim
+            .get()
+            .expect("only evaluations start before the run is stored")
+    }
+
+    /// Loads the run's plugins, reads its secrets and opens its folders. A cancel needs none of that.
+    pub async fn powers(&self) -> Result<&Powers, Error> {
+        self.powers
+            .get_or_try_init(|| Box::pin(Powers::new(&self.engine, &self.workflow, &self.header)))
+            .await
+    }
+}

@@ -1,0 +1,391 @@
+//! The loop that moves one run.
+//!
+//! Each turn applies all that has happened, writes it with one request to the store, and only then
+//! starts what follows from it. So a step's start rides with its predecessor's outcome.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use backstitch_core::run::{
+    self, Command, Event, Notice, Record, Refusal, Reply, Report, Ticket, Time,
+};
+use backstitch_store::{Append, Created, NewRun, Release};
+use tokio::sync::oneshot;
+use tokio::task::{AbortHandle, JoinError, JoinSet};
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use super::orders::{Answer, Order, Request};
+use super::registry::{Ending, Seat};
+use super::{Context, POLL, patiently};
+use crate::observe::tell;
+use crate::{Error, Run, Update, call};
+
+/// How long a write may wait for evaluations, so that it can carry the calls that follow from them.
+const MAX_DEFERRAL: Duration = Duration::from_millis(5);
+
+/// Timers are set by the wall clock, which may be changed, or run on while the machine sleeps.
+const MAX_SLEEP: Duration = Duration::from_secs(10);
+
+/// A report with more entries than this is stored only when the status changes.
+const SMALL_REPORT: usize = 64;
+
+type Joined = Result<(Ticket, Result<Reply, Error>), JoinError>;
+
+pub struct Driver {
+    pub context: Arc<Context>,
+    pub run: run::Run,
+    /// Whether the run has accepted anything from this driver.
+    pub is_moving: bool,
+    /// Set until the run is stored.
+    pub unborn: Option<NewRun>,
+    pub has_signals: bool,
+    seat: Seat,
+
+    /// The next write, and what waits for it.
+    batch: Append,
+    held: Vec<(Ticket, Command)>,
+    notices: Vec<Notice>,
+    answers: Vec<(oneshot::Sender<Answer>, Answer)>,
+    reported: Option<Report>,
+
+    tasks: JoinSet<(Ticket, Result<Reply, Error>)>,
+    /// With whether each is an evaluation.
+    in_flight: HashMap<Ticket, (AbortHandle, bool)>,
+    evaluations: usize,
+
+    /// The time of the last record. It never goes back.
+    time: Time,
+    halt_at: Option<Instant>,
+    cut_off_at: Option<Instant>,
+    write_by: Option<Instant>,
+}
+
+impl Driver {
+    /// `run` has had `stored` records applied.
+    pub fn new(context: Arc<Context>, run: run::Run, stored: u64, seat: Seat) -> Self {
+        Self {
+            halt_at: context
+                .driving
+                .halting
+                .after
+                .and_then(|after| Instant::now().checked_add(after)),
+            time: run.time(),
+            context,
+            run,
+            is_moving: false,
+            unborn: None,
+            has_signals: false,
+            seat,
+            batch: Append {
+                from: stored,
+                ..Append::default()
+            },
+            held: Vec::new(),
+            notices: Vec::new(),
+            answers: Vec::new(),
+            reported: None,
+            tasks: JoinSet::new(),
+            in_flight: HashMap::new(),
+            evaluations: 0,
+            cut_off_at: None,
+            write_by: None,
+        }
+    }
+
+    pub async fn drive(mut self) {
+        let span = tracing::info_span!(
+            "run",
+            id = &**self.context.id(),
+            workflow = &*self.run.plan().name
+        );
+        let ending = self.turn_until_rest().instrument(span).await;
+        self.tasks.shutdown().await;
+        if let Err(error) = &ending {
+            tracing::error!(run = &**self.context.id(), "{error}");
+            self.context
+                .engine
+                .abandon(self.context.claim.get().copied(), Some(0))
+                .await;
+            self.answers
+                .drain(..)
+                .for_each(|(reply, _)| _ = reply.send(Answer::Failed(error.clone())));
+        }
+        self.seat.leave(ending);
+    }
+
+    async fn turn_until_rest(&mut self) -> Ending {
+        loop {
+            self.take_in().await?;
+            let release = self.release();
+            if release.is_some() || !self.can_defer_write() {
+                if !self.write(release).await? {
+                    return Ok(None);
+                }
+                if release.is_some() {
+                    let report = self.reported.take().unwrap_or_else(|| self.run.report());
+                    return Ok((!report.status.is_active())
+                        .then(|| Run::new(self.context.id(), &self.run.plan().name, &report)));
+                }
+                if self.has_signals || self.take_lock().await? {
+                    continue;
+                }
+            }
+            self.wait().await?;
+        }
+    }
+
+    fn now(&self) -> Time {
+        self.time.max(self.context.engine.now())
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.run.wake_at().is_some_and(|time| time <= self.now())
+    }
+
+    pub fn apply(&mut self, event: Event) -> Result<(), Refusal> {
+        self.run.check(&event)?;
+        if !std::mem::replace(&mut self.is_moving, true) && self.run.has_requests() {
+            self.apply(Event::Crashed)?;
+        }
+        self.time = self.now();
+        let record = Record(self.time, event);
+        let output = self.run.apply(record.clone())?;
+        self.batch.records.push(record);
+        self.batch.changes.extend(output.changes);
+        self.notices.extend(output.notices);
+        for ticket in output.abandoned {
+            self.held.retain(|(held, _)| *held != ticket);
+            self.in_flight
+                .remove(&ticket)
+                .inspect(|(task, _)| task.abort());
+        }
+        for (ticket, command) in output.commands {
+            match command {
+                Command::Evaluate(..) => self.dispatch(ticket, command),
+                _ => self.held.push((ticket, command)),
+            }
+        }
+        Ok(())
+    }
+
+    fn dispatch(&mut self, ticket: Ticket, command: Command) {
+        let is_evaluation = matches!(command, Command::Evaluate(..));
+        let reply = call::carry_out(self.context.clone(), command, self.run.redactor());
+        let task = self
+            .tasks
+            .spawn(async move { (ticket, reply.await) }.in_current_span());
+        self.in_flight.insert(ticket, (task, is_evaluation));
+        self.evaluations += usize::from(is_evaluation);
+    }
+
+    /// Applies all that has happened since the last turn.
+    async fn take_in(&mut self) -> Result<(), Error> {
+        if self.is_moving && self.is_due() {
+            self.apply(Event::Tick)?;
+            // Steps that call no plugin are due at once, and may go on for ever.
+            tokio::task::yield_now().await;
+        }
+        while let Some(joined) = self.tasks.try_join_next() {
+            self.take_reply(joined)?;
+        }
+        // Until their answers are stored, signals would be read again.
+        if self.batch.answers.is_empty() && std::mem::take(&mut self.has_signals) {
+            let (store, run) = (
+                self.context.engine.shared.store.clone(),
+                self.context.claim().run,
+            );
+            for signal in patiently(|| store.signals())
+                .await?
+                .into_iter()
+                .filter(|signal| signal.run == run)
+            {
+                let answer = self.obey(Order::from_signal(signal.event)).await;
+                self.batch.answers.push((signal.key, answer.for_signal()));
+            }
+        }
+        while let Ok(request) = self.seat.mailbox.try_recv() {
+            self.take_request(request).await;
+        }
+
+        let now = Instant::now();
+        if self.is_moving && self.halt_at.take_if(|time| *time <= now).is_some() {
+            _ = self.apply(Event::Halt);
+        }
+        if self.cut_off_at.take_if(|time| *time <= now).is_some() {
+            _ = self.apply(Event::CutOff);
+        }
+        // With no grace at all, a call that cannot be cut off would have this loop spin.
+        let grace = || now.checked_add(self.context.driving.halting.timeout.max(POLL));
+        self.cut_off_at = self
+            .run
+            .is_winding_down()
+            .then(|| self.cut_off_at.or_else(grace))
+            .flatten();
+        Ok(())
+    }
+
+    fn take_reply(&mut self, joined: Joined) -> Result<(), Error> {
+        let (ticket, reply) = match joined {
+            Ok(answered) => answered,
+            Err(error) if error.is_cancelled() => return Ok(()),
+            Err(error) => {
+                return Err(Error::Unavailable(format!(
+                    "the engine could not go on: {error}"
+                )));
+            }
+        };
+        let Some((_, is_evaluation)) = self.in_flight.remove(&ticket) else {
+            return Ok(());
+        };
+        self.evaluations -= usize::from(is_evaluation);
+        Ok(self.apply(Event::Reply(ticket, reply?))?)
+    }
+
+    async fn take_request(&mut self, request: Request) {
+        match request {
+            Request::ReadSignals => self.has_signals = true,
+            Request::Order(order, reply) => {
+                let answer = self.obey(order).await;
+                self.answers.push((reply, answer));
+            }
+        }
+    }
+
+    /// How to leave the run, if this driver has no more to do.
+    fn release(&self) -> Option<Release> {
+        let is_active = self.run.status().is_active();
+        let is_done = !self.is_moving || (!is_active && !self.run.has_requests());
+        is_done.then(|| Release {
+            due: if is_active {
+                Some(0)
+            } else {
+                self.run.wake_at()
+            },
+        })
+    }
+
+    fn can_defer_write(&mut self) -> bool {
+        let now = Instant::now();
+        self.evaluations > 0
+            && self.held.is_empty()
+            && !self.has_signals
+            && now < *self.write_by.get_or_insert(now + MAX_DEFERRAL)
+    }
+
+    /// Stores the batch, and lets go of what waited for it. Gives false if a new run's id is taken.
+    async fn write(&mut self, release: Option<Release>) -> Result<bool, Error> {
+        self.write_by = None;
+        let status = self.run.status();
+        let is_new_status = self.is_moving
+            && self
+                .reported
+                .as_ref()
+                .is_none_or(|report| report.status != status);
+        let is_small = |report: &Report| {
+            report.errors.len() + report.outstanding.len() + report.waiting.len() < SMALL_REPORT
+        };
+        if is_new_status
+            || (self.is_moving && release.is_some())
+            || self.reported.as_ref().is_some_and(is_small)
+        {
+            self.batch.report =
+                Some(self.run.report()).filter(|report| self.reported.as_ref() != Some(report));
+        }
+        (self.batch.time, self.batch.release) = (self.now(), release);
+        let has_news =
+            !self.batch.records.is_empty() || !self.batch.answers.is_empty() || release.is_some();
+        if has_news && !self.store_batch().await? {
+            self.answers
+                .drain(..)
+                .for_each(|(reply, _)| _ = reply.send(Answer::Taken));
+            return Ok(false);
+        }
+        let from = self.batch.from + self.batch.records.len() as u64;
+        let written = std::mem::replace(
+            &mut self.batch,
+            Append {
+                from,
+                ..Append::default()
+            },
+        );
+        self.reported = written.report.or(self.reported.take());
+
+        let (engine, id) = (&self.context.engine, self.context.id());
+        let tell_status = || {
+            engine.observe(Update::Status {
+                run: id,
+                workflow: &self.run.plan().name,
+                status,
+            })
+        };
+        // Observers hear of a run before its events, and of its end after them.
+        (is_new_status && status.is_active()).then(tell_status);
+        self.notices
+            .drain(..)
+            .for_each(|notice| tell(id, notice, |update| engine.observe(update)));
+        (is_new_status && !status.is_active()).then(tell_status);
+        std::mem::take(&mut self.held)
+            .into_iter()
+            .for_each(|(ticket, command)| self.dispatch(ticket, command));
+        self.answers
+            .drain(..)
+            .for_each(|(reply, answer)| _ = reply.send(answer));
+        Ok(true)
+    }
+
+    async fn store_batch(&mut self) -> Result<bool, Error> {
+        let (store, batch) = (self.context.engine.store(), &self.batch);
+        let Some(new) = self.unborn.take() else {
+            let claim = self.context.claim();
+            return patiently(|| store.append(claim, batch))
+                .await
+                .map(|()| true);
+        };
+        let Created::New(claim) = patiently(|| store.create(&new, batch)).await? else {
+            return Ok(false);
+        };
+        _ = (self.context.claim.set(claim), self.seat.key.set(claim.run));
+        Ok(true)
+    }
+
+    /// Says whether the run was waiting for its lock and now has it.
+    async fn take_lock(&mut self) -> Result<bool, Error> {
+        let Some(key) = self.run.wanted_lock() else {
+            return Ok(false);
+        };
+        let (store, claim) = (self.context.engine.store(), self.context.claim());
+        Ok(patiently(|| store.take_lock(claim, &key)).await? && self.apply(Event::Locked).is_ok())
+    }
+
+    /// Waits for anything to happen.
+    async fn wait(&mut self) -> Result<(), Error> {
+        let wants_lock = self.run.wanted_lock().is_some();
+        let timer = self
+            .run
+            .wake_at()
+            .map(|time| Duration::from_micros(time.saturating_sub(self.now())).min(MAX_SLEEP));
+        if timer == Some(Duration::ZERO) {
+            return Ok(());
+        }
+        let soonest = timer
+            .into_iter()
+            .chain(wants_lock.then_some(POLL))
+            .min()
+            .map(|wait| Instant::now() + wait);
+        let alarm = [soonest, self.halt_at, self.cut_off_at, self.write_by]
+            .into_iter()
+            .flatten()
+            .min();
+        let context = self.context.clone();
+        tokio::select! {
+            biased;
+            Some(joined) = self.tasks.join_next() => self.take_reply(joined)?,
+            Some(request) = self.seat.mailbox.recv() => self.take_request(request).await,
+            () = async { tokio::time::sleep_until(alarm.unwrap_or_else(Instant::now)).await }, if alarm.is_some() => {}
+            () = async { context.engine.shared.drivers.ended.notified().await }, if wants_lock => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! Reading a run back from the store, and writing to one that may falter.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use backstitch_core::Name;
+use backstitch_core::plan::Plan;
+use backstitch_core::run::{Record, Refusal, Run, Setup, find_spawned};
+use backstitch_store::RunRow;
+use serde::{Deserialize, Serialize};
+
+use crate::queries::no_such_run;
+use crate::{Engine, Error, Grants, Limits, Workflow};
+
+/// The waits before each repeat of a request that the store could not serve.
+const PATIENCE_MS: [u64; 4] = [10, 50, 250, 1000];
+
+/// What a run starts from, beside its pin. It is part of the store's format.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Header {
+    pub setup: Setup,
+    /// Which of the pin's files is run. A spawned run shares its parent's pin.
+    pub file: Name,
+    pub grants: Grants,
+    pub limits: Limits,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<String>,
+}
+
+impl Header {
+    pub async fn read(engine: &Engine, row: &RunRow) -> Result<(Self, Workflow), Error> {
+        let text = engine
+            .store()
+            .header(row.key)
+            .await?
+            .ok_or_else(|| no_such_run(&row.id))?;
+        let header = serde_json::from_str(&text)
+            .map_err(|_| damaged(&row.id, "its header cannot be read"))?;
+        Ok((header, engine.pinned(&row.pin).await?))
+    }
+
+    pub fn plan<'a>(&self, workflow: &'a Workflow) -> Result<&'a Arc<Plan>, Error> {
+        find_spawned(&workflow.0.plan, &self.file)
+            .ok_or_else(|| damaged(&self.setup.id, "its workflow is not in its pin"))
+    }
+
+    /// The run before its first record.
+    pub fn machine(&self, workflow: &Workflow) -> Result<Run, Error> {
+        Ok(Run::new(self.plan(workflow)?.clone(), self.setup.clone()))
+    }
+}
+
+fn damaged(id: &str, why: &str) -> Error {
+    Error::Unavailable(format!(
+        "the run {id} is damaged and has been set aside, which affects no other run: {why}"
+    ))
+}
+
+/// Gives `apply` each record of the run in turn, and says how many there are.
+pub async fn replay(
+    engine: &Engine,
+    row: &RunRow,
+    mut apply: impl FnMut(Record) -> Result<(), Refusal>,
+) -> Result<u64, Error> {
+    let mut count = 0;
+    loop {
+        let records =
+            engine
+                .store()
+                .records(row.key, count)
+                .await
+                .map_err(|error| match error {
+                    backstitch_store::Error::Damaged(why) => damaged(&row.id, &why),
+                    other => other.into(),
+                })?;
+        if records.is_empty() {
+            return Ok(count);
+        }
+        for record in records {
+            count += 1;
+            apply(record).map_err(|why| {
+                damaged(
+                    &row.id,
+                    &format!("record {count} does not follow from those before it: {why}"),
+                )
+            })?;
+        }
+    }
+}
+
+/// Makes a request that is safe to repeat, and rides out a blip.
+pub async fn patiently<T, F>(request: impl Fn() -> F) -> Result<T, Error>
+where
+    F: Future<Output = backstitch_store::Result<T>>,
+{
+    for wait in PATIENCE_MS {
+        match request().await {
+            Err(backstitch_store::Error::Unavailable(why)) => tracing::warn!("{why}"),
+            outcome => return Ok(outcome?),
+        }
+        tokio::time::sleep(Duration::from_millis(wait)).await;
+    }
+    Ok(request().await?)
+}

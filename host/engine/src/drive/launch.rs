@@ -1,0 +1,205 @@
+//! Starts a new run, or attaches to the one that has its id.
+
+use std::sync::Arc;
+
+use backstitch_core::run::{Redactor, Setup, find_step};
+use backstitch_core::{Json, Name};
+use backstitch_store::{NewRun, RunKey};
+use futures::future::BoxFuture;
+use serde_json::{Map, Value};
+
+use super::driver::Driver;
+use super::orders::{Answer, Order};
+use super::{Context, Header, POLL, RunHandle};
+use crate::engine::shallow_enough;
+use crate::options::Driving;
+use crate::{Engine, Error, Start, Workflow};
+
+const MAX_ID_BYTES: usize = 256;
+
+/// A run that has passed its checks.
+pub struct Launch {
+    pub workflow: Workflow,
+    pub header: Header,
+    pub driving: Driving,
+    pub is_generated: bool,
+    pub parent: Option<RunKey>,
+}
+
+impl Launch {
+    pub fn new(engine: &Engine, workflow: &Workflow, start: Start) -> Result<Self, Error> {
+        let plan = &workflow.0.plan;
+        let object = |what, entries: Map<String, Value>| {
+            shallow_enough(what, Json::from(&Value::Object(entries)))
+        };
+        let inputs = plan
+            .check_inputs(&object("an input", start.inputs)?)
+            .map_err(Error::Inputs)?;
+        let context = object("the context", start.context)?;
+        let max_value = start.limits.0.max_value;
+        let values = inputs
+            .as_map()
+            .into_iter()
+            .flatten()
+            .map(|(name, value)| (format!("the input `{name}`"), value));
+        if let Some((what, _)) = values
+            .chain([("the context".into(), &context)])
+            .find(|(_, value)| value.size() > max_value)
+        {
+            return Err(Error::Invalid(format!(
+                "{what} is larger than the limit of {max_value} bytes; pass less data, or raise --max-value"
+            )));
+        }
+        if let Some(path) = start
+            .fail_at
+            .iter()
+            .find(|path| find_step(plan, path, |_| true).is_none())
+        {
+            return Err(Error::Invalid(format!(
+                "there is no step at `{path}` to fail; a path is a step's name, or like `ship[3]/label` inside a body"
+            )));
+        }
+        if start.id.as_ref().is_some_and(|id| {
+            id.is_empty() || id.len() > MAX_ID_BYTES || id.contains(char::is_control)
+        }) {
+            return Err(Error::Invalid(format!(
+                "a run's id is 1 to {MAX_ID_BYTES} bytes of text, with no control characters"
+            )));
+        }
+
+        let mut random = [0; 32];
+        getrandom::fill(&mut random).map_err(|error| {
+            Error::Unavailable(format!("the system gives no randomness: {error}"))
+        })?;
+        let (for_id, seed) = random.split_at(16);
+        let is_generated = start.id.is_none();
+        let setup = Setup {
+            id: start
+                .id
+                .map_or_else(|| generate_id(engine, for_id), Name::from),
+            seed: hex::encode(seed).into(),
+            inputs,
+            context,
+            concurrency: start.concurrency,
+            fail_at: start.fail_at,
+            max_value,
+            embedder_middleware: !engine.shared.settings.middleware.is_empty(),
+            redactor: Redactor::default(),
+        };
+        let header = Header {
+            setup,
+            file: plan.file.clone(),
+            grants: start.grants,
+            limits: start.limits,
+            traceparent: start.traceparent,
+        };
+        Ok(Self {
+            workflow: workflow.clone(),
+            header,
+            driving: start.driving,
+            is_generated,
+            parent: None,
+        })
+    }
+}
+
+/// Milliseconds and then randomness, in 26 digits of Crockford's base 32. Ids sort by age, which
+/// keeps the store's index compact, and their ends tell them apart.
+fn generate_id(engine: &Engine, random: &[u8]) -> Name {
+    const DIGITS: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
+    let milliseconds = engine.now() / 1000;
+    let time = (0..10)
+        .rev()
+        .map(|place| (milliseconds >> (5 * place)) as u8);
+    time.chain(random.iter().copied())
+        .map(|digit| char::from(DIGITS[usize::from(digit % 32)]))
+        .collect::<String>()
+        .into()
+}
+
+impl Engine {
+    /// Boxed, since a run launches those that it spawns.
+    pub(crate) fn launch(&self, launch: Launch) -> BoxFuture<'_, Result<RunHandle, Error>> {
+        Box::pin(async move {
+            let Launch {
+                workflow,
+                header,
+                driving,
+                is_generated,
+                parent,
+            } = launch;
+            let context = Arc::new(Context::new(self.clone(), workflow, header, driving));
+            loop {
+                if let Some(handle) = self.try_to_create(&context, is_generated, parent).await? {
+                    return Ok(handle);
+                }
+                if let Some(handle) = self.try_to_attach(&context).await? {
+                    return Ok(handle);
+                }
+                // Another caller in this process is about to store it.
+                tokio::time::sleep(POLL / 10).await;
+            }
+        })
+    }
+
+    async fn try_to_create(
+        &self,
+        context: &Arc<Context>,
+        is_generated: bool,
+        parent: Option<RunKey>,
+    ) -> Result<Option<RunHandle>, Error> {
+        let Context {
+            workflow, header, ..
+        } = &**context;
+        context.powers().await?;
+        let run = header.machine(workflow)?;
+        let new = NewRun {
+            tenant: self.tenant.name.clone(),
+            id: context.id().clone(),
+            is_generated,
+            workflow: run.plan().name.clone(),
+            parent,
+            pin: self.code(workflow).await?.pin.clone(),
+            header: serde_json::to_string(header).map_err(|error| {
+                Error::Invalid(format!("the run's grants cannot be stored: {error}"))
+            })?,
+        };
+        let (mut link, Some(seat)) = self.link_or_seat(context.id()) else {
+            return Ok(None);
+        };
+        let answer = link.send(Order::Resume(None));
+        let mut driver = Driver::new(context.clone(), run, 0, seat);
+        driver.unborn = Some(new);
+        tokio::spawn(driver.drive());
+        match answer.await {
+            Ok(Answer::Done) => Ok(Some(RunHandle::new(
+                self.clone(),
+                context.id().clone(),
+                link,
+                context.driving.clone(),
+                None,
+            ))),
+            _ => link.ending().await.map(|_| None),
+        }
+    }
+
+    async fn try_to_attach(&self, context: &Context) -> Result<Option<RunHandle>, Error> {
+        let Some(row) = self.store().find(&self.tenant.name, context.id()).await? else {
+            return Ok(None);
+        };
+        let (stored, _) = Header::read(self, &row).await?;
+        let differs = if row.pin != context.workflow.0.document.digest
+            || stored.file != context.header.file
+        {
+            "another workflow, or another version of it or its plugins"
+        } else if !stored.setup.inputs.equals(&context.header.setup.inputs) {
+            "other inputs"
+        } else {
+            return self.attach(&row, context.driving.clone()).await.map(Some);
+        };
+        Err(Error::Refused(format!(
+            "the id `{}` belongs to a run with {differs}; choose another id, or resume that run",
+            row.id
+        )))
+    }
+}

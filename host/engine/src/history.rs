@@ -1,0 +1,250 @@
+//! What a run has done, worked out from its journal.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::SystemTime;
+
+use backstitch_core::Name;
+use backstitch_core::run::{self, Command, Reply};
+use backstitch_store::RunRow;
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::drive::{Header, replay};
+use crate::observe::tell;
+use crate::view::{rfc3339, system_time};
+use crate::{Engine, Error, Event, EventKind, Failure, Level, Phase, Run, Status, Update};
+
+/// Past this many steps, those that are long finished and had no trouble are only counted.
+const STEPS_SHOWN: usize = 1000;
+const LOGS_SHOWN: usize = 200;
+
+/// A run with its steps: what `backstitch show` prints.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Details {
+    /// Where it stands.
+    #[serde(flatten)]
+    pub run: Run,
+    /// When it was started.
+    #[serde(with = "rfc3339")]
+    pub created: SystemTime,
+    /// Why it is not moving, if it is neither moving nor finished.
+    pub stalled: Option<String>,
+    /// Its steps, in the order that they started.
+    pub steps: Vec<StepDetails>,
+    /// How many entries were left out of `steps`. Those in progress or in trouble are the last to go.
+    pub steps_omitted: u64,
+}
+
+/// What has happened to one step.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StepDetails {
+    /// Its path.
+    pub step: String,
+    /// The last thing that happened to it.
+    pub last_event: EventKind,
+    /// How many attempts its `run` has had.
+    pub attempts: u32,
+    /// When it first started.
+    #[serde(with = "rfc3339")]
+    pub started: SystemTime,
+    /// Milliseconds from then to the end of its last `run`.
+    pub duration_ms: Option<f64>,
+    /// The arguments of its `run`.
+    pub args: Value,
+    /// Its result.
+    pub result: Value,
+    /// Its last failure, in any phase.
+    pub error: Option<Failure>,
+    /// Its last 200 lines.
+    pub logs: VecDeque<Log>,
+}
+
+/// One line of a step's log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Log {
+    /// How much it matters.
+    pub level: Level,
+    /// What it says.
+    pub message: String,
+}
+
+#[derive(Default)]
+struct Steps {
+    shown: IndexMap<String, StepDetails>,
+    omitted: u64,
+    /// The number of steps at which to thin them out again.
+    limit: usize,
+}
+
+impl Steps {
+    fn entry(&mut self, step: &str, time: SystemTime) -> &mut StepDetails {
+        if self.shown.len() >= self.limit.max(STEPS_SHOWN) && !self.shown.contains_key(step) {
+            self.thin_out();
+        }
+        self.shown
+            .entry(step.into())
+            .or_insert_with(|| StepDetails {
+                step: step.into(),
+                last_event: EventKind::RunComplete,
+                attempts: 0,
+                started: time,
+                duration_ms: None,
+                args: Value::Null,
+                result: Value::Null,
+                error: None,
+                logs: VecDeque::new(),
+            })
+    }
+
+    /// Keeps the first steps, those in progress, and the first that had trouble.
+    fn thin_out(&mut self) {
+        let (before, mut seen, mut troubled) = (self.shown.len(), 0, 0);
+        self.shown.retain(|_, step| {
+            seen += 1;
+            troubled += usize::from(step.error.is_some());
+            seen <= STEPS_SHOWN / 4
+                || step.last_event.is_start()
+                || (step.error.is_some() && troubled <= STEPS_SHOWN / 4)
+        });
+        self.omitted += (before - self.shown.len()) as u64;
+        self.limit = 2 * self.shown.len();
+    }
+
+    fn add_event(&mut self, event: &Event) {
+        let step = self.entry(event.step(), event.time());
+        step.last_event = event.kind();
+        step.error = event.error().or(step.error.take());
+        step.result = event.result().unwrap_or_else(|| step.result.take());
+        match event.kind() {
+            EventKind::RunStart => {
+                (step.attempts, step.args, step.duration_ms) =
+                    (event.attempt(), event.args().unwrap_or_default(), None)
+            }
+            kind if kind.phase() == Phase::Run => {
+                step.duration_ms = event
+                    .time()
+                    .duration_since(step.started)
+                    .ok()
+                    .map(|duration| duration.as_micros() as f64 / 1000.0);
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Engine {
+    /// A run with its steps, attempts, timings and logs, and why it is not moving.
+    pub async fn show(&self, id: &str) -> Result<Details, Error> {
+        let row = self.find(id).await?;
+        let (mut steps, mut time) = (Steps::default(), system_time(row.created));
+        let machine = self
+            .retell(&row, |update| match update {
+                Update::Event { event, .. } => {
+                    time = event.time();
+                    steps.add_event(event);
+                }
+                Update::Log {
+                    step,
+                    level,
+                    message,
+                    ..
+                } => {
+                    let logs = &mut steps.entry(step, time).logs;
+                    logs.push_back(Log {
+                        level,
+                        message: message.into(),
+                    });
+                    logs.drain(..logs.len().saturating_sub(LOGS_SHOWN));
+                }
+                _ => {}
+            })
+            .await?;
+        let run = Run::new(&row.id, &row.workflow, &machine.report());
+        let stalled = why_stalled(&run, &machine, self.store().is_driven(row.key).await?);
+        Ok(Details {
+            run,
+            created: system_time(row.created),
+            stalled,
+            steps: steps.shown.into_values().collect(),
+            steps_omitted: steps.omitted,
+        })
+    }
+
+    /// Tells `observer` the events, logs and progress of a run so far, from its beginning.
+    pub async fn history(
+        &self,
+        id: &str,
+        observer: impl FnMut(Update<'_>) + Send,
+    ) -> Result<(), Error> {
+        self.retell(&self.find(id).await?, observer).await.map(drop)
+    }
+
+    async fn retell(
+        &self,
+        row: &RunRow,
+        mut observer: impl FnMut(Update<'_>) + Send,
+    ) -> Result<run::Run, Error> {
+        let (header, workflow) = Header::read(self, row).await?;
+        let mut machine = header.machine(&workflow)?;
+        let mut callers: HashMap<run::Ticket, Name> = HashMap::new();
+        replay(self, row, |record| {
+            if let run::Event::Reply(ticket, Reply::Returned(_, logs)) = &record.1
+                && let Some(step) = callers.remove(ticket)
+            {
+                let redactor = machine.redactor();
+                for line in logs {
+                    observer(Update::Log {
+                        run: &row.id,
+                        step: &step,
+                        level: line.level,
+                        message: &redactor.text(&line.message),
+                    });
+                }
+            }
+            let output = machine.apply(record)?;
+            output
+                .notices
+                .into_iter()
+                .for_each(|notice| tell(&row.id, notice, &mut observer));
+            callers.extend(output.commands.into_iter().filter_map(
+                |(ticket, command)| match command {
+                    Command::Call(call) => Some((ticket, call.path)),
+                    _ => None,
+                },
+            ));
+            Ok(())
+        })
+        .await?;
+        Ok(machine)
+    }
+}
+
+fn why_stalled(run: &Run, machine: &run::Run, is_driven: bool) -> Option<String> {
+    let timer = machine.wake_at().map(|time| {
+        format!(
+            "its next timer is due at {}",
+            rfc3339::text(system_time(time))
+        )
+    });
+    let why = match run.status {
+        Status::Stuck => "an effect may be left behind: undo the run again, or settle the step by hand and skip it".into(),
+        Status::Halted if !run.waiting.is_empty() => "it waits for a payload".into(),
+        Status::Halted => "it was halted, and waits to be resumed".into(),
+        status if status.is_finished() => return None,
+        _ if !is_driven => "no process is driving it, so it waits to be resumed".into(),
+        _ if let Some(key) = machine.wanted_lock() => format!("another run holds the lock `{}`", machine.redactor().text(&key)),
+        _ if machine.has_requests() => return None,
+        _ => return timer,
+    };
+    Some(
+        [why]
+            .into_iter()
+            .chain(timer)
+            .collect::<Vec<String>>()
+            .join("; "),
+    )
+}

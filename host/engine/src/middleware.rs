@@ -1,0 +1,94 @@
+//! The five hooks, for embedders.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use backstitch_core::Json;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::{Event, Failure, StepError};
+
+/// Hooks that every run of an engine calls, after those in its workflow file.
+///
+/// Like those, each is called at least once and its outcome is journaled, so the run waits for
+/// them. To just watch, an [observer](crate::EngineBuilder::observer) is cheaper. `run` is the run's id.
+///
+/// ```
+/// use backstitch::{Engine, Failure, Middleware, Start};
+/// use serde_json::{Value, json};
+///
+/// struct Envelope;
+///
+/// #[backstitch::async_trait]
+/// impl Middleware for Envelope {
+///     async fn complete(&self, _run: &str, result: Value) -> Result<Value, Failure> {
+///         Ok(json!({"data": result}))
+///     }
+/// }
+///
+/// # #[tokio::main] async fn main() -> Result<(), backstitch::Error> {
+/// let engine = Engine::builder().middleware(Envelope).build().await?;
+/// let workflow = engine.load_text("one.yaml", "steps: {one: {collect: 1}}").await?;
+/// let run = engine.start(&workflow, Start::new()).await?.wait().await?;
+/// assert_eq!(run.result, json!({"data": 1}));
+/// # Ok(()) }
+/// ```
+#[async_trait]
+#[expect(unused_variables, reason = "the names are documentation")]
+pub trait Middleware: Send + Sync + 'static {
+    /// At each start and resume. Gives the new context; a failure fails the run.
+    async fn init(&self, run: &str, context: Value) -> Result<Value, Failure> {
+        Ok(context)
+    }
+
+    /// At a halt. Gives the new context; a failure is logged.
+    async fn halt(&self, run: &str, context: Value) -> Result<Value, Failure> {
+        Ok(context)
+    }
+
+    /// When every step has succeeded. Gives the new result; a failure rolls the run back.
+    async fn complete(&self, run: &str, result: Value) -> Result<Value, Failure> {
+        Ok(result)
+    }
+
+    /// After the rollback of a run with errors. Gives the new errors; a failure is logged.
+    async fn error(&self, run: &str, errors: Vec<StepError>) -> Result<Vec<StepError>, Failure> {
+        Ok(errors)
+    }
+
+    /// With each event, in order. A failure is logged.
+    async fn event(&self, run: &str, event: &Event) -> Result<(), Failure> {
+        Ok(())
+    }
+}
+
+/// Calls the hook named `hook` of each middleware in turn. `args` has one entry.
+pub(crate) async fn call(
+    all: &[Arc<dyn Middleware>],
+    hook: &str,
+    run: &str,
+    args: &Json,
+) -> Result<Value, Failure> {
+    fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, Failure> {
+        Ok(T::deserialize(value)?)
+    }
+    let mut value = args
+        .as_map()
+        .and_then(|args| args.first())
+        .map(|(_, value)| Value::from(value))
+        .unwrap_or_default();
+    for middleware in all {
+        value = match hook {
+            "init" => middleware.init(run, value).await?,
+            "halt" => middleware.halt(run, value).await?,
+            "complete" => middleware.complete(run, value).await?,
+            "error" => serde_json::to_value(middleware.error(run, typed(&value)?).await?)?,
+            _ => middleware
+                .event(run, &typed(&value)?)
+                .await
+                .map(|()| value)?,
+        };
+    }
+    Ok(if hook == "event" { Value::Null } else { value })
+}

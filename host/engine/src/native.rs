@@ -1,0 +1,192 @@
+//! Steps written in Rust, which run in the embedder's process, outside any sandbox.
+//!
+//! Workflows use them like any plugin's, with no declaration.
+//!
+//! ```
+//! use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+//!
+//! use backstitch::native::{Call, Step};
+//! use backstitch::{Engine, Start, Status};
+//! use serde_json::json;
+//!
+//! static STOCK: AtomicI64 = AtomicI64::new(10);
+//!
+//! # #[tokio::main] async fn main() -> Result<(), backstitch::Error> {
+//! let reserve = Step::new(async |call: Call| Ok(json!(STOCK.fetch_sub(call.arg("quantity")?, SeqCst))))
+//!     .undo(async |call: Call, _result| Ok(_ = STOCK.fetch_add(call.arg("quantity")?, SeqCst)));
+//! let engine = Engine::builder().step("shop/reserve", reserve).build().await?;
+//!
+//! let workflow = engine.load_text("order.yaml", "
+//!     steps:
+//!       reserve: {uses: shop/reserve, with: {quantity: 3}}
+//!       charge: {flunk: declined, wait_for: reserve}
+//! ").await?;
+//! let run = engine.start(&workflow, Start::new()).await?.wait().await?;
+//! assert_eq!((run.status, STOCK.load(SeqCst)), (Status::Failed, 10));
+//! # Ok(()) }
+//! ```
+
+use std::sync::Arc;
+
+use backstitch_sandbox::{Access, Host};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::call::{CallHost, from_wire};
+use crate::{Failure, Level};
+
+type Function<A, T> = Arc<dyn Fn(Call, A) -> BoxFuture<'static, Result<T, Failure>> + Send + Sync>;
+
+/// A step's `run`, and its `compensate` and `undo` if it has them.
+///
+/// A panic counts as a `trap`. At a `timeout`, or when a halt cuts it off, the future is dropped.
+#[derive(Clone)]
+#[must_use]
+pub struct Step {
+    pub(crate) run: Function<(), Outcome>,
+    pub(crate) compensate: Option<Function<Failure, Compensation>>,
+    pub(crate) undo: Option<Function<Value, ()>>,
+}
+
+impl Step {
+    /// A step that does `run`, which gives a [`Value`] or an [`Outcome`].
+    pub fn new<T, F>(run: impl Fn(Call) -> F + Send + Sync + 'static) -> Self
+    where
+        T: Into<Outcome>,
+        F: Future<Output = Result<T, Failure>> + Send + 'static,
+    {
+        Self {
+            run: Arc::new(move |call, ()| run(call).map(|result| result.map(Into::into)).boxed()),
+            compensate: None,
+            undo: None,
+        }
+    }
+
+    /// What to do, given the reason, when the step's own `run` has failed.
+    pub fn compensate<F>(
+        self,
+        compensate: impl Fn(Call, Failure) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Compensation, Failure>> + Send + 'static,
+    {
+        Self {
+            compensate: Some(Arc::new(move |call, reason| {
+                compensate(call, reason).boxed()
+            })),
+            ..self
+        }
+    }
+
+    /// What to do, given its result, when the step has succeeded and the run is rolled back.
+    pub fn undo<F>(self, undo: impl Fn(Call, Value) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<(), Failure>> + Send + 'static,
+    {
+        Self {
+            undo: Some(Arc::new(move |call, result| undo(call, result).boxed())),
+            ..self
+        }
+    }
+}
+
+/// How a `run` succeeded.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// With this result.
+    Done(Value),
+    /// With this result, and the run halts.
+    Halt(Value),
+    /// With a result, and more steps.
+    Expand {
+        /// The result.
+        value: Value,
+        /// A map of names to definitions, as under a workflow's `steps`.
+        steps: Value,
+    },
+}
+
+impl From<Value> for Outcome {
+    fn from(value: Value) -> Self {
+        Self::Done(value)
+    }
+}
+
+/// How a `compensate` succeeded.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Compensation {
+    /// It cleaned up, and the run rolls back.
+    Done,
+    /// The run carries on, with this as the step's result.
+    Recovered(Value),
+}
+
+/// One request to a step. `compensate` and `undo` get the arguments and key that `run` got.
+#[derive(Clone)]
+pub struct Call {
+    /// The step's `with`, resolved.
+    pub args: Value,
+    /// The step's `options`, resolved.
+    pub options: Value,
+    /// The run's context.
+    pub context: Value,
+    /// The run's id.
+    pub run_id: String,
+    /// Where the step stands in the run, such as `ship[3]/label`.
+    pub path: String,
+    /// Counts from 1. `undo` counts its own attempts.
+    pub attempt: u32,
+    /// The same on every attempt and after a crash; different for every other step and run.
+    pub idempotency_key: String,
+    pub(crate) host: Arc<CallHost>,
+    pub(crate) access: Access,
+}
+
+impl Call {
+    /// One argument. One that is missing reads as null; one that does not fit is `invalid_arguments`.
+    pub fn arg<T: DeserializeOwned>(&self, name: &str) -> Result<T, Failure> {
+        T::deserialize(&self.args[name]).map_err(|error| {
+            Failure::new(
+                "invalid_arguments",
+                format!("the argument `{name}`: {error}"),
+            )
+        })
+    }
+
+    /// Adds a line to the step's log.
+    pub fn log(&self, level: Level, message: &str) {
+        self.host
+            .add_log(level, &self.access.masker().mask(message));
+    }
+
+    /// A secret that the run was granted.
+    pub fn secret(&self, name: &str) -> Option<&str> {
+        self.access.secret(name).ok()
+    }
+
+    /// Keeps a note for this step's later attempts, `compensate` and `undo`, as durably as the run.
+    pub async fn save(&self, key: &str, value: impl Into<Vec<u8>>) -> Result<(), Failure> {
+        self.host
+            .save(key.into(), value.into())
+            .await
+            .map_err(|failure| Failure::of(&from_wire(failure)))
+    }
+
+    /// The note that this step last saved under `key`.
+    pub async fn load(&self, key: &str) -> Option<Vec<u8>> {
+        self.host.load(key.into()).await
+    }
+
+    /// Runs the steps that an `around` step wraps, and gives their result. Fails in any other step.
+    pub async fn run_body(&self, args: Value) -> Result<Value, Failure> {
+        self.host
+            .body_outcome(args.to_string())
+            .await
+            .map(|result| Value::from(&result))
+            .map_err(|failure| Failure::of(&failure))
+    }
+}

@@ -1,0 +1,79 @@
+//! What a plugin says of itself.
+
+use std::path::Path;
+
+use backstitch_sandbox::MAX_COMPONENT;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::load::{read_at_most, standard_plugin, unreadable};
+use crate::{Engine, Error, blocking};
+
+/// A plugin: what `backstitch inspect` prints.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct PluginInfo {
+    /// `sha256:` and the hash of the component.
+    pub digest: String,
+    /// Its size in bytes.
+    pub size: u64,
+    /// Its steps.
+    pub steps: Vec<StepInfo>,
+    /// The interfaces that it imports.
+    pub imports: Vec<String>,
+}
+
+/// One step of a plugin.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct StepInfo {
+    /// Its name in the plugin.
+    pub name: String,
+    /// What it does.
+    pub description: String,
+    /// A JSON Schema for its arguments.
+    pub args_schema: Option<Value>,
+    /// Whether it can clean up after its own failure.
+    pub can_compensate: bool,
+    /// Whether it can take back its success.
+    pub can_undo: bool,
+}
+
+impl Engine {
+    /// Describes the component at `path`, or the standard plugin with that name.
+    pub async fn inspect(&self, path: impl AsRef<Path>) -> Result<PluginInfo, Error> {
+        let path = path.as_ref().to_owned();
+        let name = path.display().to_string();
+        let bytes = match standard_plugin(&name) {
+            Some(bytes) => bytes.into(),
+            None => blocking(move || {
+                read_at_most(&path, MAX_COMPONENT).map_err(|error| unreadable(&path, &error))
+            })
+            .await??
+            .into(),
+        };
+        let (component, bytes) = self
+            .compile(&name, bytes)
+            .await
+            .map_err(|error| match error {
+                Error::Invalid(why) => Error::Invalid(format!("{name} is not a plugin: {why}")),
+                other => other,
+            })?;
+        let steps = component.steps().iter().map(|step| StepInfo {
+            name: step.name.clone(),
+            description: step.description.clone(),
+            args_schema: step
+                .args_schema
+                .as_deref()
+                .and_then(|schema| serde_json::from_str(schema).ok()),
+            can_compensate: step.can_compensate,
+            can_undo: step.can_undo,
+        });
+        Ok(PluginInfo {
+            digest: component.digest().into(),
+            size: bytes.len() as u64,
+            steps: steps.collect(),
+            imports: component.imports().to_vec(),
+        })
+    }
+}

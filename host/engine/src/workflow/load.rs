@@ -1,0 +1,176 @@
+//! From files to a [`Workflow`].
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use backstitch_core::load::{Draft, MAX_FILE_SIZE, Plugin, PluginSource};
+use backstitch_sandbox::MAX_COMPONENT;
+
+use super::pin::{Document, Pinned};
+use super::{Code, Workflow};
+use crate::{Engine, Error, Update, blocking};
+
+/// Built from `plugins/` by `cargo xtask plugins`.
+pub(super) fn standard_plugin(name: &str) -> Option<&'static [u8]> {
+    Some(match name {
+        "csv" => include_bytes!("../../components/csv.wasm"),
+        "file" => include_bytes!("../../components/file.wasm"),
+        "http" => include_bytes!("../../components/http.wasm"),
+        "jsonl" => include_bytes!("../../components/jsonl.wasm"),
+        _ => return None,
+    })
+}
+
+/// Where a workflow's files are.
+#[derive(Default)]
+struct Files {
+    /// These come first.
+    given: HashMap<String, Vec<u8>>,
+    /// What the names of the rest are relative to.
+    folder: PathBuf,
+}
+
+impl Files {
+    fn read(&self, name: &str, limit: u64) -> io::Result<Vec<u8>> {
+        self.given
+            .get(name)
+            .cloned()
+            .map_or_else(|| read_at_most(&self.folder.join(name), limit), Ok)
+    }
+}
+
+/// Reads one byte past `limit`, which is enough for the file to be refused.
+pub(crate) fn read_at_most(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let file = File::open(path)?;
+    let mut bytes = Vec::with_capacity(file.metadata()?.len().min(limit) as usize + 1);
+    file.take(limit + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+impl Engine {
+    /// Reads and checks a workflow file, all that it composes or spawns, and their plugins. Every
+    /// problem is reported at once, and no step runs.
+    pub async fn load(&self, path: impl AsRef<Path>) -> Result<Workflow, Error> {
+        self.load_at(path.as_ref(), None).await
+    }
+
+    /// Like [`load`](Self::load), as if the file at `path` held `text`.
+    pub async fn load_text(&self, path: impl AsRef<Path>, text: &str) -> Result<Workflow, Error> {
+        self.load_at(path.as_ref(), Some(text)).await
+    }
+
+    async fn load_at(&self, path: &Path, text: Option<&str>) -> Result<Workflow, Error> {
+        let (Some(folder), Some(entry)) = (
+            path.parent(),
+            path.file_name().and_then(|name| name.to_str()),
+        ) else {
+            return Err(Error::Invalid(format!(
+                "{} does not name a workflow file",
+                path.display()
+            )));
+        };
+        let given = text
+            .map(|text| (entry.to_owned(), text.into()))
+            .into_iter()
+            .collect();
+        self.load_files(
+            entry,
+            Files {
+                given,
+                folder: folder.into(),
+            },
+        )
+        .await
+        .map_err(|error| match error {
+            Error::Workflow(diagnostics) => diagnostics.in_folder(folder).into(),
+            other => other,
+        })
+    }
+
+    async fn load_files(&self, entry: &str, files: Files) -> Result<Workflow, Error> {
+        let (entry, files) = (entry.to_owned(), Arc::new(files));
+        let reader = files.clone();
+        let draft = blocking(move || Draft::parse(&entry, |name| reader.read(name, MAX_FILE_SIZE)))
+            .await??;
+
+        let (mut document, mut code, mut faults) = (Document::of(&draft), Vec::new(), Vec::new());
+        for plugin in draft.plugins() {
+            let native = self
+                .shared
+                .settings
+                .native
+                .get(&*plugin.name)
+                .filter(|_| plugin.source == PluginSource::Undeclared);
+            if let Some(steps) = native {
+                document
+                    .plugins
+                    .insert(plugin.id.clone(), Pinned::native(steps));
+            } else if let Some(bytes) = component_bytes(&files, plugin).await.transpose() {
+                match async { self.compile(&plugin.name, bytes?).await }.await {
+                    Ok((component, bytes)) => {
+                        document
+                            .plugins
+                            .insert(plugin.id.clone(), Pinned::component(&component));
+                        code.push((plugin.id.clone(), component, bytes));
+                    }
+                    Err(why) => faults.push((plugin.id.clone(), why.to_string())),
+                }
+            }
+        }
+        let loaded = blocking(move || document.plan(&draft, faults)).await??;
+        _ = loaded.code.set(Code::new(&loaded.document, code));
+        Ok(self.remember(loaded))
+    }
+
+    pub(super) async fn compile(
+        &self,
+        name: &str,
+        bytes: Arc<[u8]>,
+    ) -> Result<(backstitch_sandbox::Plugin, Arc<[u8]>), Error> {
+        let on_compile = || {
+            self.observe(Update::Compiling {
+                plugin: name,
+                bytes: bytes.len(),
+            })
+        };
+        let component = self
+            .equipment()?
+            .sandbox
+            .load(bytes.clone(), on_compile)
+            .await
+            .map_err(Error::invalid)?;
+        Ok((component, bytes))
+    }
+}
+
+/// `None` for an undeclared plugin that does not exist, which is reported where it is used.
+async fn component_bytes(files: &Arc<Files>, plugin: &Plugin) -> Result<Option<Arc<[u8]>>, Error> {
+    match plugin.source.clone() {
+        PluginSource::Undeclared => Ok(standard_plugin(&plugin.name).map(Arc::from)),
+        PluginSource::Oci(_) => Err(Error::invalid(
+            "plugins cannot be pulled from a registry; give the path of a `.wasm` file",
+        )),
+        PluginSource::Path(name) => {
+            let files = files.clone();
+            let bytes = blocking(move || {
+                files
+                    .read(&name, MAX_COMPONENT)
+                    .map_err(|error| unreadable(&files.folder.join(&*name), &error))
+            });
+            Ok(Some(bytes.await??.into()))
+        }
+    }
+}
+
+pub(super) fn unreadable(path: &Path, error: &io::Error) -> Error {
+    Error::Invalid(match error.kind() {
+        io::ErrorKind::NotFound => format!(
+            "there is no file {}; build the plugin, or correct its path",
+            path.display()
+        ),
+        _ => format!("cannot read {}: {error}", path.display()),
+    })
+}

@@ -1,0 +1,75 @@
+//! A workflow that is ready to run, and the code that it calls.
+
+mod inspect;
+mod load;
+mod pin;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use backstitch_core::Name;
+use backstitch_core::load::Plugin;
+use backstitch_core::plan::Plan;
+use backstitch_store::{Blob, Pin};
+pub use inspect::{PluginInfo, StepInfo};
+pub(crate) use load::read_at_most;
+use serde_json::Value;
+use tokio::sync::OnceCell;
+
+/// A checked workflow with its plugins. It no longer needs its files. Clones share it.
+#[derive(Clone)]
+pub struct Workflow(pub(crate) Arc<Loaded>);
+
+pub(crate) struct Loaded {
+    pub plan: Arc<Plan>,
+    /// The plugins as the files declare them.
+    pub declared: Vec<Plugin>,
+    /// The pin's document, as stored.
+    pub document: Blob,
+    /// The digest of each plugin that is not native, by id.
+    digests: HashMap<Name, Name>,
+    /// Not needed to show or cancel a run, and slow to get without a cache.
+    code: OnceCell<Code>,
+}
+
+pub(crate) struct Code {
+    pub pin: Arc<Pin>,
+    /// By id. A native plugin has no entry.
+    pub components: HashMap<Name, backstitch_sandbox::Plugin>,
+}
+
+impl Workflow {
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.0.plan.name
+    }
+
+    /// What it is for.
+    pub fn description(&self) -> Option<&str> {
+        self.0.plan.description.as_deref()
+    }
+
+    /// `sha256:` and a hash of its files and plugins.
+    pub fn digest(&self) -> &str {
+        &self.0.document.digest
+    }
+
+    /// Reads text as the type that the input `name` declares, as `-i NAME=TEXT` does.
+    pub fn read_input(&self, name: &str, text: &str) -> Value {
+        (&self.0.plan.read_input(name, text)).into()
+    }
+
+    #[doc(hidden)]
+    pub fn plan(&self) -> &Arc<Plan> {
+        &self.0.plan
+    }
+}
+
+impl std::fmt::Debug for Workflow {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Workflow")
+            .field(&self.name())
+            .field(&self.digest())
+            .finish()
+    }
+}
