@@ -1,6 +1,7 @@
 //! `cargo xtask`: the project's chores.
 
 mod digest;
+mod packages;
 mod plugins;
 mod shell;
 mod stages;

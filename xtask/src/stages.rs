@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 
-use crate::plugins;
 use crate::shell::{cargo, command, run as execute};
+use crate::{packages, plugins};
 
 type Stage = (&'static str, fn() -> Result<()>);
 
@@ -16,7 +16,15 @@ const STAGES: &[Stage] = &[
     ("format", format),
     ("plugins", || plugins::refresh(&[])),
     ("clippy", clippy),
+    ("tools", || packages::install(TOOLS)),
     ("rust", rust),
+];
+
+/// The programs that the Rust tests run, each with its Debian package.
+const TOOLS: &[(&str, &str)] = &[
+    ("docker-registry", "docker-registry"),
+    ("minisign", "minisign"),
+    ("skopeo", "skopeo"),
 ];
 
 pub fn names() -> String {
