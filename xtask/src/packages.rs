@@ -27,8 +27,15 @@ pub fn install(wanted: &[(&str, &str)]) -> Result<()> {
 
 fn exists(program: &str) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();
+    // Debian keeps PostgreSQL's programs off `PATH`, in a folder for each version.
+    let versions = std::fs::read_dir("/usr/lib/postgresql")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let mut folders =
+        std::env::split_paths(&path).chain(versions.map(|version| version.path().join("bin")));
     Path::new(program).is_absolute() && Path::new(program).exists()
-        || std::env::split_paths(&path).any(|folder| folder.join(program).is_file())
+        || folders.any(|folder| folder.join(program).is_file())
 }
 
 fn apt_get(args: &str) -> Result<Command> {

@@ -23,6 +23,8 @@ const STAGES: &[Stage] = &[
 /// The programs that the Rust tests run, each with its Debian package.
 const TOOLS: &[(&str, &str)] = &[
     ("docker-registry", "docker-registry"),
+    ("initdb", "postgresql"),
+    ("/usr/share/zoneinfo/Europe/London", "tzdata"),
     ("minisign", "minisign"),
     ("skopeo", "skopeo"),
 ];

@@ -5,13 +5,17 @@
 mod encoding;
 mod memory;
 mod model;
+mod postgres;
 mod sqlite;
+
+use std::time::Duration;
 
 use async_trait::async_trait;
 use backstitch_core::Name;
 use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
 pub use memory::Memory;
 pub use model::*;
+pub use postgres::Postgres;
 pub use sqlite::Sqlite;
 
 /// Why a store could not do what was asked.
@@ -45,6 +49,18 @@ pub trait Store: Send + Sync + 'static {
 
     /// The run is this owner's and every earlier claim is stale; or another, live owner has it.
     async fn claim(&self, run: RunKey) -> Result<Option<Claim>>;
+
+    /// Another owner may have taken the run, as this one's lease has run out. A future that is polled
+    /// only while this is pending therefore never runs beside a successor's. Without leases, it never returns.
+    async fn lost(&self, _claim: Claim) {
+        std::future::pending().await
+    }
+
+    /// It is time to look for `news` again. A store that cannot announce it waits for `poll`. Only one
+    /// task should wait for each kind.
+    async fn news(&self, _news: News, poll: Duration) {
+        tokio::time::sleep(poll).await;
+    }
 
     /// All of `append` is stored, once, however often this is called with it.
     async fn append(&self, claim: Claim, append: &Append) -> Result<()>;

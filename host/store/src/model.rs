@@ -161,6 +161,15 @@ pub struct Signal {
     pub event: Event,
 }
 
+/// What another process may have left for this one.
+#[derive(Clone, Copy, Debug)]
+pub enum News {
+    /// See [`Store::signals`](crate::Store::signals).
+    Signals,
+    /// Runs that were handed over. See [`Store::due`](crate::Store::due).
+    Work,
+}
+
 /// What a prune removed.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Pruned {

@@ -1,6 +1,7 @@
 //! One suite for every backend, and the tests that concern just one.
 
 mod fixtures;
+mod postgres;
 mod sqlite;
 mod suite;
 
@@ -35,3 +36,4 @@ macro_rules! suite {
 
 suite!(in_memory: backstitch_store::Memory);
 suite!(on_sqlite: crate::sqlite::File);
+suite!(on_postgres: test_postgres::Database);

@@ -1,0 +1,249 @@
+//! Renews the lease and listens for news, on a thread and a connection of its own, so that neither a
+//! busy runtime nor a full pool can cost a node its runs.
+
+use std::collections::HashSet;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use tokio::sync::{Notify, oneshot};
+use tokio_postgres::{AsyncMessage, Client};
+
+use super::address::Address;
+use super::database::session_settings;
+use super::fault::{Fault, within};
+use super::lease::{Lease, Moment, Owner};
+use crate::{Claim, Error, News};
+
+/// Several renewals can fail before the lease runs out.
+const RENEWALS_PER_LEASE: u32 = 5;
+
+const RECONNECT_DELAY: Duration = Duration::from_millis(200);
+
+/// How long a process that is ending tries to say so. Failing that, its lease runs out.
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct Shared {
+    pub lease: Lease,
+    signals: Notify,
+    work: Notify,
+}
+
+impl Shared {
+    pub fn bell(&self, news: News) -> &Notify {
+        match news {
+            News::Signals => &self.signals,
+            News::Work => &self.work,
+        }
+    }
+}
+
+pub struct Keeper {
+    pub shared: Arc<Shared>,
+    thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+impl Keeper {
+    pub fn start(address: Address) -> crate::Result<Self> {
+        let shared = Arc::new(Shared {
+            lease: Lease::new(address.lease),
+            signals: Notify::new(),
+            work: Notify::new(),
+        });
+        let (stop, stopped) = oneshot::channel();
+        let duty = Duty {
+            address,
+            shared: shared.clone(),
+            client: None,
+            owner: None,
+            strays: HashSet::new(),
+        };
+        let start = || {
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?;
+            std::thread::Builder::new()
+                .name("lease".into())
+                .spawn(move || {
+                    runtime.block_on(duty.serve(stopped));
+                    // A name that is being resolved must not hold up the end of the process.
+                    runtime.shutdown_background();
+                })
+        };
+        let thread = start().map_err(|error| {
+            Error::Unavailable(format!("the store's thread cannot start: {error}"))
+        })?;
+        Ok(Self {
+            shared,
+            thread: Some((stop, thread)),
+        })
+    }
+}
+
+impl Drop for Keeper {
+    /// Waits until the lease is given up, so that others can take what is left at once.
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.thread.take() {
+            drop(stop);
+            _ = thread.join();
+        }
+    }
+}
+
+struct Duty {
+    address: Address,
+    shared: Arc<Shared>,
+    client: Option<Session>,
+    /// The last name that was, or may have been, stored.
+    owner: Option<Owner>,
+    /// The runs and epochs that were ours at the last renewal, yet had no driver here.
+    strays: HashSet<(i64, i64)>,
+}
+
+/// A connection, which closes when this is dropped, even if it has gone silent.
+struct Session {
+    client: Client,
+    _connection: tokio::task::JoinSet<()>,
+}
+
+impl Duty {
+    async fn serve(mut self, stopped: oneshot::Receiver<()>) {
+        let shared = self.shared.clone();
+        tokio::select! {
+            _ = stopped => {}
+            () = shared.lease.watch() => {}
+            _ = self.keep() => {}
+        }
+        shared.lease.end();
+        if let Some(session) = &self.client {
+            _ = within(FAREWELL_TIMEOUT, resign(&session.client, self.owner)).await;
+        }
+    }
+
+    async fn keep(&mut self) -> Infallible {
+        let (interval, mut was_well) = (self.address.lease / RENEWALS_PER_LEASE, true);
+        loop {
+            // A first term may take as long as connecting does. A renewal must leave time for another try.
+            let limit = match self.shared.lease.owner() {
+                Some(_) => interval * 2,
+                None => self.address.lease,
+            };
+            let outcome = within(limit, self.beat()).await;
+            if let Err(fault) = &outcome {
+                self.client = None;
+                if was_well {
+                    tracing::warn!("{}", fault.explain(&self.address.name));
+                }
+            }
+            was_well = outcome.is_ok();
+            let is_settled = was_well && self.shared.lease.owner().is_some();
+            tokio::time::sleep(if is_settled {
+                interval
+            } else {
+                RECONNECT_DELAY
+            })
+            .await;
+        }
+    }
+
+    async fn beat(&mut self) -> Result<(), Fault> {
+        let client = match &self.client {
+            Some(session) => &session.client,
+            None => {
+                &self
+                    .client
+                    .insert(connect(&self.address, &self.shared).await?)
+                    .client
+            }
+        };
+        let (lease, seconds) = (&self.shared.lease, self.address.lease.as_secs_f64());
+        let asked = Moment::now();
+        if let Some(owner) = lease.owner() {
+            let renewal = "UPDATE owners SET expires = clock_timestamp() + make_interval(secs => $2) WHERE key = $1";
+            if client.execute(renewal, &[&owner, &seconds]).await? == 1 {
+                lease.renew(asked);
+                return free_strays(client, lease, owner, &mut self.strays).await;
+            }
+            lease.end();
+        }
+        resign(client, self.owner).await?;
+        let owner = *self.owner.insert(fastrand::i64(..));
+        let enrolment = "WITH tidied AS (DELETE FROM owners WHERE expires < clock_timestamp() - interval '1 hour')
+                         INSERT INTO owners VALUES ($1, clock_timestamp() + make_interval(secs => $2))";
+        client.execute(enrolment, &[&owner, &seconds]).await?;
+        lease.begin(owner, asked);
+        Ok(())
+    }
+}
+
+async fn connect(address: &Address, shared: &Arc<Shared>) -> Result<Session, Fault> {
+    let (client, mut connection) = address.config.connect(address.tls.clone()).await?;
+    let (mut task, shared) = (tokio::task::JoinSet::new(), shared.clone());
+    task.spawn(async move {
+        while let Some(Ok(message)) =
+            std::future::poll_fn(|context| connection.poll_message(context)).await
+        {
+            if let AsyncMessage::Notification(notification) = message {
+                let news = match notification.channel() {
+                    "backstitch_signals" => News::Signals,
+                    _ => News::Work,
+                };
+                shared.bell(news).notify_one();
+            }
+        }
+    });
+    let settings = session_settings(address.lease);
+    client
+        .batch_execute(&format!(
+            "{settings}; LISTEN backstitch_signals; LISTEN backstitch_work"
+        ))
+        .await?;
+    Ok(Session {
+        client,
+        _connection: task,
+    })
+}
+
+async fn resign(client: &Client, owner: Option<Owner>) -> Result<(), Fault> {
+    if let Some(owner) = owner {
+        let farewell = "WITH gone AS (DELETE FROM owners WHERE key = $1)
+                        SELECT pg_notify('backstitch_work', '') WHERE EXISTS (SELECT FROM runs WHERE owner = $1)";
+        client.execute(farewell, &[&owner]).await?;
+    }
+    Ok(())
+}
+
+/// Gives up the runs that the database says are ours, but that nobody here drives: the answer to a
+/// claim was lost, or a release never arrived. They would otherwise wait for as long as this process
+/// lives. One must be seen twice, as its answer may be on the way; the new epoch makes even a mistake safe.
+async fn free_strays(
+    client: &Client,
+    lease: &Lease,
+    owner: Owner,
+    strays: &mut HashSet<(i64, i64)>,
+) -> Result<(), Fault> {
+    let seen_before = std::mem::take(strays);
+    let (mut runs, mut epochs) = (Vec::new(), Vec::new());
+    for row in client
+        .query("SELECT key, epoch FROM runs WHERE owner = $1", &[&owner])
+        .await?
+    {
+        let (run, epoch) = (row.try_get(0)?, row.try_get(1)?);
+        if !lease.holds(Claim { run, epoch })
+            && strays.insert((run, epoch))
+            && seen_before.contains(&(run, epoch))
+        {
+            runs.push(run);
+            epochs.push(epoch);
+        }
+    }
+    if !runs.is_empty() {
+        let release = "UPDATE runs SET owner = NULL, epoch = epoch + 1 WHERE key IN (
+                           SELECT key FROM runs
+                           WHERE owner = $1 AND (key, epoch) IN (SELECT * FROM unnest($2::bigint[], $3::bigint[]))
+                           FOR UPDATE SKIP LOCKED)";
+        client.execute(release, &[&owner, &runs, &epochs]).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,181 @@
+//! The writes that take more than a line. Their SQL is in `001_writes.sql`.
+
+use std::collections::BTreeMap;
+
+use deadpool_postgres::Client;
+
+use super::Postgres;
+use super::database::{BULK_TIMEOUT, column, first, query};
+use super::fault::{Fault, within};
+use super::writer::{Target, Values};
+use crate::encoding::{Encoded, EncodedChange, signed};
+use crate::{Append, Claim, Created, Error, NewRun, Pin, Result};
+
+const CREATE: &str = "
+    SELECT run_key, outcome, CASE WHEN outcome = 'new' THEN
+        append(run_key, 1, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23, $24)
+    END
+    FROM create_run($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
+
+const APPEND: &str = "SELECT append($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)";
+
+macro_rules! values {
+    ($($value:expr),* $(,)?) => {{
+        let values: $crate::postgres::writer::Values = vec![$(Box::new($value)),*];
+        values
+    }};
+}
+pub(super) use values;
+
+impl Postgres {
+    pub(super) async fn create_run(&self, run: &NewRun, first: &Append) -> Result<Created> {
+        first.first_report()?;
+        first.is_new(0)?;
+        loop {
+            let owner = self.owner().await?;
+            let mut values = values![
+                run.tenant.to_string(),
+                run.id.to_string(),
+                run.is_generated,
+                run.workflow.to_string(),
+                run.pin.document.digest.to_string(),
+                run.parent,
+                run.header.clone(),
+                owner,
+            ];
+            values.extend(append_values(first));
+            let target = Target::NewRun(run.tenant.clone(), run.id.clone());
+            for row in self.writer.write(target, CREATE, values).await? {
+                match (column(&row, 0)?, column::<String>(&row, 1)?.as_str()) {
+                    (Some(run), "taken") => return Ok(Created::Taken(run)),
+                    (Some(run), _) => {
+                        let claim = Claim { run, epoch: 1 };
+                        if first.release.is_none() {
+                            self.lease().hold(owner, claim);
+                        }
+                        return Ok(Created::New(claim));
+                    }
+                    (None, _) => self.upload(&run.pin).await?,
+                }
+            }
+        }
+    }
+
+    pub(super) async fn append_to(&self, claim: Claim, append: &Append) -> Result<()> {
+        let mut values = values![claim.run, claim.epoch];
+        values.extend(append_values(append));
+        let written = self
+            .writer
+            .write(Target::Run(claim.run), APPEND, values)
+            .await;
+        let length = written.and_then(|rows| first::<i64>(&rows)?.ok_or(Error::Fenced));
+        // If a release did not arrive, the keeper makes up for it.
+        if append.release.is_some() || length == Err(Error::Fenced) {
+            self.lease().let_go(claim);
+        }
+        append.is_new(length? as u64).map(drop)
+    }
+
+    /// Stores a pin. Until something uses it, a prune may remove it again.
+    pub(super) async fn upload(&self, pin: &Pin) -> Result<()> {
+        // Runs that start together would each send the same plugins.
+        let _turn = self.uploading.lock().await;
+        let upload = async {
+            let mut connection = self.database.connection().await?;
+            let outcome = within(BULK_TIMEOUT, keep_pin(&mut connection.0, pin)).await;
+            connection.finish(outcome)
+        };
+        upload.await.map_err(|fault| self.database.explain(&fault))
+    }
+}
+
+async fn keep_pin(client: &mut Client, pin: &Pin) -> std::result::Result<(), Fault> {
+    let transaction = client.transaction().await?;
+    // A large plugin takes longer than a lease to arrive, and this holds no run's row meanwhile.
+    transaction
+        .batch_execute(&format!(
+            "SET LOCAL idle_in_transaction_session_timeout = {};
+             SELECT pg_advisory_xact_lock_shared(hashtext('backstitch blobs'), 0)",
+            BULK_TIMEOUT.as_millis() / 10
+        ))
+        .await?;
+    // In one order, so that two uploads cannot deadlock.
+    let blobs = pin.plugins.iter().chain([&pin.document]);
+    for (digest, bytes) in BTreeMap::from_iter(blobs.map(|blob| (&*blob.digest, &*blob.bytes))) {
+        if query(
+            &transaction,
+            "SELECT FROM blobs WHERE digest = $1",
+            &[&digest],
+        )
+        .await?
+        .is_empty()
+        {
+            query(
+                &transaction,
+                "INSERT INTO blobs VALUES ($1, $2) ON CONFLICT DO NOTHING",
+                &[&digest, &bytes],
+            )
+            .await?;
+        }
+        let document = &*pin.document.digest;
+        query(
+            &transaction,
+            "INSERT INTO pins VALUES ($1, $2) ON CONFLICT DO NOTHING",
+            &[&document, &digest],
+        )
+        .await?;
+    }
+    Ok(transaction.commit().await?)
+}
+
+/// The arguments of `append` that follow the claim.
+fn append_values(append: &Append) -> Values {
+    let append = Encoded::new(append);
+    // Only the last change to each entry of the undo log counts.
+    let (mut entries, mut unlistened) = (BTreeMap::new(), Vec::new());
+    for change in append.changes {
+        match change {
+            EncodedChange::Owe {
+                position,
+                zones,
+                effect,
+            } => _ = entries.insert(position, Some((zones, effect))),
+            EncodedChange::Settle(position) => _ = entries.insert(position, None),
+            EncodedChange::Unlisten(id) => unlistened.push(id.as_bytes().to_vec()),
+        }
+    }
+    let (mut owed, mut settled) = ((Vec::new(), Vec::new(), Vec::new()), Vec::new());
+    for (position, entry) in entries {
+        match entry {
+            Some((zones, effect)) => owed.extend([(position, zones.to_string(), effect)]),
+            None => settled.push(position),
+        }
+    }
+    let (status, report) = append.report.unzip();
+    let (uptos, lines): (Vec<_>, Vec<_>) = append
+        .chunks
+        .into_iter()
+        .map(|chunk| (chunk.upto, chunk.lines))
+        .unzip();
+    let (signals, refusals): (Vec<_>, Vec<_>) = (append.answers.into_iter())
+        .map(|(signal, refusal)| (signal, refusal.map(String::into_bytes)))
+        .unzip();
+    values![
+        status.map(|status| status.as_str()),
+        append.time,
+        report,
+        status.is_some_and(|status| status.is_finished()),
+        signed(append.from),
+        uptos,
+        lines,
+        owed.0,
+        owed.1,
+        owed.2,
+        settled,
+        unlistened,
+        signals,
+        refusals,
+        append.release.is_some(),
+        append.release.and_then(|release| release.due).map(signed),
+    ]
+}

@@ -1,0 +1,37 @@
+//! What concerns PostgreSQL itself.
+
+mod connecting;
+mod leases;
+mod writing;
+
+use std::time::Duration;
+
+use backstitch_store::{Postgres, Store};
+use test_postgres::Database;
+
+use crate::fixtures::Backend;
+
+impl Backend for Database {
+    async fn new() -> Self {
+        Self::shared()
+    }
+
+    async fn open(&self) -> Box<dyn Store> {
+        Box::new(connect(&self.url()).await)
+    }
+}
+
+async fn connect(url: &str) -> Postgres {
+    Postgres::connect(url).await.unwrap()
+}
+
+async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let wait = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), wait)
+        .await
+        .expect(what);
+}

@@ -1,0 +1,152 @@
+//! Batches, races between nodes, and text that PostgreSQL would not take as it is.
+
+use std::sync::Arc;
+
+use backstitch_core::Json;
+use backstitch_core::run::Status;
+use backstitch_store::*;
+use futures::future::join_all;
+use test_postgres::{Database, Proxy};
+
+use super::connect;
+use crate::fixtures::*;
+
+async fn create_many(store: &dyn Store, count: usize) -> Vec<Claim> {
+    join_all((0..count).map(|number| create(store, new_run(&number.to_string())))).await
+}
+
+#[tokio::test]
+async fn writes_share_a_commit_and_one_that_fails_spares_the_rest() {
+    let database = Database::shared();
+    let store = database.open().await;
+    let claims = create_many(&*store, 100).await;
+    let write = recording(0, [Json::Null]);
+    let outcomes = join_all(claims.iter().map(|claim| store.append(*claim, &write))).await;
+    assert!(outcomes.iter().all(Result::is_ok));
+    let commits = database.sql("SELECT count(DISTINCT xmin::text) FROM journal WHERE upto = 1");
+    assert!(commits.parse::<u32>().unwrap() <= 3, "{commits}");
+
+    let victim = claims[50].run;
+    database.sql(&format!("ALTER TABLE effects ADD CHECK (run <> {victim})"));
+    let write = Append {
+        changes: vec![owing(1, "")],
+        ..recording(1, [Json::Null])
+    };
+    let outcomes = join_all(claims.iter().map(|claim| store.append(*claim, &write))).await;
+    for (claim, outcome) in claims.iter().zip(outcomes) {
+        let length = recorded(&*store, claim.run).await.len();
+        assert_eq!(
+            (outcome.is_ok(), length),
+            if claim.run == victim {
+                (false, 1)
+            } else {
+                (true, 2)
+            }
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_write_whose_answer_is_lost_can_be_repeated() {
+    let database = Database::shared();
+    let proxy = Proxy::to(database.server.port);
+    let store = connect(&database.url_at(proxy.port)).await;
+    let claim = create(&store, new_run("a")).await;
+    let write = recording(0, ["unanswered".into()]);
+    proxy.lose_the_answer_to("unanswered");
+    assert!(matches!(
+        store.append(claim, &write).await,
+        Err(Error::Unavailable(_))
+    ));
+    store.append(claim, &write).await.unwrap();
+    assert_eq!(recorded(&store, claim.run).await, ["unanswered".into()]);
+}
+
+#[tokio::test]
+async fn of_nodes_that_race_exactly_one_wins() {
+    let database = Database::shared();
+    let stores = join_all((0..4).map(|_| database.open())).await;
+    let claims = join_all(
+        stores
+            .iter()
+            .zip(["a", "b", "c", "d"])
+            .map(|(store, id)| create(&**store, new_run(id))),
+    )
+    .await;
+    let winners = |outcomes: Vec<bool>| outcomes.into_iter().filter(|has_won| *has_won).count();
+    for free in create_many(&*stores[0], 20).await {
+        stores[0]
+            .append(free, &leaving(Status::Halted))
+            .await
+            .unwrap();
+        let (name, nodes) = (free.run.to_string(), || stores.iter().zip(&claims));
+        let locked = join_all(
+            nodes().map(async |(store, claim)| store.take_lock(*claim, &name).await.unwrap()),
+        );
+        let listening = join_all(
+            nodes().map(async |(store, claim)| store.listen(*claim, &name).await.unwrap()),
+        );
+        let claimed = join_all(
+            stores
+                .iter()
+                .map(async |store| store.claim(free.run).await.unwrap().is_some()),
+        );
+        assert_eq!(
+            [locked.await, listening.await, claimed.await].map(winners),
+            [1; 3]
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_prune_never_takes_the_plugins_of_a_run_that_is_starting() {
+    let database = Database::shared();
+    let (store, pruner) = (database.open().await, database.open().await);
+    let start = async {
+        for number in 0..30 {
+            let digests = [
+                format!("document {number}"),
+                format!("plugin {}", number % 2),
+            ];
+            let pin = Arc::new(Pin {
+                document: blob(&digests[0]),
+                plugins: vec![blob(&digests[1])],
+            });
+            let claim = create(
+                &*store,
+                NewRun {
+                    pin,
+                    ..new_run(&digests[0])
+                },
+            )
+            .await;
+            for digest in &digests {
+                assert!(store.blob(digest).await.unwrap().is_some(), "{digest}");
+            }
+            store
+                .append(claim, &leaving(Status::Succeeded))
+                .await
+                .unwrap();
+        }
+    };
+    let prune = async {
+        loop {
+            pruner.prune(&"acme".into(), 200).await.unwrap();
+        }
+    };
+    tokio::select! { () = start => {}, () = prune => {} }
+}
+
+#[tokio::test]
+async fn keys_may_be_long_and_hold_nul() {
+    let store = Database::shared().open().await;
+    let claim = create(&*store, new_run("a")).await;
+    let key: String = std::iter::repeat_with(fastrand::alphanumeric)
+        .take(20_000)
+        .chain(['\0'])
+        .collect();
+    assert_eq!(store.take_lock(claim, &key).await, Ok(true));
+    assert_eq!(store.listen(claim, &key).await, Ok(true));
+    assert_eq!(store.listener("acme", &key).await, Ok(Some(claim.run)));
+    assert_eq!(store.find("acme", &key).await, Ok(None));
+}
