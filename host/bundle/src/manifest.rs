@@ -1,0 +1,105 @@
+//! What a bundle says of itself. It is the `config` of the OCI image.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::image::parse;
+use crate::{Error, FORMAT, Result, quoted};
+
+/// What a bundle says of itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Manifest {
+    /// The version of the format.
+    pub format: u64,
+    /// The bundle's name.
+    pub name: String,
+    /// Its version, which is any text.
+    pub version: String,
+    /// What it is for.
+    pub description: Option<String>,
+    /// The file that runs. A set of plugins has none.
+    pub workflow: Option<String>,
+    /// The digest of each workflow file, by path.
+    pub files: BTreeMap<String, String>,
+    /// The digest of each component, by `NAME`, or by `FILE#NAME` if a workflow file declares it.
+    pub plugins: BTreeMap<String, String>,
+    /// The grants that it asks for.
+    pub grants: Needs,
+}
+
+/// The grants that a bundle asks for. Asking grants nothing.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Needs {
+    /// Folders, as `NAME` or `NAME:ro`.
+    pub dirs: BTreeSet<String>,
+    /// Origins.
+    pub http: BTreeSet<String>,
+    /// Services of the gateway.
+    pub services: BTreeSet<String>,
+    /// Secrets.
+    pub secrets: BTreeSet<String>,
+    /// The plugins that may need more, because the workflow does not say all that they reach.
+    pub unstated: BTreeSet<String>,
+}
+
+impl Manifest {
+    /// A newer format may have any other shape, so its number is read first.
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format: u64,
+        }
+        match parse::<Versioned>("its manifest", bytes)?.format {
+            0 => return Err(Error::damaged("there is no format 0")),
+            1..=FORMAT => {}
+            newer => {
+                return Err(Error(format!(
+                    "the bundle has format {newer}, and Backstitch {} reads up to format {FORMAT}; upgrade Backstitch",
+                    env!("CARGO_PKG_VERSION")
+                )));
+            }
+        }
+        let manifest: Self = parse("its manifest", bytes)?;
+        manifest.check().map(|()| manifest)
+    }
+
+    fn check(&self) -> Result<()> {
+        self.files.keys().try_for_each(|path| check_path(path))?;
+        if let Some(workflow) = self
+            .workflow
+            .as_ref()
+            .filter(|it| !self.files.contains_key(*it))
+        {
+            return Err(Error::damaged(format!(
+                "its workflow {} is not among its files",
+                quoted(workflow)
+            )));
+        }
+        // These are shown as flags to paste, where what follows a `=` would choose the operator's files.
+        let mut names = self.grants.dirs.iter().chain(&self.grants.secrets);
+        match names.find(|name| name.contains('=')) {
+            Some(name) => Err(Error(format!(
+                "the bundle asks for {}, but it may only name a folder or a secret; remove the `=` and what follows",
+                quoted(name)
+            ))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Refuses a path that could lead out of the folder that another tool unpacks the bundle in.
+pub(crate) fn check_path(path: &str) -> Result<()> {
+    let has_drive = path.as_bytes().get(1) == Some(&b':');
+    let is_odd = |part: &str| matches!(part, "" | "." | "..") || part.contains(['\\', '\0']);
+    if has_drive || path.split('/').any(is_odd) {
+        return Err(Error(format!(
+            "the path {} leads out of the bundle; a bundle's paths are relative and stay inside it",
+            quoted(path)
+        )));
+    }
+    Ok(())
+}
