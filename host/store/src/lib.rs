@@ -7,6 +7,7 @@ mod memory;
 mod model;
 mod postgres;
 mod sqlite;
+mod tenancy;
 
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ pub use memory::Memory;
 pub use model::*;
 pub use postgres::Postgres;
 pub use sqlite::Sqlite;
+pub use tenancy::*;
 
 /// Why a store could not do what was asked.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -33,6 +35,9 @@ pub enum Error {
     /// What is stored, or was to be, makes no sense. Nothing was written.
     #[error("{0}")]
     Damaged(String),
+    /// The tenant has no room for new work. Nothing was written.
+    #[error("{0}")]
+    OverQuota(String),
 }
 
 /// What every store method gives.

@@ -3,6 +3,7 @@
 mod open;
 mod owner;
 mod reads;
+mod tenancy;
 mod writer;
 mod writes;
 
@@ -363,9 +364,14 @@ impl Store for Sqlite {
                 .await?;
             (runs, next) = (runs + removed, last);
         }
+        let tenant = tenant.clone();
+        let plugins = self.write(move |db| {
+            tenancy::forget_unused_versions(db, &tenant)?;
+            writes::prune_blobs(db)
+        });
         Ok(Pruned {
             runs,
-            plugins: self.write(writes::prune_blobs).await?,
+            plugins: plugins.await?,
         })
     }
 }

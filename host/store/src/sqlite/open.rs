@@ -11,7 +11,10 @@ use super::Fault;
 use crate::Error;
 
 /// Number `n` leads from format `n` to format `n + 1`. One that has been released never changes.
-const MIGRATIONS: &[&str] = &[include_str!("001_runs.sql")];
+const MIGRATIONS: &[&str] = &[concat!(
+    include_str!("001_runs.sql"),
+    include_str!("001_tenants.sql")
+)];
 
 /// `Stch`, which tells a store from any other database.
 const APPLICATION_ID: i32 = 0x5374_6368;
@@ -20,7 +23,7 @@ const APPLICATION_ID: i32 = 0x5374_6368;
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// More than the store has, so that none is prepared twice.
-const STATEMENTS_KEPT: usize = 96;
+const STATEMENTS_KEPT: usize = 128;
 
 /// Makes a folder, and those above it, that only its user can enter.
 pub fn create_private_folder(path: &Path) -> std::io::Result<()> {

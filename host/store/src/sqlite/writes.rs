@@ -4,7 +4,7 @@ use backstitch_core::run::Time;
 use rusqlite::{Connection, params};
 
 use super::owner::Owners;
-use super::{Fault, Sql};
+use super::{Fault, Sql, tenancy};
 use crate::encoding::{Encoded, EncodedChange, signed};
 use crate::model::is_new;
 use crate::{Claim, Created, Error, MAX_NOTE_BYTES, MAX_NOTES, NewRun, Pin, RunKey};
@@ -13,6 +13,16 @@ type Result<T> = std::result::Result<T, Fault>;
 
 /// Runs removed in one transaction, so that a prune does not hold up those in progress.
 const RUNS_PER_PRUNE: i64 = 200;
+
+/// The tables whose rows belong to a run.
+pub const RUN_TABLES: [&str; 6] = [
+    "journal",
+    "effects",
+    "notes",
+    "listeners",
+    "locks",
+    "signals",
+];
 
 /// The claimed run's tenant.
 fn fence(db: &Connection, claim: Claim) -> Result<String> {
@@ -37,6 +47,9 @@ pub fn create(db: &Connection, owners: &Owners, run: &NewRun, first: &Encoded) -
         });
     }
     is_new(first.from, first.count, 0)?;
+    if run.parent.is_none() {
+        tenancy::admit_run(db, &run.tenant)?;
+    }
     owners.come_alive()?;
     keep_pin(db, &run.pin)?;
     let (status, report) = first
@@ -55,7 +68,7 @@ pub fn create(db: &Connection, owners: &Owners, run: &NewRun, first: &Encoded) -
     Ok(Created::New(Claim { run: key, epoch: 1 }))
 }
 
-fn keep_pin(db: &Connection, pin: &Pin) -> Result<()> {
+pub fn keep_pin(db: &Connection, pin: &Pin) -> Result<()> {
     if db
         .value::<i64>("SELECT 1 FROM pins WHERE pin = ?", [&*pin.document.digest])?
         .is_none()
@@ -237,14 +250,7 @@ pub fn prune_runs(
             .value::<i64>("SELECT 1 FROM runs WHERE key = ?", [parent])?
             .is_some();
         if !has_parent && !owner.as_ref().is_some_and(|owner| owners.is_alive(owner)) {
-            for table in [
-                "journal",
-                "effects",
-                "notes",
-                "listeners",
-                "locks",
-                "signals",
-            ] {
+            for table in RUN_TABLES {
                 db.change(&format!("DELETE FROM {table} WHERE run = ?"), [run])?;
             }
             removed += db.change("DELETE FROM runs WHERE key = ?", [run])? as u64;
@@ -256,7 +262,7 @@ pub fn prune_runs(
 /// Removes the blobs that nothing holds, and gives the space back. Says how many were plugins.
 pub fn prune_blobs(db: &Connection) -> Result<u64> {
     db.change(
-        "DELETE FROM blobs WHERE digest IN (SELECT pin FROM pins EXCEPT SELECT pin FROM runs)",
+        "DELETE FROM blobs WHERE digest IN (SELECT pin FROM pins EXCEPT SELECT pin FROM versions EXCEPT SELECT pin FROM runs)",
         [],
     )?;
     db.change(

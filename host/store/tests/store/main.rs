@@ -4,6 +4,7 @@ mod fixtures;
 mod postgres;
 mod sqlite;
 mod suite;
+mod tenancy;
 
 /// Runs each test of the suite against a `Backend`.
 macro_rules! suite {
@@ -34,6 +35,29 @@ macro_rules! suite {
     };
 }
 
+/// Runs each test of tenancy against a `Shared` backend.
+macro_rules! tenancy {
+    ($name:ident: $backend:ty) => {
+        tenancy!($name: $backend,
+            a_tenant_is_added_once_and_changed_only_from_what_was_read,
+            a_token_is_valid_until_it_is_revoked,
+            a_version_stays_while_it_is_current_or_a_run_has_it,
+            nodes_together_start_no_more_runs_than_the_quota,
+            stored_bytes_refuse_new_work_and_never_what_was_accepted,
+            a_removed_tenant_leaves_nothing_to_its_namesake
+        );
+    };
+    ($name:ident: $backend:ty, $($test:ident),*) => {
+        mod $name {
+            $(#[tokio::test]
+            async fn $test() {
+                crate::tenancy::$test(&<$backend as crate::fixtures::Backend>::new().await).await;
+            })*
+        }
+    };
+}
+
 suite!(in_memory: backstitch_store::Memory);
 suite!(on_sqlite: crate::sqlite::File);
 suite!(on_postgres: test_postgres::Database);
+tenancy!(tenants_on_sqlite: crate::sqlite::File);

@@ -10,6 +10,7 @@ use rusqlite::Connection;
 use tempfile::TempDir;
 
 use crate::fixtures::*;
+use crate::tenancy::Shared;
 
 pub struct File(TempDir);
 
@@ -33,6 +34,12 @@ impl File {
         };
         assert!(fs::read(self.path()).unwrap() == before);
         why
+    }
+}
+
+impl Shared for File {
+    async fn node(&self) -> Box<dyn Tenancy> {
+        Box::new(Sqlite::open(self.path()).unwrap())
     }
 }
 

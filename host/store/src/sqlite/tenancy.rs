@@ -1,0 +1,298 @@
+//! Tenants, tokens and deployed workflows.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use backstitch_core::run::Time;
+use rusqlite::{Connection, Params, Row, params};
+
+use super::writes::{RUN_TABLES, keep_pin, prune_blobs};
+use super::{Fault, Sql, Sqlite};
+use crate::encoding::signed;
+use crate::{Ceilings, Pin, Removal, Result, Tenancy, Tenant, Token, Usage, Version};
+
+type Outcome<T> = std::result::Result<T, Fault>;
+
+fn number(row: &Row<'_>, column: &str) -> rusqlite::Result<u64> {
+    Ok(row.get::<_, i64>(column)? as u64)
+}
+
+fn ceilings(row: &Row<'_>) -> rusqlite::Result<Ceilings> {
+    let ceiling = |column| {
+        Ok::<_, rusqlite::Error>(row.get::<_, Option<i64>>(column)?.map(i64::cast_unsigned))
+    };
+    Ok(Ceilings {
+        active_runs: ceiling("max_active_runs")?,
+        stored_bytes: ceiling("max_stored_bytes")?,
+    })
+}
+
+fn tenants(db: &Connection, rest: &str, params: impl Params) -> Outcome<Vec<Tenant>> {
+    db.rows(&format!("SELECT * FROM tenants {rest}"), params, |row| {
+        Ok(Tenant {
+            name: row.get::<_, String>("name")?.into(),
+            settings: row.get("settings")?,
+            ceilings: ceilings(row)?,
+            created: number(row, "created")?,
+        })
+    })
+}
+
+fn tokens(db: &Connection, rest: &str, params: impl Params) -> Outcome<Vec<Token>> {
+    db.rows(&format!("SELECT * FROM tokens {rest}"), params, |row| {
+        Ok(Token {
+            id: row.get::<_, String>("id")?.into(),
+            hash: row.get::<_, String>("hash")?.into(),
+            tenant: row.get::<_, String>("tenant")?.into(),
+            label: row.get("label")?,
+            is_read_only: row.get("is_read_only")?,
+            created: number(row, "created")?,
+        })
+    })
+}
+
+fn versions(db: &Connection, rest: &str, params: impl Params) -> Outcome<Vec<Version>> {
+    let sql = format!("SELECT * FROM versions WHERE tenant = ? AND {rest}");
+    db.rows(&sql, params, |row| {
+        Ok(Version {
+            workflow: row.get::<_, String>("workflow")?.into(),
+            number: number(row, "number")?,
+            pin: row.get::<_, String>("pin")?.into(),
+            bytes: number(row, "bytes")?,
+            is_current: row.get("is_current")?,
+            created: number(row, "created")?,
+        })
+    })
+}
+
+fn current_version(db: &Connection, tenant: &str, workflow: &str) -> Outcome<Option<Version>> {
+    Ok(versions(db, "workflow = ? AND is_current", (tenant, workflow))?.pop())
+}
+
+fn standing(db: &Connection, tenant: &str) -> Outcome<Option<(Ceilings, Usage)>> {
+    let sql = "SELECT active_runs, stored_bytes, max_active_runs, max_stored_bytes FROM tenants WHERE name = ?";
+    let mut rows = db.rows(sql, [tenant], |row| {
+        let usage = Usage {
+            active_runs: number(row, "active_runs")?,
+            stored_bytes: number(row, "stored_bytes")?,
+        };
+        Ok((ceilings(row)?, usage))
+    })?;
+    Ok(rows.pop())
+}
+
+fn usage(db: &Connection, tenant: &str) -> Outcome<Usage> {
+    Ok(standing(db, tenant)?.unwrap_or_default().1)
+}
+
+pub fn admit_run(db: &Connection, tenant: &str) -> Outcome<()> {
+    let (ceilings, usage) = standing(db, tenant)?.unwrap_or_default();
+    Ok(ceilings.admit_run(usage)?)
+}
+
+/// Says whether there were any.
+pub fn forget_unused_versions(db: &Connection, tenant: &str) -> Outcome<bool> {
+    let sql = "DELETE FROM versions WHERE tenant = ?1 AND NOT is_current AND pin NOT IN (SELECT pin FROM runs WHERE tenant = ?1)";
+    Ok(db.change(sql, [tenant])? > 0)
+}
+
+fn tidy_versions(db: &Connection, tenant: &str) -> Outcome<()> {
+    if forget_unused_versions(db, tenant)? {
+        prune_blobs(db)?;
+    }
+    Ok(())
+}
+
+fn retire(db: &Connection, tenant: &str, workflow: &str) -> Outcome<bool> {
+    let sql = "UPDATE versions SET is_current = 0 WHERE tenant = ? AND workflow = ? AND is_current";
+    Ok(db.change(sql, (tenant, workflow))? > 0)
+}
+
+fn deploy(
+    db: &Connection,
+    tenant: &str,
+    workflow: &str,
+    pin: &Pin,
+    time: Time,
+) -> Outcome<Option<Version>> {
+    let Some((ceilings, before)) = standing(db, tenant)? else {
+        return Ok(None);
+    };
+    let digest = &*pin.document.digest;
+    if current_version(db, tenant, workflow)?.is_none_or(|current| &*current.pin != digest) {
+        retire(db, tenant, workflow)?;
+        keep_pin(db, pin)?;
+        db.change(
+            "INSERT INTO versions SELECT ?1, ?2, coalesce(max(number), 0) + 1, ?3, ?4, 1, ?5 FROM versions WHERE tenant = ?1 AND workflow = ?2",
+            (tenant, workflow, digest, signed(pin.bytes()), signed(time)),
+        )?;
+        tidy_versions(db, tenant)?;
+        ceilings.admit_version(before.stored_bytes, usage(db, tenant)?.stored_bytes)?;
+    }
+    current_version(db, tenant, workflow)
+}
+
+fn remove_tenant(db: &Connection, name: &str, force: bool) -> Outcome<Removal> {
+    let active_runs = usage(db, name)?.active_runs;
+    if active_runs > 0 && !force {
+        return Ok(Removal::Busy(active_runs));
+    }
+    let mut removed = db.change("DELETE FROM tenants WHERE name = ?", [name])?;
+    for table in RUN_TABLES {
+        let sql =
+            format!("DELETE FROM {table} WHERE run IN (SELECT key FROM runs WHERE tenant = ?)");
+        db.change(&sql, [name])?;
+    }
+    for table in ["runs", "tokens", "versions"] {
+        removed += db.change(&format!("DELETE FROM {table} WHERE tenant = ?"), [name])?;
+    }
+    prune_blobs(db)?;
+    Ok(if removed > 0 {
+        Removal::Removed
+    } else {
+        Removal::Unknown
+    })
+}
+
+impl Sqlite {
+    /// `sql` is given the tenant's name, ceilings and settings, and then `last`.
+    async fn write_tenant(
+        &self,
+        sql: &'static str,
+        tenant: &Tenant,
+        last: rusqlite::types::Value,
+    ) -> Result<bool> {
+        let Tenant {
+            name,
+            settings,
+            ceilings,
+            ..
+        } = tenant.clone();
+        let (runs, bytes) = (
+            ceilings.active_runs.map(signed),
+            ceilings.stored_bytes.map(signed),
+        );
+        self.write(move |db| Ok(db.change(sql, params![&*name, runs, bytes, settings, last])? > 0))
+            .await
+    }
+}
+
+#[async_trait]
+impl Tenancy for Sqlite {
+    async fn add_tenant(&self, tenant: &Tenant) -> Result<bool> {
+        let sql = "INSERT OR IGNORE INTO tenants (name, max_active_runs, max_stored_bytes, settings, created)
+                   SELECT ?1, ?2, ?3, ?4, ?5 WHERE NOT EXISTS (SELECT 1 FROM runs WHERE tenant = ?1)";
+        self.write_tenant(sql, tenant, signed(tenant.created).into())
+            .await
+    }
+
+    async fn change_tenant(&self, tenant: &Tenant, expected: &str) -> Result<bool> {
+        let sql = "UPDATE tenants SET max_active_runs = ?2, max_stored_bytes = ?3, settings = ?4 WHERE name = ?1 AND settings = ?5";
+        self.write_tenant(sql, tenant, expected.to_owned().into())
+            .await
+    }
+
+    async fn tenant(&self, name: &str) -> Result<Option<Tenant>> {
+        let name = name.to_owned();
+        self.read(move |db| Ok(tenants(db, "WHERE name = ?", [name])?.pop()))
+            .await
+    }
+
+    async fn tenants(&self) -> Result<Vec<Tenant>> {
+        self.read(|db| tenants(db, "ORDER BY name", [])).await
+    }
+
+    async fn remove_tenant(&self, name: &str, force: bool) -> Result<Removal> {
+        let name = name.to_owned();
+        self.write(move |db| remove_tenant(db, &name, force)).await
+    }
+
+    async fn usage(&self, tenant: &str) -> Result<Usage> {
+        let tenant = tenant.to_owned();
+        self.read(move |db| usage(db, &tenant)).await
+    }
+
+    async fn add_token(&self, token: &Token) -> Result<bool> {
+        let token = token.clone();
+        self.write(move |db| {
+            let added = db.change(
+                "INSERT INTO tokens SELECT ?, ?, name, ?, ?, ? FROM tenants WHERE name = ?",
+                params![
+                    &*token.hash,
+                    &*token.id,
+                    token.label,
+                    token.is_read_only,
+                    signed(token.created),
+                    &*token.tenant
+                ],
+            )?;
+            Ok(added > 0)
+        })
+        .await
+    }
+
+    async fn token(&self, hash: &str) -> Result<Option<(Token, Tenant)>> {
+        let hash = hash.to_owned();
+        self.read(move |db| {
+            // One snapshot, in case the tenant is replaced by another of its name.
+            let db = db.unchecked_transaction()?;
+            let Some(token) = tokens(&db, "WHERE hash = ?", [hash])?.pop() else {
+                return Ok(None);
+            };
+            let tenant = tenants(&db, "WHERE name = ?", [&*token.tenant])?.pop();
+            Ok(tenant.map(|tenant| (token, tenant)))
+        })
+        .await
+    }
+
+    async fn tokens(&self, tenant: Option<&str>) -> Result<Vec<Token>> {
+        let tenant = tenant.map(str::to_owned);
+        let rest = "WHERE tenant = coalesce(?, tenant) ORDER BY tenant, created, id";
+        self.read(move |db| tokens(db, rest, [tenant])).await
+    }
+
+    async fn revoke_token(&self, id: &str) -> Result<bool> {
+        let id = id.to_owned();
+        self.write(move |db| Ok(db.change("DELETE FROM tokens WHERE id = ?", [&id])? > 0))
+            .await
+    }
+
+    async fn deploy(
+        &self,
+        tenant: &str,
+        workflow: &str,
+        pin: &Arc<Pin>,
+        time: Time,
+    ) -> Result<Option<Version>> {
+        let (tenant, workflow, pin) = (tenant.to_owned(), workflow.to_owned(), pin.clone());
+        self.write(move |db| deploy(db, &tenant, &workflow, &pin, time))
+            .await
+    }
+
+    async fn withdraw(&self, tenant: &str, workflow: &str) -> Result<bool> {
+        let (tenant, workflow) = (tenant.to_owned(), workflow.to_owned());
+        self.write(move |db| {
+            let was_deployed = retire(db, &tenant, &workflow)?;
+            tidy_versions(db, &tenant).map(|()| was_deployed)
+        })
+        .await
+    }
+
+    async fn current_version(&self, tenant: &str, workflow: &str) -> Result<Option<Version>> {
+        let (tenant, workflow) = (tenant.to_owned(), workflow.to_owned());
+        self.read(move |db| current_version(db, &tenant, &workflow))
+            .await
+    }
+
+    async fn current_versions(&self, tenant: &str) -> Result<Vec<Version>> {
+        let tenant = tenant.to_owned();
+        self.read(move |db| versions(db, "is_current ORDER BY workflow", [tenant]))
+            .await
+    }
+
+    async fn versions(&self, tenant: &str, workflow: &str) -> Result<Vec<Version>> {
+        let key = (tenant.to_owned(), workflow.to_owned());
+        self.read(move |db| versions(db, "workflow = ? ORDER BY number DESC", key))
+            .await
+    }
+}
