@@ -65,7 +65,7 @@ fn format() -> Result<()> {
 fn clippy() -> Result<()> {
     install_component("clippy", "clippy")?;
     execute(&mut cargo(
-        "clippy --workspace --all-targets -- -D warnings",
+        "clippy --workspace --all-targets --features backstitch-sdk/lint -- -D warnings",
     ))
 }
 

@@ -6,13 +6,10 @@ use backstitch_sdk::prelude::*;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use serde_json::value::{RawValue, to_raw_value};
+use serde_json::value::RawValue;
 use support::append::{Appender, Batch};
 use support::text::Units;
-use support::{Path, plan};
-
-/// The engine's default limit for one value.
-const MAX_READ: u64 = 64 << 20;
+use support::{MAX_VALUE, Path, plan};
 
 #[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -34,28 +31,39 @@ pub struct Read {
     format: Format,
 }
 
+#[derive(Serialize)]
+#[serde(untagged)]
+pub enum Content {
+    Text(String),
+    Json(Box<RawValue>),
+}
+
 impl Step for Read {
-    type Output = Box<RawValue>;
+    type Output = Content;
 
     fn run(self, _: &Call) -> Result<Self::Output> {
         let path = Path::follow(&self.path)?;
         let file = path.open()?;
         let size = file.size()?;
-        if size > MAX_READ {
+        if size > MAX_VALUE {
             let message = format!(
                 "{path} is {size} bytes, and `read` takes {}MiB; page through it with csv/read \
                  or jsonl/read, or send it with an http step's `body_file`",
-                MAX_READ >> 20
+                MAX_VALUE >> 20
             );
             return Err(Failure::new("size_limit", message));
         }
         let bytes = file.read(0, size as usize)?;
         match self.format {
-            Format::Text => Ok(to_raw_value(&decode(&path, bytes)?)?),
-            Format::Json => RawValue::from_string(decode(&path, bytes)?).map_err(|error| {
-                Failure::new("invalid_json", format!("{path} is not JSON: {error}"))
-            }),
-            Format::Base64 => Ok(to_raw_value(&STANDARD.encode(bytes))?),
+            Format::Text => decode(&path, bytes).map(Content::Text),
+            Format::Json => match RawValue::from_string(decode(&path, bytes)?) {
+                Ok(json) => Ok(Content::Json(json)),
+                Err(error) => Err(Failure::new(
+                    "invalid_json",
+                    format!("{path} is not JSON: {error}"),
+                )),
+            },
+            Format::Base64 => Ok(Content::Text(STANDARD.encode(bytes))),
         }
     }
 }

@@ -9,12 +9,10 @@ use base64::engine::general_purpose::STANDARD;
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use flate2::bufread::{MultiGzDecoder, ZlibDecoder};
 use serde_json::Map;
-use serde_json::value::{RawValue, to_raw_value};
+use serde_json::value::RawValue;
+use support::MAX_VALUE;
 use support::fs::BLOCK;
 use support::plan::Staged;
-
-/// The engine's default limit for one value. It applies after decompression.
-const MAX_BODY: u64 = 64 << 20;
 
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -24,11 +22,20 @@ pub enum Format {
     Base64,
 }
 
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Body {
+    Text(String),
+    /// As the server wrote it, so that no number is rounded.
+    Json(Box<RawValue>),
+}
+
 #[derive(Deserialize, Serialize)]
 pub struct Reply {
     status: u16,
     headers: Map<String, Value>,
-    body: Option<Box<RawValue>>,
+    #[serde(skip_deserializing)]
+    body: Option<Body>,
     /// `base64`, for a body that is not text.
     #[serde(skip_serializing_if = "Option::is_none")]
     encoding: Option<String>,
@@ -50,32 +57,26 @@ impl Reply {
     }
 
     pub fn read(response: &mut Response, format: Option<Format>) -> Result<Self> {
-        let mut bytes = Vec::new();
-        let read =
-            decompressed(response).and_then(|it| it.take(MAX_BODY + 1).read_to_end(&mut bytes));
-        if read.map_err(|error| response.unreadable(error))? as u64 > MAX_BODY {
-            let message = format!(
-                "the body is over {}MiB; stream it with `save_to`",
-                MAX_BODY >> 20
-            );
-            return Err(Failure::new("size_limit", message));
-        }
+        // One growing buffer would leave holes of its own size in the heap.
+        let (mut blocks, mut size) = (Vec::new(), 0);
+        stream(response, &mut |block| {
+            size += block.len() as u64;
+            if size > MAX_VALUE {
+                let cure = "stream it to a file with `save_to`";
+                let message = format!("the body is over {}MiB; {cure}", MAX_VALUE >> 20);
+                return Err(Failure::new("size_limit", message));
+            }
+            blocks.push(block.to_vec());
+            Ok(())
+        })?;
+        let bytes = blocks.concat();
+        drop(blocks);
         Self::decode(response, &bytes, format)
     }
 
     pub fn save(response: &mut Response, file: &mut Staged) -> Result<Self> {
-        let mut unwritten = Ok(());
-        let read = decompressed(response).and_then(|mut body| {
-            let mut block = Vec::new();
-            while unwritten.is_ok() && body.by_ref().take(BLOCK as u64).read_to_end(&mut block)? > 0
-            {
-                unwritten = file.write(&block);
-                block.clear();
-            }
-            Ok(())
-        });
-        read.map_err(|error| response.unreadable(error))?;
-        unwritten.map(|()| Self {
+        stream(response, &mut |block| file.write(block))?;
+        Ok(Self {
             size: Some(file.size()),
             ..Self::new(response)
         })
@@ -103,7 +104,7 @@ impl Reply {
             || charset.is_some()
             || (is_utf8 && !bytes.contains(&0) && media != "application/octet-stream");
         if format.map_or(!is_text, |format| format == Format::Base64) {
-            reply.body = Some(to_raw_value(&STANDARD.encode(bytes))?);
+            reply.body = Some(Body::Text(STANDARD.encode(bytes)));
             reply.encoding = Some("base64".into());
             return Ok(reply);
         }
@@ -116,7 +117,7 @@ impl Reply {
             match serde_json::from_str(&text) {
                 Ok(json) => {
                     return Ok(Self {
-                        body: Some(json),
+                        body: Some(Body::Json(json)),
                         ..reply
                     });
                 }
@@ -131,7 +132,7 @@ impl Reply {
             }
         }
         Ok(Self {
-            body: Some(to_raw_value(&text)?),
+            body: Some(Body::Text(text.into())),
             ..reply
         })
     }
@@ -143,11 +144,26 @@ pub fn failure(mut response: Response) -> Failure {
     // The status is the news; a body that breaks off is reported as far as it came.
     let limit = Response::FAILURE_BODY_LIMIT;
     let _ = decompressed(&mut response).and_then(|it| it.take(limit).read_to_end(&mut bytes));
-    let body = Reply::decode(&response, &bytes, None)
-        .ok()
-        .and_then(|reply| reply.body);
-    let body = body.and_then(|body| serde_json::from_str(body.get()).ok());
-    response.failure(body.unwrap_or_default())
+    let body = match Reply::decode(&response, &bytes, None).map(|reply| reply.body) {
+        Ok(Some(Body::Text(text))) => text.into(),
+        Ok(Some(Body::Json(json))) => serde_json::from_str(json.get()).unwrap_or_default(),
+        _ => Value::Null,
+    };
+    response.failure(body)
+}
+
+/// Hands `sink` the decompressed body, a block at a time.
+fn stream(response: &mut Response, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    let mut sunk = Ok(());
+    let read = decompressed(response).and_then(|mut body| {
+        let mut block = Vec::new();
+        while sunk.is_ok() && body.by_ref().take(BLOCK as u64).read_to_end(&mut block)? > 0 {
+            sunk = sink(&block);
+            block.clear();
+        }
+        Ok(())
+    });
+    read.map_err(|error| response.unreadable(error)).and(sunk)
 }
 
 fn decompressed(response: &mut Response) -> io::Result<Box<dyn Read + '_>> {

@@ -208,8 +208,14 @@ impl Path {
         let failed = |code| self.error("list", code);
         let stream = folder.descriptor.read_directory().map_err(failed)?;
         let mut entries = Vec::new();
-        while let Some(entry) = stream.read_directory_entry().map_err(failed)? {
-            entries.push((self.join(&entry.name), entry.type_.into()));
+        loop {
+            match stream.read_directory_entry() {
+                Ok(Some(entry)) => entries.push((self.join(&entry.name), entry.type_.into())),
+                Ok(None) => break,
+                // This entry went while the folder was being read.
+                Err(ErrorCode::NoEntry) => {}
+                Err(code) => return Err(failed(code)),
+            }
         }
         entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         Ok(entries)
@@ -252,11 +258,11 @@ impl Path {
 
     /// Removes this file or symlink, if it is there.
     pub(crate) fn remove(&self) -> Result<()> {
-        // Looking first spares a read-only folder an error about nothing.
-        if self.look()?.is_some() {
-            optional(self.attempt("remove", Descriptor::unlink_file_at))?;
+        match optional(self.attempt("remove", Descriptor::unlink_file_at)) {
+            // A read-only folder refuses even to remove nothing.
+            Err(_) if self.look()?.is_none() => Ok(()),
+            result => result.map(drop),
         }
-        Ok(())
     }
 
     pub(crate) fn rename(&self, to: &Self) -> Result<()> {
@@ -306,13 +312,13 @@ impl File {
 
     /// `length` bytes from `offset` on, or fewer at the end of the file.
     pub fn read(&self, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
+        let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
             let (wanted, at) = (length - bytes.len(), offset + bytes.len() as u64);
             let read = self.descriptor.read(wanted as u64, at);
             match read.map_err(|code| self.path.error("read", code))?.0 {
                 block if block.is_empty() => break,
-                block if bytes.is_empty() => bytes = block,
+
                 block => bytes.extend(block),
             }
         }

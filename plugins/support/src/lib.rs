@@ -10,11 +10,15 @@ pub mod fs;
 pub mod page;
 mod path;
 pub mod plan;
+mod stamp;
 pub mod text;
 
 use backstitch_sdk::Failure;
 pub use path::Path;
 use serde::{Deserialize, Deserializer};
+
+/// The engine's default limit for one value, in bytes.
+pub const MAX_VALUE: u64 = 64 << 20;
 
 /// The failure for a file that is no longer as a step found it or left it.
 pub fn changed(path: &Path, how: &str) -> Failure {

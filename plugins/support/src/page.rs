@@ -10,8 +10,8 @@ use serde_json::value::RawValue;
 /// engine's memory by the `limit`.
 const FULL: usize = 1 << 20;
 
-/// The engine's default limit for one value.
-const MAX: usize = 64 << 20;
+/// The most for a page that cannot end early. It is built, checked and copied in 256MiB.
+const MAX: usize = 32 << 20;
 
 /// Some items, and the cursor for the rest.
 #[derive(Serialize)]

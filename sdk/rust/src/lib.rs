@@ -42,6 +42,7 @@
 //! ```
 
 mod call;
+mod encode;
 mod failure;
 pub mod host;
 pub mod http;
@@ -49,7 +50,11 @@ mod plugin;
 mod step;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
-#[cfg(target_family = "wasm")]
+#[cfg(any(target_family = "wasm", feature = "lint"))]
+#[cfg_attr(
+    feature = "lint",
+    allow(unused, reason = "built natively only to be linted")
+)]
 mod wasm;
 
 pub use call::Call;

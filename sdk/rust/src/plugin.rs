@@ -1,11 +1,11 @@
 use std::marker::PhantomData;
 
 use schemars::generate::SchemaSettings;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::call::parse;
+use crate::encode::encode;
 use crate::{
     Call, Compensate, Compensated, Failure, Outcome, Output, Result, ResultOf, Step, Undo,
 };
@@ -188,11 +188,6 @@ impl Entry {
             Err(_) => Ok(Compensated::Done),
         }
     }
-}
-
-fn encode(result: impl Serialize) -> Result<String> {
-    serde_json::to_string(&result)
-        .map_err(|error| Failure::new("invalid_result", format!("the result is not JSON: {error}")))
 }
 
 /// Finds out which traits `S` implements. A method call on `&Probe` picks the method that takes

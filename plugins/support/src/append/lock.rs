@@ -8,7 +8,7 @@
 //! | `OWNER/OWNER` | a ticket: the owner waits. Renaming its folder to `lock` takes the lock |
 //! | `lock/OWNER` | the owner has the lock |
 //! | `lock/OWNER~EDIT` | the edit may have begun. The entry holds the bytes that it replaces |
-//! | `OWNER/OWNER~EDIT` | a receipt: the edit is done. It goes once the step has a note of it |
+//! | `OWNER~EDIT` | a receipt: the edit is done. It goes once the step has a note of it |
 //!
 //! The rename that makes the receipt both commits the edit and frees the lock. Whoever finds the
 //! lock abandoned renames its entry to their own name, which only one can do, and rolls back.
@@ -22,7 +22,7 @@ use wasip2::random::insecure::get_insecure_random_u64;
 
 use super::edit::{Edit, Tail};
 use crate::digest::Digest;
-use crate::fs::{Stat, optional};
+use crate::fs::{Kind, Stat, optional};
 use crate::{Path, folders};
 
 /// A holder that shows no progress for this long is taken for dead. One that was only slow, as in
@@ -55,12 +55,14 @@ impl<'a> Turn<'a> {
         if let Some(edit) = self.settle()? {
             return Ok(Some(edit));
         }
-        let outcome = self.take(decide);
-        if outcome.is_err() {
-            // The first failure says more. If this fails too, the next attempt settles up.
-            let _ = self.settle();
+        match self.take(decide) {
+            Ok(receipt) => self.finish(receipt),
+            Err(failure) => {
+                // The first failure says more. If this fails too, the next attempt settles up.
+                let _ = self.settle();
+                Err(failure)
+            }
         }
-        self.finish(outcome?)
     }
 
     /// Clears up after an attempt that was cut off, and gives the edit if that was committed.
@@ -69,45 +71,50 @@ impl<'a> Turn<'a> {
         let noted = noted
             .map(|note| Edit::decode(str::from_utf8(&note)?))
             .transpose()?;
-        if self.scratch.look()?.is_none() {
+        let Some(entries) = optional(self.scratch.entries())? else {
             return Ok(noted);
-        }
+        };
         if let Some(entry) = only_entry(&self.lock())?.filter(|it| self.owns(it)) {
             self.recover(&entry)?.iter().try_for_each(Path::remove)?;
         }
-        match only_entry(&self.home())? {
-            Some(entry) if noted.is_none() => self.finish(edit_of(&entry)?),
-            _ => self.finish(None).map(|_| noted),
+        let mut receipt = None;
+        for (entry, kind) in entries.into_iter().filter(|(it, _)| self.owns(it)) {
+            match kind {
+                Kind::Folder => self.remove_ticket()?,
+                _ => receipt = Some(entry),
+            }
         }
+        Ok(self.finish(receipt)?.or(noted))
     }
 
-    fn take(&self, decide: &dyn Fn() -> Result<Option<(Edit, Tail)>>) -> Result<Option<Edit>> {
+    /// Gives the receipt, if there was an edit to make.
+    fn take(&self, decide: &dyn Fn() -> Result<Option<(Edit, Tail)>>) -> Result<Option<Path>> {
         loop {
             let held = self.acquire()?;
             let Some((edit, tail)) = decide()? else {
                 held.remove()?;
                 return Ok(None);
             };
-            let name = format!("{}~{}", self.owner, edit.encode());
-            let armed = self.lock().join(&name);
+            let name = self.entry_name(&edit);
+            let (armed, receipt) = (self.lock().join(&name), self.scratch.join(&name));
             edit.prepare(self.file, &held)?;
             if optional(held.rename(&armed))?.is_none() {
                 continue;
             }
             edit.apply(self.file, &tail, &armed)?;
-            self.make_home()?;
-            if optional(armed.rename(&self.home().join(&name)))?.is_some() {
-                return Ok(Some(edit));
+            if optional(armed.rename(&receipt))?.is_some() {
+                return Ok(Some(receipt));
             }
         }
     }
 
     /// Turns a receipt into a note, and leaves nothing behind.
-    fn finish(&self, edit: Option<Edit>) -> Result<Option<Edit>> {
-        if let Some(edit) = edit {
+    fn finish(&self, receipt: Option<Path>) -> Result<Option<Edit>> {
+        let edit = receipt.as_ref().map(edit_of).transpose()?.flatten();
+        if let Some((edit, receipt)) = edit.zip(receipt) {
             host::save(self.purpose, edit.encode().as_bytes())?;
+            receipt.remove()?;
         }
-        self.remove_home()?;
         if self.lock().remove_folder()? {
             self.scratch.remove_folder()?;
         }
@@ -132,7 +139,7 @@ impl<'a> Turn<'a> {
             {
                 let message = format!("took over {} from a step that was cut off", self.file);
                 host::log(Level::Warn, message);
-                self.remove_home()?;
+                self.remove_ticket()?;
                 return Ok(held);
             }
             // Jitter keeps the waiters from moving in step.
@@ -147,9 +154,7 @@ impl<'a> Turn<'a> {
         let Some(edit) = edit_of(entry)? else {
             return Ok(optional(entry.rename(&held))?.map(|()| held));
         };
-        let armed = self
-            .lock()
-            .join(&format!("{}~{}", self.owner, edit.encode()));
+        let armed = self.lock().join(&self.entry_name(&edit));
         if optional(entry.rename(&armed))?.is_none() {
             return Ok(None);
         }
@@ -158,33 +163,25 @@ impl<'a> Turn<'a> {
     }
 
     fn make_ticket(&self) -> Result<()> {
-        self.make_home()?;
+        let make = |folder: &Path| optional(folder.make_folder()).map_err(|it| it.about(self.file));
+        // Others remove the folders above whenever they find them empty.
+        while make(&self.home())?.is_none() {
+            if make(&self.scratch)?.is_none() {
+                folders::make(self.file)?;
+            }
+        }
         self.home().join(&self.owner).edit()?;
         Ok(())
     }
 
-    /// Others remove the folders above whenever they find them empty.
-    fn make_home(&self) -> Result<()> {
-        while optional(self.home().make_folder())
-            .map_err(|it| it.about(self.file))?
-            .is_none()
-        {
-            if optional(self.scratch.make_folder())
-                .map_err(|it| it.about(self.file))?
-                .is_none()
-            {
-                folders::make(self.file)?;
-            }
-        }
+    fn remove_ticket(&self) -> Result<()> {
+        self.home().join(&self.owner).remove()?;
+        self.home().remove_folder()?;
         Ok(())
     }
 
-    fn remove_home(&self) -> Result<()> {
-        only_entry(&self.home())?
-            .iter()
-            .try_for_each(Path::remove)?;
-        self.home().remove_folder()?;
-        Ok(())
+    fn entry_name(&self, edit: &Edit) -> String {
+        format!("{}~{}", self.owner, edit.encode())
     }
 
     fn owns(&self, entry: &Path) -> bool {

@@ -3,16 +3,15 @@
 
 mod edit;
 mod lock;
-mod stamp;
 
 use backstitch_sdk::{Call, Result, host};
 use serde_json::Value;
 
 use self::edit::{Edit, Tail};
 use self::lock::Turn;
-use self::stamp::{Origin, Stamper};
 use crate::folders::{self, Pruner};
 use crate::fs::{self, BLOCK, File, Stat};
+use crate::stamp::{Origin, Stamper};
 use crate::text::UTF8_BOM;
 use crate::{Path, changed};
 

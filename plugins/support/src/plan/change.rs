@@ -8,6 +8,7 @@ use super::notes::BackupReader;
 use crate::digest::Digest;
 use crate::folders::{self, Pruner};
 use crate::fs::{Kind, Time};
+use crate::stamp::Stamper;
 use crate::{Path, changed};
 
 #[derive(Serialize, Deserialize)]
@@ -62,6 +63,7 @@ impl Change {
 
 pub struct Worker<'a> {
     key: &'a str,
+    stamper: Stamper,
     given: &'a [u8],
     backup: BackupReader,
     pruner: Pruner,
@@ -72,6 +74,7 @@ impl<'a> Worker<'a> {
         let (backup, pruner) = Default::default();
         Self {
             key: &call.idempotency_key,
+            stamper: Stamper::new(call),
             given,
             backup,
             pruner,
@@ -139,6 +142,8 @@ impl<'a> Worker<'a> {
             Change::Touch { path, after, .. } => match path.look()? {
                 // A folder's time moves whenever an entry comes or goes, so it says little.
                 Some(stat) if stat.kind == Kind::Folder || stat.modified <= *after => Ok(()),
+                // Appends that are undone out of order cannot restore the time.
+                Some(stat) if self.stamper.read(stat.modified).is_some() => Ok(()),
                 _ => Err(since(path)),
             },
         }
@@ -249,7 +254,7 @@ impl<'a> Worker<'a> {
             Source::Notes(at) => self.backup.stream(*at..at + content.size, sink)?,
             _ => sink(self.given)?,
         }
-        if digest.finish() != content.digest {
+        if Some(digest.finish()) != content.digest {
             return Err(changed(origin, "while it was being copied"));
         }
         content

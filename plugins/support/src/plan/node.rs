@@ -20,7 +20,8 @@ pub enum Node {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Content {
     pub size: u64,
-    pub digest: String,
+    /// `None` for bytes that nobody will need again. They are known by their size and time.
+    pub digest: Option<String>,
     /// `None` for the time of writing.
     pub modified: Option<Time>,
     pub source: Source,
@@ -59,7 +60,10 @@ impl Node {
             },
             Kind::File => Ok(Self::File(Content {
                 size: stat.size,
-                digest: digest(path, stat.size)?,
+                digest: match source {
+                    Source::Nowhere => None,
+                    _ => Some(digest(path, stat.size)?),
+                },
                 modified: Some(stat.modified),
                 source,
             })),
@@ -72,7 +76,7 @@ impl Node {
         !target.starts_with('/') && target.split('/').all(|name| name != "..")
     }
 
-    /// Whether this is what `path` holds. Times do not count.
+    /// Whether this is what `path` holds.
     pub fn is_at(&self, path: &Path) -> Result<bool> {
         let Some(stat) = path.look()? else {
             return Ok(matches!(self, Self::Missing));
@@ -80,9 +84,11 @@ impl Node {
         Ok(match (self, stat.kind) {
             (Self::Folder, Kind::Folder) => true,
             (Self::Link(target), Kind::Link) => path.target()?.as_ref() == Some(target),
-            (Self::File(content), Kind::File) => {
-                content.size == stat.size && content.digest == digest(path, stat.size)?
-            }
+            (Self::File(content), Kind::File) if content.size == stat.size => match &content.digest
+            {
+                Some(expected) => *expected == digest(path, stat.size)?,
+                None => content.modified == Some(stat.modified),
+            },
             _ => false,
         })
     }

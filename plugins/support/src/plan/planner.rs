@@ -35,7 +35,7 @@ impl<'a> Planner<'a> {
         let exists = path.expect_file("write")?.is_some();
         let after = Node::File(Content {
             size: self.content.len() as u64,
-            digest: Digest::of(self.content),
+            digest: Some(Digest::of(self.content)),
             modified: None,
             source: Source::Given,
         });
@@ -132,17 +132,6 @@ impl<'a> Planner<'a> {
     /// Removes a file, symlink or tree.
     pub fn remove(&mut self, path: &Path) -> Result<()> {
         inside_grant(path)?;
-        let mut bytes = 0;
-        for path in tree(path)? {
-            let stat = path.stat()?;
-            bytes += if stat.kind == Kind::File {
-                stat.size
-            } else {
-                0
-            };
-        }
-        // Checked again in the end, but by then every file has been read.
-        self.check_backup(path, bytes)?;
         self.take_away(path, &|_| Source::Nowhere)
     }
 
@@ -193,46 +182,39 @@ impl<'a> Planner<'a> {
             }
             Some(_) if by_folder => Err(exists(path, "a folder cannot take the place of a file")),
             Some(_) if !self.overwrite => Err(exists(path, "replace it with `overwrite: true`")),
-            Some(stat) => {
-                self.check_backup(path, stat.size)?;
-                Node::read(path, Source::Nowhere)
-            }
+            Some(_) => Node::read(path, Source::Nowhere),
         }
-    }
-
-    fn check_backup(&self, path: &Path, bytes: u64) -> Result<()> {
-        if self.backup && bytes > MAX_BACKUP {
-            let cause = format!("a step can keep {}MiB", MAX_BACKUP >> 20);
-            return Err(unkept(path, Failure::new("size_limit", cause)));
-        }
-        Ok(())
     }
 
     /// Saves the bytes that would otherwise be lost.
     pub(super) fn finish(mut self) -> Result<Vec<Change>> {
-        let mut changes = std::mem::take(&mut self.changes);
-        let mut writer = BackupWriter::default();
-        let mut last = None;
-        for (path, content) in changes.iter_mut().filter_map(Change::lost) {
-            if !self.backup {
-                break;
-            }
-            self.check_backup(path, writer.offset() + content.size)?;
-            content.source = Source::Notes(writer.offset());
-            // Taken anew, so that a file which has changed meanwhile is not mistaken for its backup.
-            let mut digest = Digest::default();
-            path.open()?.stream(0..content.size, &mut |block| {
-                digest.add(block);
-                writer.write(block).map_err(|failure| unkept(path, failure))
-            })?;
-            content.digest = digest.finish();
-            last = Some(path);
+        if self.backup {
+            back_up(self.changes.iter_mut().filter_map(Change::lost).collect())?;
         }
-        if let Some(path) = last {
-            writer.flush().map_err(|failure| unkept(path, failure))?;
-        }
-        Ok(changes)
+        Ok(self.changes)
     }
+}
+
+fn back_up(mut files: Vec<(&Path, &mut Content)>) -> Result<()> {
+    let largest = files.iter().max_by_key(|(_, content)| content.size);
+    let Some(&(largest, _)) = largest else {
+        return Ok(());
+    };
+    if files.iter().map(|(_, content)| content.size).sum::<u64>() > MAX_BACKUP {
+        let cause = format!("a step can keep {}MiB in all", MAX_BACKUP >> 20);
+        return Err(unkept(largest, Failure::new("size_limit", cause)));
+    }
+    let mut writer = BackupWriter::default();
+    for (path, content) in &mut files {
+        content.source = Source::Notes(writer.offset());
+        let mut digest = Digest::default();
+        path.open()?.stream(0..content.size, &mut |block| {
+            digest.add(block);
+            writer.write(block).map_err(|failure| unkept(path, failure))
+        })?;
+        content.digest = Some(digest.finish());
+    }
+    writer.flush().map_err(|failure| unkept(largest, failure))
 }
 
 /// `root` and all below it, each folder before its entries.

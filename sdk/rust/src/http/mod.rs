@@ -13,8 +13,6 @@
 
 mod request;
 mod response;
-#[cfg(target_family = "wasm")]
-pub(crate) mod wasi;
 
 pub use request::Request;
 pub use response::Response;

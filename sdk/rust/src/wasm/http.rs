@@ -10,7 +10,7 @@ use wasip2::http::types::{
 use wasip2::io::poll::{Pollable, poll};
 use wasip2::io::streams::{InputStream, StreamError};
 
-use super::{Request, Response, Summary};
+use crate::http::{Request, Response, Summary};
 use crate::{Failure, Result};
 
 pub(crate) fn exchange(mut request: Request, summary: &Summary) -> Result<Response> {

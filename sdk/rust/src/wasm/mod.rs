@@ -1,9 +1,11 @@
 //! The component's side of `wit/plugin.wit`.
 
+mod http;
+
 use self::bindings::backstitch::plugin::{host, types};
 use self::bindings::exports::backstitch::plugin::step::Guest;
+pub(crate) use self::http::exchange;
 use crate::host::Level;
-pub(crate) use crate::http::wasi::exchange;
 use crate::{Call, Compensated, Failure, Outcome, Plugin, Result};
 
 #[allow(missing_docs, unsafe_code, reason = "generated")]

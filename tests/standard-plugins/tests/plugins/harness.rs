@@ -1,0 +1,311 @@
+//! Stands in for the engine: grants a folder, keeps notes, and cuts calls off as a crash does.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs;
+use std::future::poll_fn;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock, Mutex, OnceLock, mpsc};
+use std::task::Poll;
+use std::time::Duration;
+
+use backstitch_sandbox::{
+    Access, Call, CompensateResult, Config, DirGrant, Failure, Grants, Host, Limits, Log, Outcome,
+    Phase, Plugin, Request, RunResult, Sandbox, Secrets, UndoResult,
+};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::runtime::{Builder, Runtime};
+use tokio::task::spawn_blocking;
+
+static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| {
+    let mut config = Config::default();
+    config.cache_dir = Some(Path::new(env!("CARGO_TARGET_TMPDIR")).join("standard-plugins"));
+    Sandbox::new(config).unwrap()
+});
+
+pub fn plugin(name: &str) -> &'static Plugin {
+    static PLUGINS: [OnceLock<Plugin>; 4] = [const { OnceLock::new() }; 4];
+    let index = ["file", "http", "csv", "jsonl"]
+        .iter()
+        .position(|it| *it == name);
+    PLUGINS[index.unwrap()].get_or_init(|| {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../host/engine/components");
+        let bytes = fs::read(folder.join(format!("{name}.wasm"))).unwrap();
+        runtime(1).block_on(SANDBOX.load(bytes, || {})).unwrap()
+    })
+}
+
+fn runtime(file_threads: usize) -> Runtime {
+    let mut builder = Builder::new_current_thread();
+    builder
+        .enable_all()
+        .max_blocking_threads(file_threads)
+        .build()
+        .unwrap()
+}
+
+/// A run with an empty folder granted as `/data`.
+pub struct World {
+    folder: TempDir,
+    grants: Grants,
+    access: Access,
+    pub runtime: Runtime,
+}
+
+impl World {
+    pub fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let mut grants = Grants::default();
+        grants
+            .dirs
+            .push(DirGrant::new("data", folder.path(), false).unwrap());
+        let access = access(&grants);
+        Self {
+            folder,
+            grants,
+            access,
+            runtime: runtime(1),
+        }
+    }
+
+    /// One in which file operations really overlap. Calls cannot be cut off cleanly in it.
+    pub fn parallel() -> Self {
+        Self {
+            runtime: runtime(8),
+            ..Self::new()
+        }
+    }
+
+    pub fn grant(&mut self, change: impl FnOnce(&mut Grants)) {
+        change(&mut self.grants);
+        self.access = access(&self.grants);
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn put(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    pub fn tree(&self) -> Tree {
+        tree(self.folder.path())
+    }
+
+    pub fn step(&self, uses: &str, args: Value) -> Step<'_> {
+        static KEYS: AtomicU64 = AtomicU64::new(0);
+        let (name, step) = uses.split_once('/').unwrap();
+        let call = Call {
+            step: step.into(),
+            args: args.to_string(),
+            options: "{}".into(),
+            context: "{}".into(),
+            run_id: "run".into(),
+            path: step.into(),
+            attempt: 1,
+            idempotency_key: format!("key-{}", KEYS.fetch_add(1, Relaxed)),
+            meta: "{}".into(),
+        };
+        let result = Mutex::new(Value::Null);
+        Step {
+            world: self,
+            plugin: plugin(name),
+            call,
+            notes: Arc::default(),
+            result,
+        }
+    }
+
+    pub fn run(&self, uses: &str, args: Value) -> Result<Value, Failure> {
+        self.step(uses, args).run()
+    }
+
+    /// All of a source's items, asked for `limit` at a time.
+    pub fn pages(&self, uses: &str, mut args: Value, limit: usize) -> Result<Value, Failure> {
+        let mut items = Vec::new();
+        (args["cursor"], args["limit"]) = (Value::Null, json!(limit));
+        loop {
+            let mut page = self.run(uses, args.clone())?;
+            assert!(page["items"].as_array().unwrap().len() <= limit);
+            items.append(page["items"].as_array_mut().unwrap());
+            args["cursor"] = page["next"].take();
+            if args["cursor"].is_null() {
+                return Ok(items.into());
+            }
+        }
+    }
+
+    /// Calls `run` or `undo` on all the steps at once.
+    pub fn all<'a>(&self, steps: impl IntoIterator<Item = &'a Step<'a>>, verb: Verb) {
+        let calls = steps.into_iter().map(|step| step.call(verb));
+        self.runtime
+            .block_on(futures::future::try_join_all(calls))
+            .unwrap();
+    }
+}
+
+fn access(grants: &Grants) -> Access {
+    let (secrets, connections) = (Secrets::default(), SANDBOX.connections());
+    Access::new(grants.clone(), &secrets, Limits::default(), &connections).unwrap()
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Verb {
+    Run,
+    Compensate,
+    Undo,
+}
+
+pub struct Step<'a> {
+    world: &'a World,
+    plugin: &'static Plugin,
+    pub call: Call,
+    pub notes: Arc<Notes>,
+    result: Mutex<Value>,
+}
+
+impl Step<'_> {
+    async fn call(&self, verb: Verb) -> Result<Value, Failure> {
+        let phase = match verb {
+            Verb::Run => Phase::Run,
+            Verb::Compensate => Phase::Compensate(Failure::new("timeout", "cut off")),
+            Verb::Undo => Phase::Undo(self.result.lock().unwrap().to_string()),
+        };
+        let request = Request {
+            call: self.call.clone(),
+            phase,
+            timeout: Duration::from_secs(300),
+        };
+        let reply = self
+            .plugin
+            .call(&self.world.access, None, request, self.notes.clone());
+        match reply.await.outcome {
+            Outcome::Run(RunResult::Done(json)) => {
+                let result: Value = serde_json::from_str(&json).unwrap();
+                self.result.lock().unwrap().clone_from(&result);
+                Ok(result)
+            }
+            Outcome::Compensate(CompensateResult::Done) | Outcome::Undo(UndoResult::Done) => {
+                Ok(Value::Null)
+            }
+            Outcome::Run(RunResult::Failed(failure))
+            | Outcome::Compensate(CompensateResult::Failed(failure))
+            | Outcome::Undo(UndoResult::Failed(failure)) => Err(failure),
+            other => panic!("{} {}: {other:?}", self.call.step, self.call.args),
+        }
+    }
+
+    pub fn run(&self) -> Result<Value, Failure> {
+        self.world.runtime.block_on(self.call(Verb::Run))
+    }
+
+    pub fn undo(&self) -> Result<(), Failure> {
+        self.world.runtime.block_on(self.call(Verb::Undo)).map(drop)
+    }
+
+    pub fn compensate(&self) -> Result<(), Failure> {
+        self.world
+            .runtime
+            .block_on(self.call(Verb::Compensate))
+            .map(drop)
+    }
+
+    /// Drops the call at its nth wait, which is for a file operation or a note. Says whether it
+    /// was cut off: if not, it finished first, and its outcome is lost.
+    pub fn crash(&self, verb: Verb, waits: usize) -> bool {
+        self.crash_when(verb, {
+            let mut count = 0..waits;
+            move || count.next().is_none()
+        })
+    }
+
+    /// Drops the call at the first wait after which `is_time` holds.
+    pub fn crash_when(&self, verb: Verb, mut is_time: impl FnMut() -> bool) -> bool {
+        self.world.runtime.block_on(async {
+            let mut call = Box::pin(self.call(verb));
+            loop {
+                // There is one thread for files. Holding it makes the call wait for every
+                // operation, however quick, and a task after that waits for the operation too.
+                let (release, held) = mpsc::channel::<()>();
+                spawn_blocking(move || held.recv());
+                let poll = poll_fn(|context| Poll::Ready(call.as_mut().poll(context))).await;
+                drop(release);
+                spawn_blocking(|| {}).await.unwrap();
+                if poll.is_ready() || is_time() {
+                    return poll.is_pending();
+                }
+            }
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct Notes {
+    saved: Mutex<HashMap<String, Vec<u8>>>,
+    pub refuses: AtomicBool,
+}
+
+#[async_trait::async_trait]
+impl Host for Notes {
+    fn log(&self, log: &Log) {
+        eprintln!("{}", log.message);
+    }
+
+    async fn save(&self, key: String, value: Vec<u8>) -> Result<(), Failure> {
+        if self.refuses.load(Relaxed) {
+            return Err(Failure::new("denied", "a note may not hold a secret"));
+        }
+        tokio::task::yield_now().await;
+        self.saved.lock().unwrap().insert(key, value);
+        tokio::task::yield_now().await;
+        Ok(())
+    }
+
+    async fn load(&self, key: String) -> Option<Vec<u8>> {
+        self.saved.lock().unwrap().get(&key).cloned()
+    }
+
+    async fn run_body(&self, _: String) -> Result<String, Failure> {
+        unreachable!("no standard step wraps others")
+    }
+}
+
+/// Everything below a folder, hidden entries too: a file's bytes, `/` or `-> target`.
+pub type Tree = BTreeMap<String, String>;
+
+pub fn tree(root: &Path) -> Tree {
+    let mut found = Tree::new();
+    for entry in fs::read_dir(root).unwrap().map(Result::unwrap) {
+        let (name, kind) = (
+            entry.file_name().into_string().unwrap(),
+            entry.file_type().unwrap(),
+        );
+        let what = if kind.is_dir() {
+            let below = tree(&entry.path()).into_iter();
+            found.extend(below.map(|(path, what)| (format!("{name}/{path}"), what)));
+            "/".into()
+        } else if kind.is_symlink() {
+            format!("-> {}", fs::read_link(entry.path()).unwrap().display())
+        } else {
+            fs::read(entry.path()).unwrap().escape_ascii().to_string()
+        };
+        found.insert(name, what);
+    }
+    found
+}
+
+#[track_caller]
+pub fn assert_fails<T: std::fmt::Debug>(result: Result<T, Failure>, code: &str, words: &str) {
+    let failure = result.expect_err(words);
+    assert!(
+        failure.code == code && failure.message.contains(words),
+        "wanted {words:?}: {failure:?}"
+    );
+}
