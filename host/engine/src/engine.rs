@@ -10,9 +10,9 @@ use backstitch_sandbox::{Connections, Evaluator, Sandbox, Warm};
 use backstitch_store::Store;
 use tokio::sync::Semaphore;
 
-use crate::builder::Settings;
 use crate::drive::{Drivers, Launch, Order};
 use crate::options::Driving;
+use crate::setup::Settings;
 use crate::workflow::Loaded;
 use crate::{Error, Limits, Resume, RunHandle, Start, Update, Workflow, locked};
 

@@ -25,11 +25,11 @@
 //! | --- | --- |
 //! | keep runs across restarts | [`EngineBuilder::store`] |
 //! | let plugins reach files, hosts and secrets | [`Grants`] |
+//! | make a workflow in Rust | [`builder`], [`Engine::load_built`] |
 //! | write steps in Rust, outside the sandbox | [`native`] |
 //! | watch runs | [`EngineBuilder::observer`], [`Middleware`] |
 //! | carry on, answer, undo or stop a run | [`Engine::resume`], [`Engine::undo`], [`Engine::cancel`] |
 
-mod builder;
 mod call;
 mod drive;
 mod engine;
@@ -43,16 +43,17 @@ mod observe;
 mod options;
 mod pool;
 mod queries;
+mod setup;
 mod view;
 mod workflow;
 
 /// For implementing [`Middleware`].
 pub use async_trait::async_trait;
 pub use backstitch_core::Diagnostics;
+pub use backstitch_core::builder;
 pub use backstitch_core::diagnostic::Diagnostic;
 pub use backstitch_core::plan::Level;
 pub use backstitch_core::run::{EventKind, Phase, Status, Why};
-pub use builder::EngineBuilder;
 pub use drive::RunHandle;
 pub use engine::Engine;
 pub use error::Error;
@@ -64,6 +65,7 @@ pub use observe::{Event, Update};
 pub use options::{Halting, Resume, RunFilter, Start};
 pub use pool::Pool;
 pub use queries::Pruned;
+pub use setup::EngineBuilder;
 pub use view::{Outstanding, Run, RunSummary, StepError, Waiting};
 pub use workflow::{PluginInfo, StepInfo, Workflow};
 

@@ -64,9 +64,10 @@ impl Powers {
 
         let mut plugins = HashMap::new();
         for plugin in &workflow.0.declared {
-            let access = match &plugin.allow {
-                Some(allow) => open(narrow(&header.grants, &plugin.name, allow)?)?,
-                None => operator.clone(),
+            let access = if plugin.allow == Allow::default() {
+                operator.clone()
+            } else {
+                open(narrow(&header.grants, &plugin.name, &plugin.allow)?)?
             };
             // Better now than half-way through a rollback.
             plugin
@@ -111,13 +112,22 @@ fn narrow(
     allow: &Allow,
 ) -> Result<backstitch_sandbox::Grants, Error> {
     let texts = |names: &[Name]| names.iter().map(ToString::to_string).collect::<Vec<_>>();
-    let origins: Result<Vec<Origin>, _> = allow.http.iter().map(|origin| origin.parse()).collect();
-    let origins = origins
+    let origins = |origins: &[Name]| {
+        origins
+            .iter()
+            .map(|origin| origin.parse())
+            .collect::<Result<Vec<Origin>, _>>()
+    };
+    let origins = allow
+        .http
+        .as_deref()
+        .map(origins)
+        .transpose()
         .map_err(|why| Error::Invalid(format!("in the `allow` of the plugin `{plugin}`: {why}")))?;
     Ok(grants.sandbox.narrow(
-        Some(&texts(&allow.dirs)),
-        Some(&origins),
-        Some(&texts(&allow.secrets)),
+        allow.dirs.as_deref().map(texts).as_deref(),
+        origins.as_deref(),
+        allow.secrets.as_deref().map(texts).as_deref(),
     ))
 }
 

@@ -84,6 +84,8 @@ impl Driver {
                 self.apply_with_powers(Event::Tick).await?
             }
             Order::Wake => {}
+            Order::Halt
+                if self.run.is_winding_down() || self.run.status() == Status::RollingBack => {}
             Order::Halt => self.apply(Event::Halt)?,
             Order::Undo(skip) => self.apply_with_powers(Event::Undo { skip }).await?,
             Order::Cancel(reason) => self.apply(Event::Cancel { reason })?,

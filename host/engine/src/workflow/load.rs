@@ -11,7 +11,7 @@ use backstitch_sandbox::MAX_COMPONENT;
 
 use super::pin::{Document, Pinned};
 use super::{Code, Workflow};
-use crate::{Engine, Error, Update, blocking};
+use crate::{Engine, Error, Update, blocking, builder};
 
 /// Built from `plugins/` by `cargo xtask plugins`.
 pub(super) fn standard_plugin(name: &str) -> Option<&'static [u8]> {
@@ -60,6 +60,41 @@ impl Engine {
     /// Like [`load`](Self::load), as if the file at `path` held `text`.
     pub async fn load_text(&self, path: impl AsRef<Path>, text: &str) -> Result<Workflow, Error> {
         self.load_at(path.as_ref(), Some(text)).await
+    }
+
+    /// Like [`load`](Self::load), for a workflow that was made with the [`builder`]. Paths in it
+    /// are relative to the current folder.
+    ///
+    /// ```
+    /// use backstitch::builder::{Input, Step, Workflow, expr};
+    /// use backstitch::{Engine, Start};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), backstitch::Error> {
+    /// let echo = Workflow::new("echo")
+    ///     .input("word", Input::string())
+    ///     .step("repeat", Step::collect(expr("inputs.word")));
+    ///
+    /// let engine = Engine::builder().build().await?;
+    /// let workflow = engine.load_built(&echo).await?;
+    /// let run = engine.start(&workflow, Start::new().input("word", "hi")).await?.wait().await?;
+    /// assert_eq!(run.result, "hi");
+    /// # Ok(()) }
+    /// ```
+    pub async fn load_built(&self, workflow: &builder::Workflow) -> Result<Workflow, Error> {
+        let built = workflow.files();
+        let entry = built[0].0.clone();
+        let given = built
+            .into_iter()
+            .map(|(name, text)| (name, text.into()))
+            .collect();
+        self.load_files(
+            &entry,
+            Files {
+                given,
+                ..Files::default()
+            },
+        )
+        .await
     }
 
     async fn load_at(&self, path: &Path, text: Option<&str>) -> Result<Workflow, Error> {

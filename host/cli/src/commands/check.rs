@@ -1,0 +1,46 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use backstitch::Error;
+use clap::Args;
+
+use crate::exit::{Exit, report};
+use crate::flags::Global;
+use crate::output::{escape, print_json, say};
+use crate::session::Session;
+
+/// Report every problem in workflows, without running a step
+#[derive(Args)]
+#[command(after_help = "Example:\n  backstitch check checkout.yaml refund.yaml")]
+pub struct Check {
+    /// The workflows
+    #[arg(required = true)]
+    files: Vec<PathBuf>,
+    /// Print the problems as a JSON list, each with its file, line, column, message and help
+    #[arg(long)]
+    json: bool,
+}
+
+impl Check {
+    pub async fn run(self, global: &Global) -> Result<Exit> {
+        let session = Session::without_store(global).await?;
+        let (mut problems, mut exit) = (Vec::new(), Exit::Done);
+        for file in &self.files {
+            let loaded = session.engine.load(file).await;
+            session.progress.finish();
+            match loaded {
+                Ok(_) if global.quiet => {}
+                Ok(_) => say(format!("{}: ok", escape(&file.to_string_lossy()))),
+                Err(Error::Workflow(diagnostics)) if self.json => {
+                    problems.extend_from_slice(diagnostics.reported());
+                    exit = Exit::Refused;
+                }
+                Err(error) => exit = report(&error.into()),
+            }
+        }
+        if self.json {
+            print_json(&problems)?;
+        }
+        Ok(exit)
+    }
+}

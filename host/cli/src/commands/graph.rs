@@ -1,0 +1,48 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use backstitch_core::graph::{self, draw};
+use clap::{Args, ValueEnum};
+
+use crate::exit::Exit;
+use crate::flags::Global;
+use crate::output::print;
+use crate::session::Session;
+
+/// Draw a workflow
+#[derive(Args)]
+#[command(after_help = "Example:\n  backstitch graph order.yaml --format svg --expand > order.svg")]
+pub struct Graph {
+    /// The workflow
+    file: PathBuf,
+    /// How to write the drawing
+    #[arg(long, value_enum, default_value = "mermaid")]
+    format: Format,
+    /// Open composed workflows
+    #[arg(long)]
+    expand: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Mermaid,
+    Dot,
+    Svg,
+}
+
+impl Graph {
+    pub async fn run(self, global: &Global) -> Result<Exit> {
+        let workflow = Session::without_store(global)
+            .await?
+            .engine
+            .load(&self.file)
+            .await?;
+        let format = match self.format {
+            Format::Mermaid => graph::Format::Mermaid,
+            Format::Dot => graph::Format::Dot,
+            Format::Svg => graph::Format::Svg,
+        };
+        print(draw(workflow.plan(), format, self.expand)?.trim_end())?;
+        Ok(Exit::Done)
+    }
+}

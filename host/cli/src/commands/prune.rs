@@ -1,0 +1,45 @@
+use std::time::Duration;
+
+use anyhow::Result;
+use backstitch_core::units::parse_duration;
+use clap::Args;
+
+use crate::exit::Exit;
+use crate::flags::Global;
+use crate::output::{print, print_json};
+use crate::session::Session;
+
+/// Remove finished runs, which can then no longer be undone, and the plugins that only they held
+#[derive(Args)]
+#[command(
+    after_help = "Stuck runs stay, and so do the children of runs that stay.\n\nExample:\n  backstitch prune --older-than 30d"
+)]
+pub struct Prune {
+    /// How long ago they must have finished
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    older_than: Duration,
+    /// Print the counts as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Prune {
+    pub async fn run(self, global: &Global) -> Result<Exit> {
+        let pruned = Session::open(global)
+            .await?
+            .engine
+            .prune(self.older_than)
+            .await?;
+        let count = |number, noun| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
+        if self.json {
+            print_json(&pruned)
+        } else {
+            print(format!(
+                "removed {} and {}",
+                count(pruned.runs, "run"),
+                count(pruned.plugins, "plugin")
+            ))
+        }?;
+        Ok(Exit::Done)
+    }
+}

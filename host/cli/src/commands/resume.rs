@@ -1,0 +1,68 @@
+use anyhow::Result;
+use clap::Args;
+
+use crate::data::read_json;
+use crate::exit::Exit;
+use crate::flags::{Global, HaltFlags, Reporting};
+use crate::follow::Goal;
+use crate::session::Session;
+
+/// Carry on a run that is halted or whose process died, or answer an interrupt
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  backstitch resume 7f3k2m\n  backstitch resume --correlation order-17 --payload '{\"approved\": true}'"
+)]
+pub struct Resume {
+    /// The run's id; a generated one may be cut to its first or last six characters
+    #[arg(required_unless_present = "correlation")]
+    run: Option<String>,
+    /// Answer the interrupt that waits on this correlation id
+    #[arg(long, value_name = "ID", conflicts_with_all = ["run", "step"])]
+    correlation: Option<String>,
+    /// The interrupt to answer, if more than one waits or it has not been reached
+    #[arg(long, value_name = "PATH")]
+    step: Option<String>,
+    /// The answer, which becomes the interrupt's result
+    #[arg(long, value_name = "JSON|@FILE", allow_negative_numbers = true)]
+    payload: Option<String>,
+    #[command(flatten)]
+    reporting: Reporting,
+    #[command(flatten)]
+    halting: HaltFlags,
+}
+
+impl Resume {
+    pub async fn run(self, global: &Global) -> Result<Exit> {
+        let payload = self
+            .payload
+            .map(|text| read_json("--payload", &text))
+            .transpose()?;
+        let resume = backstitch::Resume::new().halting(self.halting.halting());
+        let resume = payload
+            .into_iter()
+            .fold(resume, backstitch::Resume::payload);
+        let resume = self.step.into_iter().fold(resume, backstitch::Resume::step);
+
+        let session = Session::open(global).await?;
+        session
+            .progress
+            .write_events(self.reporting.events.as_deref(), true)?;
+        let request = async {
+            match self.correlation {
+                Some(correlation) => session.engine.resume_correlated(&correlation, resume).await,
+                None => {
+                    session
+                        .engine
+                        .resume(
+                            &session.subject(&self.run.unwrap_or_default()).await?,
+                            resume,
+                        )
+                        .await
+                }
+            }
+        };
+        session
+            .follow(Goal::Result, self.reporting.json, request)
+            .await
+    }
+}

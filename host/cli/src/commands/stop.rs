@@ -1,0 +1,72 @@
+//! `undo` and `cancel`.
+
+use anyhow::Result;
+use clap::Args;
+
+use crate::exit::Exit;
+use crate::flags::{Global, Reporting};
+use crate::follow::Goal;
+use crate::session::Session;
+
+/// Roll a run back, even a finished one, or try again what keeps it stuck
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  backstitch undo 7f3k2m\n  backstitch undo 7f3k2m --skip 'ship[3]/label'"
+)]
+pub struct Undo {
+    /// The run's id
+    run: String,
+    /// Record that a person has settled this outstanding step
+    #[arg(long, value_name = "PATH")]
+    skip: Vec<String>,
+    #[command(flatten)]
+    reporting: Reporting,
+}
+
+impl Undo {
+    pub async fn run(self, global: &Global) -> Result<Exit> {
+        let session = Session::open(global).await?;
+        let id = session.subject(&self.run).await?;
+        session
+            .progress
+            .write_events(self.reporting.events.as_deref(), true)?;
+        let skip: Vec<_> = self.skip.iter().map(String::as_str).collect();
+        session
+            .follow(
+                Goal::Undo,
+                self.reporting.json,
+                session.engine.undo(&id, &skip),
+            )
+            .await
+    }
+}
+
+/// Stop a run, and undo nothing
+#[derive(Args)]
+#[command(after_help = "Example:\n  backstitch cancel 7f3k2m --reason 'ordered twice'")]
+pub struct Cancel {
+    /// The run's id
+    run: String,
+    /// Why, for whoever looks at the run later
+    #[arg(long, value_name = "TEXT")]
+    reason: Option<String>,
+    #[command(flatten)]
+    reporting: Reporting,
+}
+
+impl Cancel {
+    pub async fn run(self, global: &Global) -> Result<Exit> {
+        let session = Session::open(global).await?;
+        let id = session.subject(&self.run).await?;
+        session
+            .progress
+            .write_events(self.reporting.events.as_deref(), true)?;
+        session
+            .follow(
+                Goal::Cancel,
+                self.reporting.json,
+                session.engine.cancel(&id, self.reason.as_deref()),
+            )
+            .await
+    }
+}

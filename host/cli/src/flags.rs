@@ -1,0 +1,174 @@
+//! Flags that several commands share.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use backstitch::{Grants, Halting, Level, Limits};
+use backstitch_core::units::{parse_duration, parse_size};
+use clap::{Args, ValueEnum};
+use etcetera::BaseStrategy;
+
+#[derive(Args)]
+#[command(next_help_heading = "For every command")]
+pub struct Global {
+    /// Where runs are kept: a SQLite file, or `memory` [default: in your data folder]
+    #[arg(
+        long,
+        global = true,
+        env = "BACKSTITCH_STORE",
+        hide_env_values = true,
+        value_name = "STORE"
+    )]
+    pub store: Option<PathBuf>,
+    /// Where compiled plugins are kept [default: in your cache folder]
+    #[arg(long, global = true, env = "BACKSTITCH_CACHE", value_name = "DIR")]
+    pub cache_dir: Option<PathBuf>,
+    /// Show no progress and no logs
+    #[arg(short, long, global = true)]
+    pub quiet: bool,
+    /// The least important log lines to show
+    #[arg(
+        long,
+        global = true,
+        value_enum,
+        default_value = "debug",
+        value_name = "LEVEL"
+    )]
+    pub log_level: LogLevel,
+}
+
+impl Global {
+    pub fn store(&self) -> Result<PathBuf> {
+        let default = || {
+            etcetera::choose_base_strategy()
+                .map(|folders| folders.data_dir().join("backstitch").join("store.db"))
+        };
+        self.store
+            .clone()
+            .map_or_else(default, Ok)
+            .context("there is no home folder to keep runs in; give --store FILE")
+    }
+
+    pub fn has_memory_store(&self) -> bool {
+        self.store
+            .as_ref()
+            .is_some_and(|store| store.as_os_str() == "memory")
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LogLevel {
+    Trace,
+    Debug,
+    Info,
+    Warn,
+    Error,
+}
+
+impl From<LogLevel> for Level {
+    fn from(level: LogLevel) -> Self {
+        [
+            Self::Trace,
+            Self::Debug,
+            Self::Info,
+            Self::Warn,
+            Self::Error,
+        ][level as usize]
+    }
+}
+
+/// How a command that moves a run tells of it.
+#[derive(Args)]
+pub struct Reporting {
+    /// Print the whole run as JSON, whatever its status
+    #[arg(long)]
+    pub json: bool,
+    /// Write the run's events to this file, as JSON Lines
+    #[arg(long, value_name = "FILE")]
+    pub events: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Grants")]
+pub struct GrantFlags {
+    /// Let plugins use the folder PATH, as /NAME
+    #[arg(long, value_name = "NAME=PATH[:ro]")]
+    allow_dir: Vec<String>,
+    /// Let plugins call this origin, such as https://api.example.com or https://*.example.com
+    #[arg(long, value_name = "ORIGIN")]
+    allow_http: Vec<String>,
+    /// Give plugins this secret, from the environment or a file
+    #[arg(long, value_name = "NAME[=@FILE]")]
+    secret: Vec<String>,
+}
+
+impl GrantFlags {
+    pub fn grants(&self) -> Result<Grants> {
+        let grants = self
+            .allow_dir
+            .iter()
+            .try_fold(Grants::new(), |grants, dir| grants.allow_dir(dir))
+            .context("--allow-dir")?;
+        let grants = self
+            .allow_http
+            .iter()
+            .try_fold(grants, |grants, origin| grants.allow_http(origin))
+            .context("--allow-http")?;
+        self.secret
+            .iter()
+            .try_fold(grants, |grants, secret| grants.secret(secret))
+            .context("--secret")
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Limits")]
+pub struct LimitFlags {
+    /// The memory of one call [default: 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    max_memory: Option<u64>,
+    /// One value into or out of a step [default: 64MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    max_value: Option<u64>,
+}
+
+impl LimitFlags {
+    pub fn limits(&self) -> Limits {
+        let limits = self
+            .max_memory
+            .into_iter()
+            .fold(Limits::new(), Limits::max_memory);
+        self.max_value.into_iter().fold(limits, Limits::max_value)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Halting")]
+pub struct HaltFlags {
+    /// Halt once this much time has passed
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    halt_after: Option<Duration>,
+    /// Halt rather than start more steps than this
+    #[arg(long, value_name = "N")]
+    max_iterations: Option<u64>,
+    /// How long steps in flight get at a halt, before they are cut off [default: 5s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    halt_timeout: Option<Duration>,
+}
+
+impl HaltFlags {
+    pub fn halting(&self) -> Halting {
+        let halting = self
+            .halt_after
+            .into_iter()
+            .fold(Halting::new(), Halting::after);
+        let halting = self
+            .max_iterations
+            .into_iter()
+            .fold(halting, Halting::max_iterations);
+        self.halt_timeout
+            .into_iter()
+            .fold(halting, Halting::timeout)
+    }
+}

@@ -1,0 +1,268 @@
+//! Stays with a run until it rests, and says how it ended and what can be done next.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use backstitch::{Error, Phase, Run, RunHandle, Status, Why};
+use console::style;
+
+use crate::exit::Exit;
+use crate::flags::Global;
+use crate::output::{escape, indented, print_json, say, shell_word, warn, word};
+use crate::session::Session;
+
+/// How many errors, outstanding steps or waits are put in words. `--json` has them all.
+const ITEMS_SHOWN: usize = 10;
+
+/// How often a halt is asked for again, in case a run was spawned meanwhile.
+const HALT_AGAIN: Duration = Duration::from_millis(100);
+
+/// What was asked of the run, which decides what counts as done.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Goal {
+    Result,
+    Undo,
+    Cancel,
+}
+
+impl Goal {
+    pub fn exit(self, status: Status) -> Exit {
+        match (self, status) {
+            (Self::Undo, Status::Undone | Status::Failed) | (Self::Cancel, _) => Exit::Done,
+            _ => status.into(),
+        }
+    }
+}
+
+/// Ctrl-C and SIGTERM. From when this is made, neither ends the process by itself.
+struct Signals {
+    #[cfg(unix)]
+    both: [tokio::signal::unix::Signal; 2],
+}
+
+impl Signals {
+    fn listen() -> Result<Self> {
+        #[cfg(unix)]
+        use tokio::signal::unix::{SignalKind, signal};
+        Ok(Self {
+            #[cfg(unix)]
+            both: [
+                signal(SignalKind::interrupt())?,
+                signal(SignalKind::terminate())?,
+            ],
+        })
+    }
+
+    /// Says whether it was Ctrl-C.
+    async fn next(&mut self) -> bool {
+        #[cfg(unix)]
+        {
+            let [interrupt, terminate] = &mut self.both;
+            tokio::select! { _ = interrupt.recv() => true, _ = terminate.recv() => false }
+        }
+        #[cfg(not(unix))]
+        tokio::signal::ctrl_c().await.is_ok()
+    }
+}
+
+impl Session<'_> {
+    /// Makes the request that sets a run moving, and follows that run.
+    pub async fn follow(
+        &self,
+        goal: Goal,
+        json: bool,
+        request: impl Future<Output = Result<RunHandle, Error>>,
+    ) -> Result<Exit> {
+        let mut signals = Signals::listen()?;
+        let handle = tokio::select! {
+            biased;
+            handle = request => handle?,
+            // Nothing may have been stored yet, and if it was, this is no worse than a crash.
+            _ = signals.next() => return Ok(Exit::Interrupted),
+        };
+        if let Some(why) = handle.refusal() {
+            warn(format!(
+                "the payload came too late, since a timer was due: {why}"
+            ));
+        }
+        let rested = async {
+            let run = handle.wait().await?;
+            self.engine.idle().await;
+            Ok(run)
+        };
+        let (run, was_ctrl_c) = tokio::select! {
+            run = rested => (run, false),
+            was_ctrl_c = signals.next() => (self.wind_down(handle.id(), &mut signals).await, was_ctrl_c),
+        };
+        self.progress.finish();
+        let run = run.inspect_err(|_| {
+            say(format!(
+                "nothing is lost: carry on with {}",
+                command(self.global, "resume", handle.id())
+            ))
+        })?;
+        conclude(self.global, &run, goal, json)?;
+        Ok(if was_ctrl_c {
+            Exit::Interrupted
+        } else {
+            goal.exit(run.status)
+        })
+    }
+
+    /// Halts, or rolls back what could never be resumed. A second signal ends the wait for that.
+    async fn wind_down(&self, id: &str, signals: &mut Signals) -> Result<Run, Error> {
+        let rolls_back = self.global.has_memory_store();
+        self.progress.note(if rolls_back {
+            "rolling back; press Ctrl-C again to leave at once"
+        } else {
+            "halting; press Ctrl-C again to leave at once"
+        });
+        if rolls_back {
+            _ = self.engine.undo(id, &[]).await;
+        }
+        let keep_halting = async {
+            loop {
+                self.engine.halt_all();
+                tokio::time::sleep(HALT_AGAIN).await;
+            }
+        };
+        tokio::select! {
+            () = self.engine.idle() => {}
+            () = keep_halting => {}
+            _ = signals.next() => {}
+        }
+        self.engine.run(id).await
+    }
+}
+
+/// Prints a run that has come to rest.
+pub fn conclude(global: &Global, run: &Run, goal: Goal, json: bool) -> Result<()> {
+    if !global.quiet || (goal.exit(run.status) != Exit::Done && !json) {
+        say(headline(run));
+        troubles(run)
+            .iter()
+            .chain(&next_steps(global, run))
+            .for_each(say);
+    }
+    match run.status {
+        _ if json => print_json(run),
+        Status::Succeeded if goal == Goal::Result => print_json(&run.result),
+        _ => Ok(()),
+    }
+}
+
+fn headline(run: &Run) -> String {
+    let outcome = match run.status {
+        Status::Succeeded => style("succeeded").green(),
+        Status::Failed => style("failed, and was rolled back").red(),
+        Status::Stuck => style("is stuck: an effect may be left behind").red(),
+        Status::Undone => style("was undone").yellow(),
+        Status::Cancelled => style("was cancelled, and nothing was undone").yellow(),
+        Status::Halted => style("is halted").yellow(),
+        _ => style("was left unfinished").yellow(),
+    };
+    format!("{} {}", escape(&run.workflow), outcome.bold().for_stderr())
+}
+
+/// A line for each error, outstanding step and wait.
+pub fn troubles(run: &Run) -> Vec<String> {
+    let errors = run.errors.iter().map(|error| {
+        let step = if error.step.is_empty() {
+            "the workflow"
+        } else {
+            &error.step
+        };
+        let phase = if error.phase == Phase::Run {
+            String::new()
+        } else {
+            format!(" ({})", word(error.phase))
+        };
+        format!(
+            "  {}{phase}: {}",
+            escape(step),
+            indented(&error.failure.to_string())
+        )
+    });
+    let outstanding = run.outstanding.iter().map(|item| {
+        let why = match item.why {
+            Why::UndoFailed => "its undo failed",
+            Why::CompensateFailed => "its compensation failed",
+            Why::InDoubt => "nobody knows whether it had its effect",
+            _ => "the rollback was cancelled here",
+        };
+        format!("  {} is outstanding: {why}", escape(&item.step))
+    });
+    let waiting = run.waiting.iter().map(|wait| match &wait.correlation_id {
+        Some(id) => format!("  {} is waiting on {}", escape(&wait.step), escape(id)),
+        None => format!("  {} is waiting", escape(&wait.step)),
+    });
+    let reason = run
+        .reason
+        .iter()
+        .map(|reason| format!("  reason: {}", indented(reason)));
+    first_few(errors)
+        .chain(first_few(outstanding))
+        .chain(first_few(waiting))
+        .chain(reason)
+        .collect()
+}
+
+fn first_few(lines: impl ExactSizeIterator<Item = String>) -> impl Iterator<Item = String> {
+    let more = lines.len().saturating_sub(ITEMS_SHOWN);
+    lines
+        .take(ITEMS_SHOWN)
+        .chain((more > 0).then(|| format!("  … and {more} more")))
+}
+
+pub fn next_steps(global: &Global, run: &Run) -> Vec<String> {
+    let [resume, undo] = ["resume", "undo"].map(|verb| command(global, verb, &run.id));
+    let take_back = format!("to roll it back: {undo}");
+    match (run.status, run.waiting.first(), run.outstanding.first()) {
+        (Status::Succeeded | Status::Failed | Status::Undone, ..) => vec![],
+        _ if global.has_memory_store() => vec![
+            "with `--store memory` it cannot be resumed or undone, and what it did stays done"
+                .into(),
+        ],
+        (Status::Stuck, _, Some(item)) => {
+            vec![
+                format!("to try again: {undo}"),
+                format!(
+                    "once you have settled a step by hand: {undo} --skip {}",
+                    shell_word(&item.step)
+                ),
+            ]
+        }
+        (Status::Stuck | Status::Cancelled, ..) => vec![take_back],
+        (Status::RollingBack, ..) => vec![format!("to finish the rollback: {resume}")],
+        (_, Some(wait), _) => vec![
+            format!(
+                "to answer: {resume} --step {} --payload JSON",
+                shell_word(&wait.step)
+            ),
+            take_back,
+        ],
+        _ => vec![format!("to carry on: {resume}"), take_back],
+    }
+}
+
+/// A command that can be pasted. A store's URL is left out, since it may hold a password.
+fn command(global: &Global, verb: &str, id: &str) -> String {
+    let store = global
+        .store
+        .as_ref()
+        .filter(|store| std::env::var_os("BACKSTITCH_STORE").as_deref() != Some(store.as_os_str()));
+    let store = store.map(|store| store.to_string_lossy()).map(|store| {
+        if store.contains("://") {
+            "URL".into()
+        } else {
+            shell_word(&store)
+        }
+    });
+    format!(
+        "backstitch {verb} {}{}",
+        shell_word(id),
+        store
+            .map(|store| format!(" --store {store}"))
+            .unwrap_or_default()
+    )
+}

@@ -1,0 +1,44 @@
+//! An engine that is set up as the flags say, and tells of what it does.
+
+use anyhow::Result;
+use backstitch::{Engine, EngineBuilder};
+
+use crate::flags::Global;
+use crate::progress::Progress;
+
+pub struct Session<'a> {
+    pub engine: Engine,
+    pub progress: Progress,
+    pub global: &'a Global,
+}
+
+impl<'a> Session<'a> {
+    /// With the store.
+    pub async fn open(global: &'a Global) -> Result<Self> {
+        Self::with(global, Engine::builder().store(global.store()?)).await
+    }
+
+    /// For a command that runs nothing, and so must not make or need a store.
+    pub async fn without_store(global: &'a Global) -> Result<Self> {
+        Self::with(global, Engine::builder()).await
+    }
+
+    pub async fn with(global: &'a Global, mut builder: EngineBuilder) -> Result<Self> {
+        if global.cache_dir.is_some() {
+            builder = builder.cache_dir(global.cache_dir.clone());
+        }
+        let progress = Progress::new(global);
+        Ok(Self {
+            engine: builder.observer(progress.observer()).build().await?,
+            progress,
+            global,
+        })
+    }
+
+    /// The whole id of the run that the command is about.
+    pub async fn subject(&self, id: &str) -> Result<String, backstitch::Error> {
+        let run = self.engine.run(id).await?;
+        self.progress.set_subject(&run.id);
+        Ok(run.id)
+    }
+}

@@ -1,0 +1,195 @@
+//! `kill -9`, judged by a ledger outside the engine.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use serde_json::json;
+
+use crate::support::{Process, Project, eventually};
+
+/// Every kind of body, with 15 effects.
+const SAGA: &str = "
+    inputs: {fail: boolean}
+    context: {effect: {dir: /ledger, before_ms: 4, after_ms: 4, undo_ms: 8}}
+    steps:
+      first: &effect {uses: kit/effect, with: '${{ context.effect }}'}
+      beside: *effect
+      each:
+        wait_for: first
+        map:
+          pages: {uses: kit/pages, with: {total: 3}}
+          batch_size: 2
+          concurrency: 2
+          steps:
+            a: *effect
+            pick: {wait_for: a, switch: {on: '${{ item }}', cases: [{equals: 1, steps: {}}], default: {steps: {b: *effect}}}}
+      wrapped: {wait_for: first, with: {times: 2}, around: {uses: kit/wrap, steps: {c: *effect}}}
+      child: {wait_for: each, compose: child.yaml}
+      again: {wait_for: wrapped, recurse: {max_iterations: 2, steps: {d: {group: {steps: {e: *effect}}}}, return: '${{ args }}'}}
+      emit: {uses: kit/emit, wait_for: again, with: {steps: {emitted: {uses: kit/effect, with: {dir: /ledger}}}}}
+      last:
+        uses: kit/guarded_effect
+        wait_for: [beside, child, emit]
+        with: {dir: /ledger, fail: '${{ inputs.fail }}', after_ms: 4}
+";
+const CHILD: &str = "steps: {f: &effect {uses: kit/effect, with: '${{ context.effect }}'}, g: {<<: *effect, wait_for: f}}";
+const EFFECTS: usize = 15;
+
+#[derive(Debug, Default)]
+struct Tally {
+    runs: u64,
+    forward: u64,
+    in_rollback: u64,
+    /// Calls that reached the ledger again after a kill.
+    repeats: usize,
+}
+
+/// Kills the process a little after the ledger's next few calls, or at its very start.
+fn kill_at_random(
+    project: &Project,
+    mut process: Process,
+    random: &mut fastrand::Rng,
+) -> Option<i32> {
+    let target = project.calls().len() + random.usize(0..8);
+    eventually("the run gets further", || {
+        (process.has_ended() || project.calls().len() >= target).then_some(())
+    });
+    std::thread::sleep(Duration::from_micros(random.u64(0..15_000)));
+    let ended = process.kill();
+    assert!(matches!(ended.code, None | Some(0 | 1)), "{ended:#?}");
+    ended.code
+}
+
+fn run_to_the_end(seed: u64, tally: &mut Tally) {
+    let (mut random, fails) = (fastrand::Rng::with_seed(seed), seed.is_multiple_of(2));
+    let project = Project::with(SAGA);
+    project.write_workflow("child.yaml", CHILD);
+    let start = format!("run main.yaml LEDGER --id one -i fail={fails}");
+    let code = loop {
+        if let Some(code) = kill_at_random(&project, project.start(&start), &mut random) {
+            break code;
+        }
+        let is_rolling_back = project.calls().iter().any(|call| !call.starts_with("run"));
+        *if is_rolling_back {
+            &mut tally.in_rollback
+        } else {
+            &mut tally.forward
+        } += 1;
+    };
+
+    let log = project.read("ledger/log");
+    let mut keys = BTreeMap::<_, BTreeSet<_>>::new();
+    let mut last_phase = BTreeMap::new();
+    for line in log.lines() {
+        let [phase, path, key, attempt] = line.split(' ').collect::<Vec<_>>()[..] else {
+            panic!("{line}")
+        };
+        assert_eq!(
+            attempt, "1",
+            "seed {seed}: a crash spends no attempt\n{log}"
+        );
+        keys.entry(path).or_default().insert(key);
+        let earlier = last_phase.insert(path, phase);
+        assert!(
+            phase != "run" || earlier.is_none_or(|earlier| earlier == "run"),
+            "seed {seed}: {path} ran after its undo\n{log}"
+        );
+    }
+    assert!(
+        keys.len() == EFFECTS && keys.values().all(|keys| keys.len() == 1),
+        "seed {seed}\n{log}"
+    );
+    let expected = if fails { (1, 0) } else { (0, EFFECTS) };
+    assert_eq!(
+        (code, project.effects().len()),
+        expected,
+        "seed {seed}\n{log}"
+    );
+    tally.runs += 1;
+    tally.repeats += log.lines().count() - if fails { 2 * EFFECTS } else { EFFECTS };
+}
+
+/// `BACKSTITCH_TEST_KILLS` asks for more.
+#[test]
+fn killed_at_random_every_effect_is_there_once_or_undone() {
+    let kills = std::env::var("BACKSTITCH_TEST_KILLS").map_or(48, |kills| kills.parse().unwrap());
+    let mut tally = Tally::default();
+    while tally.forward + tally.in_rollback < kills || tally.in_rollback < kills / 6 {
+        run_to_the_end(tally.runs, &mut tally);
+    }
+    println!("{tally:?}");
+}
+
+#[test]
+fn a_call_in_flight_is_repeated_unless_it_is_once() {
+    for (once, code, calls) in [
+        (false, 0, ["run a", "run a"]),
+        (true, 1, ["run a", "compensate a"]),
+    ] {
+        let project = Project::with(&format!(
+            "steps: {{a: {{uses: kit/guarded_effect, once: {once}, with: {{dir: /ledger, after_ms: 2000}}}}}}"
+        ));
+        let process = project.start("run main.yaml LEDGER --id one");
+        project.await_call("run a");
+        process.kill();
+        assert!(project.show("one")["stalled"].is_string());
+        let run = project
+            .run("resume one --json --events events")
+            .exits(code)
+            .json();
+        assert_eq!(project.events("events")[0], "run_error a");
+        assert_eq!(project.calls(), calls);
+        assert_eq!(
+            run["errors"][0]["code"],
+            if once {
+                json!("interrupted")
+            } else {
+                json!(null)
+            }
+        );
+    }
+}
+
+#[test]
+fn a_pipeline_that_is_killed_writes_each_row_once() {
+    const ROWS: usize = 300;
+    let project = Project::with(
+        "
+        steps:
+          rows:
+            map:
+              pages: {uses: csv/read, with: {path: /ledger/in.csv}}
+              batch_size: 20
+              concurrency: 4
+              keep: false
+              steps:
+                write: {uses: jsonl/write, with: {path: /ledger/out.jsonl, rows: ['${{ item.n }}']}}
+        ",
+    );
+    project.write(
+        "ledger/in.csv",
+        (0..ROWS).fold("n,square\n".to_owned(), |text, n| {
+            text + &format!("{n},{}\n", n * n)
+        }),
+    );
+    let written = || std::fs::read_to_string(project.path("ledger/out.jsonl")).unwrap_or_default();
+    for share in [1, 2] {
+        let mut process = project.start("run main.yaml LEDGER --id one");
+        eventually("more rows are written", || {
+            (process.has_ended() || written().lines().count() > share * ROWS / 3).then_some(())
+        });
+        assert!(matches!(process.kill().code, None | Some(0)));
+    }
+    assert_eq!(
+        project.run("run main.yaml LEDGER --id one").exits(0).json(),
+        ROWS
+    );
+    let mut rows: Vec<usize> = written()
+        .lines()
+        .map(|line| line.trim_matches('"').parse().unwrap())
+        .collect();
+    rows.sort();
+    assert_eq!(rows, Vec::from_iter(0..ROWS));
+    project.run("undo one").exits(0);
+    assert!(!project.path("ledger/out.jsonl").exists());
+}

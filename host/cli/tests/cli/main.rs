@@ -1,0 +1,11 @@
+//! The real binary, with real plugins and real stores.
+
+mod crashes;
+mod halting;
+mod privacy;
+mod rogues;
+mod running;
+mod sharing;
+mod stores;
+mod support;
+mod terminal;
