@@ -116,8 +116,8 @@ impl Masker {
         }
     }
 
+    /// Leaves the code alone: programs match on it, and a short secret may be part of `timeout`.
     pub(crate) fn mask_failure(&self, failure: &mut Failure) {
-        self.mask_in_place(&mut failure.code);
         self.mask_in_place(&mut failure.message);
         if let Some(Cow::Owned(masked)) = failure.details.as_deref().map(|it| self.mask_json(it)) {
             failure.details = Some(masked);
@@ -198,6 +198,13 @@ mod tests {
             masker.mask(r#"a "b"/c, a \"b\"/c, a+%22b%22%2Fc, a%20%22b%22%2Fc"#),
             "***, ***, ***, ***"
         );
+    }
+
+    #[test]
+    fn a_failure_keeps_its_code() {
+        let mut failure = Failure::new("timeout", "time is up");
+        Masker::new(["time"]).mask_failure(&mut failure);
+        assert_eq!(failure, Failure::new("timeout", "*** is up"));
     }
 
     #[test]
