@@ -35,7 +35,11 @@ fn graph(of: &Graph, depth: usize, lines: &mut Vec<String>) -> Ends {
             (!node.branches.is_empty()).then(|| format!(" [{end}=cluster_{}]", node.id))
         };
         let clips = [clip("ltail", &of.nodes[from]), clip("lhead", &of.nodes[to])];
-        let clips: String = clips.into_iter().flatten().collect();
+        let mut clips: String = clips.into_iter().flatten().collect();
+        if !clips.is_empty() {
+            // A cluster's label and border take up the first rank of the arrow.
+            clips += " [minlen=2]";
+        }
         lines.push(format!(
             "{indent}n{} -> n{}{clips}",
             ends[from].last, ends[to].first
