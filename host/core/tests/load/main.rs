@@ -8,5 +8,6 @@ mod graphs;
 mod inputs;
 mod limits;
 mod plans;
+mod reference;
 mod refusals;
 mod support;
