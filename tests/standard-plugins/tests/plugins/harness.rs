@@ -24,12 +24,12 @@ static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| {
     Sandbox::new(config).unwrap()
 });
 
+pub const PLUGINS: [&str; 4] = ["file", "http", "csv", "jsonl"];
+
 pub fn plugin(name: &str) -> &'static Plugin {
-    static PLUGINS: [OnceLock<Plugin>; 4] = [const { OnceLock::new() }; 4];
-    let index = ["file", "http", "csv", "jsonl"]
-        .iter()
-        .position(|it| *it == name);
-    PLUGINS[index.unwrap()].get_or_init(|| {
+    static LOADED: [OnceLock<Plugin>; 4] = [const { OnceLock::new() }; 4];
+    let index = PLUGINS.iter().position(|it| *it == name);
+    LOADED[index.unwrap()].get_or_init(|| {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../host/engine/components");
         let bytes = fs::read(folder.join(format!("{name}.wasm"))).unwrap();
         runtime(1).block_on(SANDBOX.load(bytes, || {})).unwrap()

@@ -10,12 +10,13 @@ mod http;
 mod jsonl;
 mod random_trees;
 
-use harness::plugin;
+use harness::{PLUGINS, World, plugin};
+use serde_json::json;
 
 #[test]
 fn every_step_has_a_description_and_a_strict_schema() {
     let mut undoable = Vec::new();
-    for name in ["file", "http", "csv", "jsonl"] {
+    for name in PLUGINS {
         for step in plugin(name).steps() {
             let schema = step.args_schema.as_deref().unwrap();
             let schema: serde_json::Value = serde_json::from_str(schema).unwrap();
@@ -34,4 +35,34 @@ fn every_step_has_a_description_and_a_strict_schema() {
         "file/write file/append file/copy file/move file/remove file/mkdir file/touch file/link \
          http/download csv/write jsonl/write"
     );
+}
+
+/// A compensation that failed on the same arguments would leave the run stuck.
+#[test]
+fn a_step_that_refused_its_arguments_has_nothing_to_compensate() {
+    let world = World::new();
+    // The first does not deserialize for any step. The others do for some, and are refused later.
+    let cases = [
+        json!({"path": 1}),
+        json!({"path": "/data/new/a"}),
+        json!({"path": "/data/new/a", "rows": [{}, 2], "row": 3}),
+        json!({"path": "/data/new/a", "content": "!", "format": "base64"}),
+        json!({"url": "nowhere"}),
+    ];
+    for name in PLUGINS {
+        for info in plugin(name).steps().iter().filter(|it| it.can_compensate) {
+            let uses = format!("{name}/{}", info.name);
+            for (index, args) in cases.iter().enumerate() {
+                let (before, step) = (world.tree(), world.step(&uses, args.clone()));
+                let outcome = step.run().map_err(|failure| failure.code);
+                if outcome == Err("invalid_arguments".into()) {
+                    assert_eq!(step.compensate(), Ok(()), "{uses} {args}");
+                    assert_eq!(world.tree(), before, "{uses} {args}");
+                } else {
+                    assert_ne!(index, 0, "{uses} {args}: {outcome:?}");
+                    step.undo().unwrap();
+                }
+            }
+        }
+    }
 }
