@@ -35,6 +35,12 @@ impl Error {
     }
 }
 
+impl From<backstitch_bundle::Error> for Error {
+    fn from(error: backstitch_bundle::Error) -> Self {
+        Self::invalid(error)
+    }
+}
+
 #[doc(hidden)]
 impl From<backstitch_store::Error> for Error {
     fn from(error: backstitch_store::Error) -> Self {

@@ -27,6 +27,7 @@
 //! | let plugins reach files, hosts and secrets | [`Grants`] |
 //! | make a workflow in Rust | [`builder`], [`Engine::load_built`] |
 //! | write steps in Rust, outside the sandbox | [`native`] |
+//! | ship a workflow as one signed file | [`Engine::pack`], [`Engine::load_bundle`], [`bundle`] |
 //! | watch runs | [`EngineBuilder::observer`], [`Middleware`] |
 //! | carry on, answer, undo or stop a run | [`Engine::resume`], [`Engine::undo`], [`Engine::cancel`] |
 
@@ -49,6 +50,8 @@ mod workflow;
 
 /// For implementing [`Middleware`].
 pub use async_trait::async_trait;
+#[doc(inline)]
+pub use backstitch_bundle as bundle;
 pub use backstitch_core::Diagnostics;
 pub use backstitch_core::builder;
 pub use backstitch_core::diagnostic::Diagnostic;
@@ -67,7 +70,7 @@ pub use pool::Pool;
 pub use queries::Pruned;
 pub use setup::EngineBuilder;
 pub use view::{Outstanding, Run, RunSummary, StepError, Waiting};
-pub use workflow::{PluginInfo, StepInfo, Workflow};
+pub use workflow::{Label, PluginInfo, StepInfo, Workflow};
 
 fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex

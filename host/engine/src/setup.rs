@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use backstitch_bundle::PublicKey;
 use backstitch_store::{Memory, Sqlite, Store};
 use etcetera::BaseStrategy;
 use indexmap::IndexMap;
@@ -32,6 +33,7 @@ pub(crate) struct Settings {
     pub middleware: Vec<Arc<dyn Middleware>>,
     pub observers: Vec<Observer>,
     pub secrets: HashMap<String, String>,
+    pub trusted: Vec<PublicKey>,
 }
 
 impl Engine {
@@ -65,7 +67,7 @@ impl EngineBuilder {
         }
     }
 
-    /// Where compiled plugins are kept between processes, if anywhere.
+    /// Where compiled plugins and pulled bundles are kept between processes, if anywhere.
     pub fn cache_dir(mut self, folder: Option<PathBuf>) -> Self {
         self.settings.sandbox.cache_dir = folder;
         self
@@ -114,6 +116,14 @@ impl EngineBuilder {
     /// [granted](crate::Grants::secret) it can read it.
     pub fn secret(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.settings.secrets.insert(name.into(), value.into());
+        self
+    }
+
+    /// Refuses every bundle that no trusted key has signed, and every plugin that is in no bundle,
+    /// apart from standard and native ones. A workflow file is loaded only if it declares a plugin,
+    /// so that something is always checked.
+    pub fn trust(mut self, key: PublicKey) -> Self {
+        self.settings.trusted.push(key);
         self
     }
 

@@ -20,7 +20,7 @@ pub use template::Template;
 use crate::Name;
 
 /// What starts an expression.
-pub(crate) const OPEN: &str = "${{";
+pub const OPEN: &str = "${{";
 
 /// One parsed expression.
 #[derive(Clone, Debug)]

@@ -22,7 +22,9 @@ fn reference_in(source: &Path) -> Option<&str> {
 /// Splits `SOURCE#NAME`, if SOURCE is a bundle.
 pub(super) fn split_choice(source: &str) -> (&str, Option<&str>) {
     match source.rsplit_once('#') {
-        Some((bundle, name)) if is_bundle(bundle.as_ref()) && !name.contains('/') => (bundle, Some(name)),
+        Some((bundle, name)) if is_bundle(bundle.as_ref()) && !name.contains('/') => {
+            (bundle, Some(name))
+        }
         _ => (source, None),
     }
 }
@@ -33,8 +35,14 @@ impl Engine {
     pub async fn open_bundle(&self, source: impl AsRef<Path>) -> Result<Bundle, Error> {
         let (source, settings) = (source.as_ref(), &self.shared.settings);
         if let Some(reference) = reference_in(source) {
-            let cache = settings.sandbox.cache_dir.as_ref().map(|cache| cache.join("bundles"));
-            return Ok(Registry::new(cache).pull(&reference.parse()?, &settings.trusted).await?);
+            let cache = settings
+                .sandbox
+                .cache_dir
+                .as_ref()
+                .map(|cache| cache.join("bundles"));
+            return Ok(Registry::new(cache)
+                .pull(&reference.parse()?, &settings.trusted)
+                .await?);
         }
         let path = source.to_owned();
         let bundle = blocking(move || Bundle::open(path)).await??;
@@ -83,12 +91,16 @@ impl Engine {
 }
 
 /// The name in a key of a manifest's `plugins`.
-pub(super) fn plugin_name(key: &str) -> &str {
+fn plugin_name(key: &str) -> &str {
     key.rsplit('#').next().unwrap_or(key)
 }
 
 /// The digest of the plugin that was chosen, or else of the one with the declared name, or else of the only one.
-pub(super) fn choose<'a>(bundle: &'a Bundle, choice: Option<&str>, declared: &str) -> Result<&'a str, Error> {
+pub(super) fn choose<'a>(
+    bundle: &'a Bundle,
+    choice: Option<&str>,
+    declared: &str,
+) -> Result<&'a str, Error> {
     let plugins = &bundle.manifest().plugins;
     let name = choice.unwrap_or(declared);
     let named = plugins.iter().filter(|(key, _)| plugin_name(key) == name);
@@ -103,9 +115,14 @@ pub(super) fn choose<'a>(bundle: &'a Bundle, choice: Option<&str>, declared: &st
     Err(Error::Invalid(if names.is_empty() {
         "the bundle holds no plugin; to run its workflow, use `backstitch run`".into()
     } else if names.contains(name) {
-        format!("the bundle's files mean different plugins by `{name}`; pack the one that is wanted by itself")
+        format!(
+            "the bundle's files mean different plugins by `{name}`; pack the one that is wanted by itself"
+        )
     } else {
-        format!("the bundle holds no plugin `{name}`; end the source with one of #{}", Vec::from_iter(names).join(", #"))
+        format!(
+            "the bundle holds no plugin `{name}`; end the source with one of #{}",
+            Vec::from_iter(names).join(", #")
+        )
     }))
 }
 

@@ -1,11 +1,15 @@
 //! What a plugin says of itself.
 
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
+use std::sync::Arc;
 
+use backstitch_bundle::Bundle;
 use backstitch_sandbox::MAX_COMPONENT;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::bundles::component;
 use super::load::{read_at_most, standard_plugin, unreadable};
 use crate::{Engine, Error, blocking};
 
@@ -46,14 +50,37 @@ impl Engine {
         let name = path.display().to_string();
         let bytes = match standard_plugin(&name) {
             Some(bytes) => bytes.into(),
-            None => blocking(move || {
-                read_at_most(&path, MAX_COMPONENT).map_err(|error| unreadable(&path, &error))
-            })
-            .await??
-            .into(),
+            None => {
+                self.refuse_unsigned(&name)?;
+                let read = move || {
+                    read_at_most(&path, MAX_COMPONENT).map_err(|error| unreadable(&path, &error))
+                };
+                blocking(read).await??.into()
+            }
         };
+        self.describe(&name, bytes).await
+    }
+
+    /// Describes each plugin in a bundle, under the key that it has in the manifest.
+    pub async fn inspect_bundle(
+        &self,
+        bundle: &Bundle,
+    ) -> Result<BTreeMap<String, PluginInfo>, Error> {
+        let (plugins, mut described) = (&bundle.manifest().plugins, HashMap::new());
+        for (key, digest) in plugins {
+            if !described.contains_key(digest) {
+                described.insert(digest, self.describe(key, component(bundle, digest)).await?);
+            }
+        }
+        Ok(plugins
+            .iter()
+            .map(|(key, digest)| (key.clone(), described[digest].clone()))
+            .collect())
+    }
+
+    pub(super) async fn describe(&self, name: &str, bytes: Arc<[u8]>) -> Result<PluginInfo, Error> {
         let (component, bytes) = self
-            .compile(&name, bytes)
+            .compile(name, bytes)
             .await
             .map_err(|error| match error {
                 Error::Invalid(why) => Error::Invalid(format!("{name} is not a plugin: {why}")),

@@ -6,9 +6,11 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use backstitch_bundle::Bundle;
 use backstitch_core::load::{Draft, MAX_FILE_SIZE, Plugin, PluginSource};
-use backstitch_sandbox::MAX_COMPONENT;
 
+use super::bundles::is_bundle;
+use super::components::{Compiled, Components};
 use super::pin::{Document, Pinned};
 use super::{Code, Workflow};
 use crate::{Engine, Error, Update, blocking, builder};
@@ -26,15 +28,33 @@ pub(super) fn standard_plugin(name: &str) -> Option<&'static [u8]> {
 
 /// Where a workflow's files are.
 #[derive(Default)]
-struct Files {
+pub(super) struct Files {
     /// These come first.
     given: HashMap<String, Vec<u8>>,
     /// What the names of the rest are relative to.
-    folder: PathBuf,
+    pub folder: PathBuf,
+    /// If there is a bundle, nothing else is looked at.
+    pub sealed: Option<Bundle>,
 }
 
 impl Files {
-    fn read(&self, name: &str, limit: u64) -> io::Result<Vec<u8>> {
+    pub fn sealed(bundle: Bundle) -> Self {
+        Self {
+            sealed: Some(bundle),
+            ..Self::default()
+        }
+    }
+
+    pub fn read(&self, name: &str, limit: u64) -> io::Result<Vec<u8>> {
+        if let Some(bundle) = &self.sealed {
+            let file = bundle
+                .manifest()
+                .files
+                .get(name)
+                .and_then(|digest| bundle.blob(digest));
+            let file = file.ok_or_else(|| io::Error::other("the bundle does not hold it"))?;
+            return Ok(file[..file.len().min(limit as usize + 1)].into());
+        }
         self.given
             .get(name)
             .cloned()
@@ -53,8 +73,15 @@ pub(crate) fn read_at_most(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
 impl Engine {
     /// Reads and checks a workflow file, all that it composes or spawns, and their plugins. Every
     /// problem is reported at once, and no step runs.
+    ///
+    /// `path` may also be a [bundle](Self::open_bundle): a `.stitch` file, or `oci://…`.
     pub async fn load(&self, path: impl AsRef<Path>) -> Result<Workflow, Error> {
-        self.load_at(path.as_ref(), None).await
+        let path = path.as_ref();
+        if !is_bundle(path) {
+            return self.load_at(path, None).await;
+        }
+        let loaded = self.load_sealed(self.open_bundle(path).await?).await;
+        loaded.map_err(|error| placed(error, path))
     }
 
     /// Like [`load`](Self::load), as if the file at `path` held `text`.
@@ -116,21 +143,24 @@ impl Engine {
             Files {
                 given,
                 folder: folder.into(),
+                sealed: None,
             },
         )
         .await
-        .map_err(|error| match error {
-            Error::Workflow(diagnostics) => diagnostics.in_folder(folder).into(),
-            other => other,
-        })
+        .map_err(|error| placed(error, folder))
     }
 
-    async fn load_files(&self, entry: &str, files: Files) -> Result<Workflow, Error> {
+    pub(super) async fn load_files(&self, entry: &str, files: Files) -> Result<Workflow, Error> {
         let (entry, files) = (entry.to_owned(), Arc::new(files));
         let reader = files.clone();
         let draft = blocking(move || Draft::parse(&entry, |name| reader.read(name, MAX_FILE_SIZE)))
             .await??;
+        let is_standard = |plugin: &Plugin| plugin.source == PluginSource::Undeclared;
+        if files.sealed.is_none() && draft.plugins().iter().all(is_standard) {
+            self.refuse_unsigned(draft.entry())?;
+        }
 
+        let mut components = Components::new(self, &files);
         let (mut document, mut code, mut faults) = (Document::of(&draft), Vec::new(), Vec::new());
         for plugin in draft.plugins() {
             let native = self
@@ -143,8 +173,8 @@ impl Engine {
                 document
                     .plugins
                     .insert(plugin.id.clone(), Pinned::native(steps));
-            } else if let Some(bytes) = component_bytes(&files, plugin).await.transpose() {
-                match async { self.compile(&plugin.name, bytes?).await }.await {
+            } else if let Some(compiled) = components.get(plugin).await {
+                match compiled {
                     Ok((component, bytes)) => {
                         document
                             .plugins
@@ -160,11 +190,7 @@ impl Engine {
         Ok(self.remember(loaded))
     }
 
-    pub(super) async fn compile(
-        &self,
-        name: &str,
-        bytes: Arc<[u8]>,
-    ) -> Result<(backstitch_sandbox::Plugin, Arc<[u8]>), Error> {
+    pub(super) async fn compile(&self, name: &str, bytes: Arc<[u8]>) -> Result<Compiled, Error> {
         let on_compile = || {
             self.observe(Update::Compiling {
                 plugin: name,
@@ -181,22 +207,11 @@ impl Engine {
     }
 }
 
-/// `None` for an undeclared plugin that does not exist, which is reported where it is used.
-async fn component_bytes(files: &Arc<Files>, plugin: &Plugin) -> Result<Option<Arc<[u8]>>, Error> {
-    match plugin.source.clone() {
-        PluginSource::Undeclared => Ok(standard_plugin(&plugin.name).map(Arc::from)),
-        PluginSource::Oci(_) => Err(Error::invalid(
-            "plugins cannot be pulled from a registry; give the path of a `.wasm` file",
-        )),
-        PluginSource::Path(name) => {
-            let files = files.clone();
-            let bytes = blocking(move || {
-                files
-                    .read(&name, MAX_COMPONENT)
-                    .map_err(|error| unreadable(&files.folder.join(&*name), &error))
-            });
-            Ok(Some(bytes.await??.into()))
-        }
+/// Has diagnostics name their files as they are seen from outside `folder`.
+fn placed(error: Error, folder: &Path) -> Error {
+    match error {
+        Error::Workflow(diagnostics) => diagnostics.in_folder(folder).into(),
+        other => other,
     }
 }
 

@@ -1,7 +1,11 @@
 //! A workflow that is ready to run, and the code that it calls.
 
+mod bundles;
+mod components;
 mod inspect;
 mod load;
+mod needs;
+mod pack;
 mod pin;
 
 use std::collections::HashMap;
@@ -13,6 +17,7 @@ use backstitch_core::plan::Plan;
 use backstitch_store::{Blob, Pin};
 pub use inspect::{PluginInfo, StepInfo};
 pub(crate) use load::read_at_most;
+pub use pack::Label;
 use serde_json::Value;
 use tokio::sync::OnceCell;
 

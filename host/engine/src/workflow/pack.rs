@@ -31,12 +31,18 @@ impl Label {
 
     /// Default: the name of the workflow, the component or the folder.
     pub fn name(self, name: impl Into<String>) -> Self {
-        Self { name: Some(name.into()), ..self }
+        Self {
+            name: Some(name.into()),
+            ..self
+        }
     }
 
     /// Any text. Default: `0.0.0`.
     pub fn version(self, version: impl Into<String>) -> Self {
-        Self { version: Some(version.into()), ..self }
+        Self {
+            version: Some(version.into()),
+            ..self
+        }
     }
 }
 
@@ -62,7 +68,9 @@ impl Engine {
         let path = path.to_owned();
         let contents = blocking(move || read_plugins(&path)).await??;
         if contents.plugins.is_empty() {
-            return Err(Error::Invalid(format!("there is no `.wasm` file in {shown}; build the plugins, or give a workflow file")));
+            return Err(Error::Invalid(format!(
+                "there is no `.wasm` file in {shown}; build the plugins, or give a workflow file"
+            )));
         }
         for (name, bytes) in &contents.plugins {
             self.describe(name, bytes[..].into()).await?;
@@ -73,8 +81,14 @@ impl Engine {
     async fn workflow_contents(&self, path: &Path) -> Result<Contents, Error> {
         let workflow = self.load(path).await?;
         let (loaded, code) = (&workflow.0, self.code(&workflow).await?);
-        let document: Document = serde_json::from_slice(&loaded.document.bytes).map_err(Error::invalid)?;
-        let depth = document.files.keys().map(|name| climb(name).0).max().unwrap_or(0);
+        let document: Document =
+            serde_json::from_slice(&loaded.document.bytes).map_err(Error::invalid)?;
+        let depth = document
+            .files
+            .keys()
+            .map(|name| climb(name).0)
+            .max()
+            .unwrap_or(0);
         let inside = |name: &str| {
             let (up, rest) = climb(name);
             format!("{FOLDER}/").repeat(depth - up) + rest
@@ -89,15 +103,32 @@ impl Engine {
         };
         for (name, text) in document.files {
             if Path::new(&name).has_root() {
-                return Err(Error::Invalid(format!("cannot pack {name}, which is named by its full path; make the path relative")));
+                return Err(Error::Invalid(format!(
+                    "cannot pack {name}, which is named by its full path; make the path relative"
+                )));
             }
             if contents.files.insert(inside(&name), text.into()).is_some() {
-                return Err(Error::Invalid(format!("cannot pack {name}: a bundle needs the folder name `{FOLDER}` for itself; rename that folder")));
+                return Err(Error::Invalid(format!(
+                    "cannot pack {name}: a bundle needs the folder name `{FOLDER}` for itself; rename that folder"
+                )));
             }
         }
-        for plugin in loaded.declared.iter().filter(|plugin| plugin.source != PluginSource::Undeclared) {
-            let blob = code.pin.plugins.iter().find(|blob| Some(&blob.digest) == loaded.digests.get(&plugin.id));
-            contents.plugins.extend(blob.map(|blob| (inside(&plugin.id), bytes::Bytes::from_owner(blob.bytes.clone()))));
+        for plugin in loaded
+            .declared
+            .iter()
+            .filter(|plugin| plugin.source != PluginSource::Undeclared)
+        {
+            let blob = code
+                .pin
+                .plugins
+                .iter()
+                .find(|blob| Some(&blob.digest) == loaded.digests.get(&plugin.id));
+            contents.plugins.extend(blob.map(|blob| {
+                (
+                    inside(&plugin.id),
+                    bytes::Bytes::from_owner(blob.bytes.clone()),
+                )
+            }));
         }
         Ok(contents)
     }
@@ -112,12 +143,22 @@ fn climb(name: &str) -> (usize, &str) {
 fn read_plugins(path: &Path) -> Result<Contents, Error> {
     let mut contents = Contents::default();
     if path.is_dir() {
-        let whole = path.canonicalize().map_err(|error| unreadable(path, &error))?;
-        contents.name = whole.file_name().unwrap_or_default().to_string_lossy().into();
+        let whole = path
+            .canonicalize()
+            .map_err(|error| unreadable(path, &error))?;
+        contents.name = whole
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into();
         contents.add_plugins_in(path)?;
     } else {
         let bytes = read_at_most(path, MAX_COMPONENT).map_err(|error| unreadable(path, &error))?;
-        contents.name = path.file_stem().unwrap_or_default().to_string_lossy().into();
+        contents.name = path
+            .file_stem()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into();
         contents.plugins.insert(contents.name.clone(), bytes.into());
     }
     Ok(contents)

@@ -16,9 +16,9 @@ use crate::{Engine, Error, blocking, locked, native};
 /// All that a plan is made from. It is part of the store's format.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Document {
-    entry: String,
+    pub entry: String,
     /// The text of each file, by name.
-    files: IndexMap<String, String>,
+    pub files: IndexMap<String, String>,
     /// By id.
     pub plugins: IndexMap<Name, Pinned>,
 }
