@@ -1,6 +1,7 @@
 //! The real binary, with real plugins and real stores.
 
 mod crashes;
+mod examples;
 mod halting;
 mod privacy;
 mod rogues;
