@@ -8,12 +8,12 @@ use cap_std::ambient_authority;
 use cap_std::fs::{Dir, File};
 
 use crate::keys::MAX_TEXT;
-use crate::{Bundle, Contents, Error, MAX_SIZE, Result};
+use crate::{Bundle, Contents, Error, MAX_SIZE, Reference, Result};
 
 impl Bundle {
-    /// Whether `path` names a bundle, which is to say that it ends in `.stitch`.
-    pub fn is_named_by(path: impl AsRef<Path>) -> bool {
-        has_extension(path.as_ref(), "stitch")
+    /// Whether `source` names a bundle: it ends in `.stitch`, or is `oci://…`.
+    pub fn is_named_by(source: impl AsRef<Path>) -> bool {
+        has_extension(source.as_ref(), "stitch") || Reference::written_in(source.as_ref()).is_some()
     }
 
     /// Reads a bundle, and the signature in `PATH.minisig` if there is one.
@@ -41,7 +41,7 @@ impl Bundle {
     /// bundle that this one replaces is removed.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
-        let name = path.file_name().filter(|_| Self::is_named_by(path));
+        let name = path.file_name().filter(|_| has_extension(path, "stitch"));
         let name = name
             .ok_or_else(|| Error("a bundle's name ends in `.stitch`".into()).at(path.display()))?;
         let folder = path

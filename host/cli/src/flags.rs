@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use backstitch::{Grants, Halting, Level, Limits};
+use backstitch::bundle::PublicKey;
+use backstitch::{Engine, EngineBuilder, Grants, Halting, Level, Limits};
 use backstitch_core::units::{parse_duration, parse_size};
 use clap::{Args, ValueEnum};
 use etcetera::BaseStrategy;
@@ -21,7 +22,7 @@ pub struct Global {
         value_name = "STORE"
     )]
     pub store: Option<PathBuf>,
-    /// Where compiled plugins are kept [default: in your cache folder]
+    /// Where compiled plugins and pulled bundles are kept [default: in your cache folder]
     #[arg(long, global = true, env = "BACKSTITCH_CACHE", value_name = "DIR")]
     pub cache_dir: Option<PathBuf>,
     /// Show no progress and no logs
@@ -87,6 +88,22 @@ pub struct Reporting {
     /// Write the run's events to this file, as JSON Lines
     #[arg(long, value_name = "FILE")]
     pub events: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct TrustFlags {
+    /// Refuse bundles and plugins that this public key, or its file, has not signed; may be repeated
+    #[arg(long, value_name = "KEY", value_parser = PublicKey::open)]
+    trust: Vec<PublicKey>,
+}
+
+impl TrustFlags {
+    pub fn builder(&self) -> EngineBuilder {
+        self.trust
+            .iter()
+            .cloned()
+            .fold(Engine::builder(), EngineBuilder::trust)
+    }
 }
 
 #[derive(Args)]

@@ -51,9 +51,11 @@ impl Connection {
             }
         };
         let client = match connect(ClientProtocol::Https).await {
-            Err(secure @ Fault::RequestError(_)) if may_be_plain(reference) => {
+            Err(Fault::RequestError(secure))
+                if may_be_plain(reference) && !is_bad_certificate(&secure) =>
+            {
                 match connect(ClientProtocol::Http).await {
-                    Err(Fault::RequestError(_)) => Err(secure),
+                    Err(Fault::RequestError(_)) => Err(secure.into()),
                     plain => plain,
                 }
             }
@@ -163,6 +165,17 @@ fn may_be_plain(reference: &Reference) -> bool {
         || hosts
             .split(',')
             .any(|host| host.trim() == reference.0.registry())
+}
+
+/// A registry that does speak TLS is never asked again without it.
+fn is_bad_certificate(error: &(dyn std::error::Error + 'static)) -> bool {
+    // An I/O error's `source` skips the error that it wraps.
+    let wrapped = error.downcast_ref().and_then(std::io::Error::get_ref);
+    let cause = wrapped.map(|it| it as _).or(error.source());
+    matches!(
+        error.downcast_ref(),
+        Some(rustls::Error::InvalidCertificate(_))
+    ) || cause.is_some_and(is_bad_certificate)
 }
 
 fn client(reference: &Reference, protocol: ClientProtocol) -> Result<Client, Fault> {

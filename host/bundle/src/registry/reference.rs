@@ -1,10 +1,13 @@
 //! `oci://HOST/NAME[:TAG][@DIGEST]`.
 
 use std::net::Ipv4Addr;
+use std::path::Path;
 use std::str::FromStr;
 
 use crate::image::hash_in;
 use crate::{Error, Result, quoted};
+
+const SCHEME: &str = "oci://";
 
 /// Where a bundle is in a registry: `oci://HOST/NAME[:TAG][@DIGEST]`.
 ///
@@ -13,6 +16,11 @@ use crate::{Error, Result, quoted};
 pub struct Reference(pub(super) oci_client::Reference);
 
 impl Reference {
+    /// The text of `source`, if it starts with `oci://` and so is no path.
+    pub fn written_in(source: &Path) -> Option<&str> {
+        source.to_str().filter(|text| text.starts_with(SCHEME))
+    }
+
     /// The last part of the repository's name.
     pub fn name(&self) -> &str {
         self.0.repository().rsplit('/').next().unwrap_or_default()
@@ -63,7 +71,7 @@ impl FromStr for Reference {
                 quoted(text)
             ))
         };
-        let rest = text.strip_prefix("oci://").unwrap_or(text);
+        let rest = text.strip_prefix(SCHEME).unwrap_or(text);
         let host = rest.split_once('/').map_or("", |(host, _)| host);
         if host.contains('@') {
             return Err(Error(
@@ -92,6 +100,6 @@ impl FromStr for Reference {
 
 impl std::fmt::Display for Reference {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "oci://{}", self.0)
+        write!(f, "{SCHEME}{}", self.0)
     }
 }

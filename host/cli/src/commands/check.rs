@@ -5,7 +5,7 @@ use backstitch::Error;
 use clap::Args;
 
 use crate::exit::{Exit, report};
-use crate::flags::Global;
+use crate::flags::{Global, TrustFlags};
 use crate::output::{escape, print_json, say};
 use crate::session::Session;
 
@@ -19,11 +19,13 @@ pub struct Check {
     /// Print the problems as a JSON list, each with its file, line, column, message and help
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    trust: TrustFlags,
 }
 
 impl Check {
     pub async fn run(self, global: &Global) -> Result<Exit> {
-        let session = Session::without_store(global).await?;
+        let session = Session::with(global, self.trust.builder()).await?;
         let (mut problems, mut exit) = (Vec::new(), Exit::Done);
         for file in &self.files {
             let loaded = session.engine.load(file).await;

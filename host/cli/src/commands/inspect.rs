@@ -1,43 +1,146 @@
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use backstitch::bundle::{Bundle, Needs};
 use backstitch::{PluginInfo, StepInfo};
 use clap::Args;
 use indicatif::HumanBytes;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::exit::Exit;
-use crate::flags::Global;
-use crate::output::{escape, print, print_json, table};
+use crate::flags::{Global, TrustFlags};
+use crate::output::{escape, print, print_json, shell_word, table};
 use crate::session::Session;
 
-/// Show a plugin's steps, schemas, capabilities, imports and digest
+/// Show a plugin's steps, schemas, capabilities, imports and digest, or what a bundle holds and needs
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  backstitch inspect ./shop.wasm\n  backstitch inspect http --json"
+    after_help = "Examples:\n  backstitch inspect ./shop.wasm\n  backstitch inspect http --json\n  backstitch inspect checkout.stitch"
 )]
 pub struct Inspect {
-    /// A component, or a standard plugin: file, http, csv or jsonl
+    /// A component, a standard plugin (file, http, csv or jsonl), a bundle or oci://…
     plugin: PathBuf,
     /// Print JSON, with each step's whole schema
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    trust: TrustFlags,
 }
 
 impl Inspect {
     pub async fn run(self, global: &Global) -> Result<Exit> {
-        let plugin = Session::without_store(global)
-            .await?
-            .engine
-            .inspect(&self.plugin)
-            .await?;
-        if self.json {
-            print_json(&plugin)
+        let engine = Session::with(global, self.trust.builder()).await?.engine;
+        let (json, lines) = if Bundle::is_named_by(&self.plugin) {
+            let bundle = engine.open_bundle(&self.plugin).await?;
+            let plugins = engine.inspect_bundle(&bundle).await?;
+            (
+                bundle_json(&bundle, &plugins),
+                describe_bundle(&bundle, &plugins),
+            )
         } else {
-            print(describe(&plugin).join("\n"))
+            let plugin = engine.inspect(&self.plugin).await?;
+            (json!(plugin), describe(&plugin))
+        };
+        if self.json {
+            print_json(&json)
+        } else {
+            print(lines.join("\n"))
         }?;
         Ok(Exit::Done)
     }
+}
+
+/// The manifest, with more about each plugin than its digest.
+fn bundle_json(bundle: &Bundle, plugins: &BTreeMap<String, PluginInfo>) -> Value {
+    let mut json = json!(bundle.manifest());
+    json["plugins"] = json!(plugins);
+    json["digest"] = json!(bundle.digest());
+    json["size"] = json!(bundle.as_bytes().len());
+    json["claimed_signer"] = json!(bundle.claimed_signer());
+    json
+}
+
+fn describe_bundle(bundle: &Bundle, plugins: &BTreeMap<String, PluginInfo>) -> Vec<String> {
+    let manifest = bundle.manifest();
+    let signer = bundle.claimed_signer();
+    let mut lines = vec![
+        format!("bundle  {} {}", manifest.name, manifest.version),
+        format!("digest  {}", bundle.digest()),
+        format!("size    {}", HumanBytes(bundle.as_bytes().len() as u64)),
+        format!(
+            "signed  {}",
+            signer.map_or("no".into(), |id| format!(
+                "claims the key {id} (checked only with --trust)"
+            ))
+        ),
+    ];
+    let mut section = |title: &str, body: Vec<String>| {
+        if !body.is_empty() {
+            lines.extend([String::new(), title.into()]);
+            lines.extend(body.iter().map(|line| format!("  {line}")));
+        }
+    };
+    let file = |name: &String| {
+        if manifest.workflow.as_ref() == Some(name) {
+            format!("{name}  (runs)")
+        } else {
+            name.clone()
+        }
+    };
+    let plugin = |(name, plugin): (&String, &PluginInfo)| {
+        let steps = Vec::from_iter(plugin.steps.iter().map(|step| &*step.name));
+        format!(
+            "{name}  ({})  {}",
+            HumanBytes(plugin.size),
+            steps.join(", ")
+        )
+    };
+    section(
+        "description",
+        manifest
+            .description
+            .iter()
+            .flat_map(|text| text.lines())
+            .map(Into::into)
+            .collect(),
+    );
+    section("workflows", manifest.files.keys().map(file).collect());
+    section("plugins", plugins.iter().map(plugin).collect());
+    if manifest.workflow.is_some() {
+        section("needs", describe_needs(&manifest.grants));
+    }
+    lines.iter().map(|line| escape(line)).collect()
+}
+
+/// As flags, ready to be pasted.
+fn describe_needs(needs: &Needs) -> Vec<String> {
+    let dir = |dir: &String| {
+        dir.strip_suffix(":ro")
+            .map_or_else(|| format!("{dir}=PATH"), |name| format!("{name}=PATH:ro"))
+    };
+    let dirs = needs.dirs.iter().map(dir).collect();
+    let flags = [
+        ("--allow-dir", &dirs),
+        ("--allow-http", &needs.http),
+        ("--allow-service", &needs.services),
+        ("--secret", &needs.secrets),
+    ];
+    let flags = flags.into_iter().flat_map(|(flag, values)| {
+        values
+            .iter()
+            .map(move |value| format!("{flag} {}", shell_word(value)))
+    });
+    let mut lines = Vec::from_iter(flags);
+    if !needs.unstated.is_empty() {
+        let plugins = Vec::from_iter(needs.unstated.iter().cloned()).join(", ");
+        let amount = if lines.is_empty() { "some" } else { "more" };
+        lines.push(format!("perhaps {amount}, since the workflow does not say all that these plugins reach: {plugins}"));
+    }
+    if lines.is_empty() {
+        lines.push("nothing".into());
+    }
+    lines
 }
 
 fn describe(plugin: &PluginInfo) -> Vec<String> {

@@ -3,12 +3,15 @@
 mod check;
 mod graph;
 mod inspect;
+mod pack;
 mod prune;
 mod reference;
+mod registry;
 mod resume;
 mod run;
 mod runs;
 mod show;
+mod signing;
 mod stop;
 
 use anyhow::Result;
@@ -29,6 +32,12 @@ pub enum Command {
     Show(show::Show),
     Prune(prune::Prune),
     Inspect(inspect::Inspect),
+    Pack(pack::Pack),
+    Keygen(signing::Keygen),
+    Sign(signing::Sign),
+    Verify(signing::Verify),
+    Push(registry::Push),
+    Pull(registry::Pull),
     Schema(reference::Schema),
     Wit(reference::Wit),
     Completions(reference::Completions),
@@ -47,6 +56,12 @@ impl Command {
             Self::Show(command) => command.run(global).await,
             Self::Prune(command) => command.run(global).await,
             Self::Inspect(command) => command.run(global).await,
+            Self::Pack(command) => command.run(global).await,
+            Self::Keygen(command) => command.run(global),
+            Self::Sign(command) => command.run(global),
+            Self::Verify(command) => command.run(global).await,
+            Self::Push(command) => command.run().await,
+            Self::Pull(command) => command.run(global).await,
             Self::Schema(command) => command.run(),
             Self::Wit(command) => command.run(),
             Self::Completions(command) => command.run(),

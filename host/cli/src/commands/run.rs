@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 
 use crate::data::{as_map, read_file, read_json, split_input};
 use crate::exit::Exit;
-use crate::flags::{Global, GrantFlags, HaltFlags, LimitFlags, Reporting};
+use crate::flags::{Global, GrantFlags, HaltFlags, LimitFlags, Reporting, TrustFlags};
 use crate::follow::Goal;
 use crate::session::Session;
 
@@ -18,7 +18,7 @@ use crate::session::Session;
     after_help = "Example:\n  backstitch run checkout.yaml -i sku=A1 -i quantity=2 --allow-http https://shop.example.com"
 )]
 pub struct Run {
-    /// The workflow
+    /// The workflow: a file, a bundle or oci://…
     file: PathBuf,
     #[command(flatten)]
     given: InputFlags,
@@ -36,6 +36,8 @@ pub struct Run {
     /// Make this step fail instead of running, to rehearse a rollback
     #[arg(long, value_name = "PATH")]
     fail_at: Vec<String>,
+    #[command(flatten)]
+    trust: TrustFlags,
     #[command(flatten)]
     halting: HaltFlags,
     #[command(flatten)]
@@ -90,7 +92,7 @@ impl InputFlags {
 
 impl Run {
     pub async fn run(self, global: &Global) -> Result<Exit> {
-        let session = Session::open(global).await?;
+        let session = Session::with(global, self.trust.builder().store(global.store()?)).await?;
         let workflow = session.engine.load(&self.file).await?;
         let start = self.start(&workflow)?;
         session

@@ -1,9 +1,11 @@
 //! The real binary, with real plugins and real stores.
 
+mod bundles;
 mod crashes;
 mod examples;
 mod halting;
 mod privacy;
+mod registries;
 mod rogues;
 mod running;
 mod sharing;

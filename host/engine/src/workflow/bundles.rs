@@ -4,25 +4,16 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use backstitch_bundle::{Bundle, Registry};
+use backstitch_bundle::{Bundle, Reference, Registry};
 
 use super::Workflow;
 use super::load::Files;
 use crate::{Engine, Error, blocking};
 
-/// Whether `source` is a `.stitch` file or `oci://…`.
-pub(super) fn is_bundle(source: &Path) -> bool {
-    Bundle::is_named_by(source) || reference_in(source).is_some()
-}
-
-fn reference_in(source: &Path) -> Option<&str> {
-    source.to_str().filter(|text| text.starts_with("oci://"))
-}
-
 /// Splits `SOURCE#NAME`, if SOURCE is a bundle.
 pub(super) fn split_choice(source: &str) -> (&str, Option<&str>) {
     match source.rsplit_once('#') {
-        Some((bundle, name)) if is_bundle(bundle.as_ref()) && !name.contains('/') => {
+        Some((bundle, name)) if Bundle::is_named_by(bundle) && !name.contains('/') => {
             (bundle, Some(name))
         }
         _ => (source, None),
@@ -34,7 +25,7 @@ impl Engine {
     /// keys](crate::EngineBuilder::trust), one of them must have signed it.
     pub async fn open_bundle(&self, source: impl AsRef<Path>) -> Result<Bundle, Error> {
         let (source, settings) = (source.as_ref(), &self.shared.settings);
-        if let Some(reference) = reference_in(source) {
+        if let Some(reference) = Reference::written_in(source) {
             let cache = settings
                 .sandbox
                 .cache_dir

@@ -8,7 +8,7 @@ use backstitch_bundle::Bundle;
 use backstitch_core::load::{Plugin, PluginSource};
 use backstitch_sandbox::MAX_COMPONENT;
 
-use super::bundles::{choose, component, is_bundle, split_choice};
+use super::bundles::{choose, component, split_choice};
 use super::load::{Files, standard_plugin, unreadable};
 use crate::{Engine, Error, blocking};
 
@@ -50,7 +50,7 @@ impl<'a> Components<'a> {
                 )),
             },
             (PluginSource::Oci(source), None) => self.bundled("".as_ref(), source, plugin).await,
-            (PluginSource::Path(source), None) if is_bundle(split_choice(source).0.as_ref()) => {
+            (PluginSource::Path(source), None) if Bundle::is_named_by(split_choice(source).0) => {
                 self.bundled(&files.folder, source, plugin).await
             }
             (PluginSource::Path(name), None) => self.loose(name, plugin).await,

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use backstitch_bundle::Bundle;
 use backstitch_core::load::{Draft, MAX_FILE_SIZE, Plugin, PluginSource};
 
-use super::bundles::is_bundle;
 use super::components::{Compiled, Components};
 use super::pin::{Document, Pinned};
 use super::{Code, Workflow};
@@ -77,7 +76,7 @@ impl Engine {
     /// `path` may also be a [bundle](Self::open_bundle): a `.stitch` file, or `oci://…`.
     pub async fn load(&self, path: impl AsRef<Path>) -> Result<Workflow, Error> {
         let path = path.as_ref();
-        if !is_bundle(path) {
+        if !Bundle::is_named_by(path) {
             return self.load_at(path, None).await;
         }
         let loaded = self.load_sealed(self.open_bundle(path).await?).await;

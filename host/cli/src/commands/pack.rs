@@ -1,0 +1,64 @@
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use backstitch::Label;
+use backstitch::bundle::Bundle;
+use clap::Args;
+use indicatif::HumanBytes;
+
+use crate::exit::Exit;
+use crate::flags::{Global, TrustFlags};
+use crate::output::{escape, print, say};
+use crate::session::Session;
+
+/// Pack a workflow with all it needs, or a set of plugins, into a bundle, and print its digest
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  backstitch pack checkout.yaml -o checkout.stitch --version 1.2.0\n  backstitch pack plugins/ -o tools.stitch"
+)]
+pub struct Pack {
+    /// A workflow, a component, or a folder of components
+    #[arg(value_name = "FILE|DIR")]
+    source: PathBuf,
+    /// The bundle to write
+    #[arg(short, long, value_name = "X.stitch")]
+    output: PathBuf,
+    /// The bundle's name [default: that of the workflow, the component or the folder]
+    #[arg(long)]
+    name: Option<String>,
+    /// The bundle's version [default: 0.0.0]
+    #[arg(long)]
+    version: Option<String>,
+    #[command(flatten)]
+    trust: TrustFlags,
+}
+
+impl Pack {
+    pub async fn run(self, global: &Global) -> Result<Exit> {
+        let label = self.name.into_iter().fold(Label::new(), Label::name);
+        let label = self.version.into_iter().fold(label, Label::version);
+        let session = Session::with(global, self.trust.builder()).await?;
+        let bundle = session.engine.pack(&self.source, label).await;
+        session.progress.finish();
+        save(&bundle?, &self.output, global)
+    }
+}
+
+/// Writes a bundle, says so, and prints its digest.
+pub fn save(bundle: &Bundle, path: &Path, global: &Global) -> Result<Exit> {
+    bundle.save(path)?;
+    if !global.quiet {
+        let signed = if bundle.signature().is_some() {
+            " and its signature"
+        } else {
+            ""
+        };
+        say(format!(
+            "wrote {} ({}){signed}",
+            escape(&path.to_string_lossy()),
+            HumanBytes(bundle.as_bytes().len() as u64)
+        ));
+    }
+    print(bundle.digest())?;
+    Ok(Exit::Done)
+}
