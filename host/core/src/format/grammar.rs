@@ -36,8 +36,17 @@ pub(super) const WORKFLOW: Record = record(Rule::AtLeastOne(&["steps", "return"]
     key("concurrency", Count(1), "The most plugin calls in progress. Default: 64."),
     key("deadline", Duration, "The run fails and rolls back when this has passed."),
     key("lock", Text, "A key. Runs of one tenant with the same key go one at a time."),
+    key("schedule", Form::Record(&SCHEDULE), "When a server starts this workflow by itself, once it is deployed."),
     key("$schema", Text, "Where editors find the schema of this file."),
 ], BODY]);
+
+#[rustfmt::skip]
+const SCHEDULE: Record = record(Rule::AtLeastOne(&["cron"]), &[&[
+    key("cron", Text, "The minute, hour, day, month and weekday, as in `30 2 * * MON-FRI`, with the second before them if need be."),
+    key("timezone", Text, "An IANA name, such as `Europe/London`. Default: `UTC`."),
+    key("inputs", Either(&[Map, Null]), "What each run is given."),
+    key("overlap", Choice(&["allow", "skip", "queue"]), "What a tick does while the last one's run is unfinished. Default: `allow`."),
+]]);
 
 #[rustfmt::skip]
 const PLUGIN: Record = record(Rule::None, &[&[

@@ -30,6 +30,7 @@ mod files;
 mod kinds;
 mod mentions;
 mod plugin;
+mod schedule;
 mod values;
 mod workflow;
 

@@ -25,7 +25,7 @@ impl Checker<'_> {
             self.refuse_expressions(context, "`context`", help);
         }
         let middleware = root.get("middleware").into_iter().flat_map(Node::items);
-        Plan {
+        let plan = Plan {
             name: text_at(root, "name").unwrap_or_else(|| stem(&self.file).into()),
             description: text_at(root, "description"),
             file: self.file.clone(),
@@ -37,9 +37,14 @@ impl Checker<'_> {
             concurrency: count_at(root, "concurrency").map(|count| count as usize),
             deadline: duration_at(root, "deadline"),
             lock: self.template_at(root, "lock"),
+            schedule: None,
             body: self.top_body(root),
             catalog: self.catalog.clone(),
-        }
+        };
+        let schedule = root
+            .get("schedule")
+            .and_then(|node| self.schedule(node, &plan));
+        Plan { schedule, ..plan }
     }
 
     fn input(&mut self, name: &Name, node: Node<'_>) -> Input {

@@ -2,6 +2,7 @@
 
 mod inputs;
 mod retry;
+mod schedule;
 mod step;
 
 use std::collections::HashMap;
@@ -12,6 +13,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 pub use retry::{Backoff, Retry};
+pub use schedule::{Overlap, Schedule, Timetable};
 pub use step::*;
 
 pub use crate::schema::Schema;
@@ -42,6 +44,8 @@ pub struct Plan {
     pub deadline: Option<Duration>,
     /// The key of its lock.
     pub lock: Option<Template>,
+    /// When a server starts it, if it is the entry of a deployed workflow.
+    pub schedule: Option<Schedule>,
     /// Its steps.
     pub body: Arc<Body>,
     /// What the plugins offer, for checking emitted steps.

@@ -10,4 +10,5 @@ mod limits;
 mod plans;
 mod reference;
 mod refusals;
+mod schedules;
 mod support;
