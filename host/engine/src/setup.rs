@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use backstitch_bundle::PublicKey;
-use backstitch_store::{Memory, Sqlite, Store};
+use backstitch_store::{Memory, Postgres, Sqlite, Store};
 use etcetera::BaseStrategy;
 use indexmap::IndexMap;
 
@@ -51,7 +51,8 @@ impl Engine {
 }
 
 impl EngineBuilder {
-    /// Where runs are kept: the path of a SQLite file, which is made if need be, or `memory`.
+    /// Where runs are kept: the path of a SQLite file, which is made if need be; a `postgres://` URL;
+    /// or `memory`.
     pub fn store(self, location: impl Into<PathBuf>) -> Self {
         Self {
             store: Location::Named(location.into()),
@@ -153,9 +154,10 @@ async fn open(location: PathBuf) -> Result<Arc<dyn Store>, Error> {
         Some("") => Err(Error::invalid(
             "the store's path is empty; give a file, or `memory`",
         )),
+        Some(url) if Postgres::is_url(url) => Ok(Arc::new(Postgres::connect(url).await?)),
         // The rest of a URL may hold a password.
         Some(url) if let Some((scheme, _)) = url.split_once("://") => Err(Error::Invalid(format!(
-            "there is no store for `{scheme}://` URLs; give the path of a SQLite file, or `memory`"
+            "there is no store for `{scheme}://` URLs; give the path of a SQLite file, a `postgres://` URL or `memory`"
         ))),
         _ => Ok(Arc::new(blocking(move || Sqlite::open(location)).await??)),
     }

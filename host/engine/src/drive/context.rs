@@ -46,6 +46,14 @@ impl Context {
             .expect("only evaluations start before the run is stored")
     }
 
+    /// Returns once another process may have taken the run over.
+    pub async fn lost(&self) -> Error {
+        self.engine.store().lost(self.claim()).await;
+        Error::Unavailable(
+            "this process was out of touch with the store for longer than its lease, and has let go of the run; the run can be resumed".into(),
+        )
+    }
+
     /// Loads the run's plugins, reads its secrets and opens its folders. A cancel needs none of that.
     pub async fn powers(&self) -> Result<&Powers, Error> {
         self.powers

@@ -173,9 +173,16 @@ impl Driver {
     fn dispatch(&mut self, ticket: Ticket, command: Command) {
         let is_evaluation = matches!(command, Command::Evaluate(..));
         let reply = call::carry_out(self.context.clone(), command, self.run.redactor());
-        let task = self
-            .tasks
-            .spawn(async move { (ticket, reply.await) }.in_current_span());
+        let context = self.context.clone();
+        // The lease is looked at each time that the call wakes, before the call gets any further.
+        let guarded = async move {
+            tokio::select! {
+                biased;
+                error = context.lost(), if !is_evaluation => (ticket, Err(error)),
+                reply = reply => (ticket, reply),
+            }
+        };
+        let task = self.tasks.spawn(guarded.in_current_span());
         self.in_flight.insert(ticket, (task, is_evaluation));
         self.evaluations += usize::from(is_evaluation);
     }
@@ -381,6 +388,7 @@ impl Driver {
         let context = self.context.clone();
         tokio::select! {
             biased;
+            error = context.lost(), if self.unborn.is_none() => return Err(error),
             Some(joined) = self.tasks.join_next() => self.take_reply(joined)?,
             Some(request) = self.seat.mailbox.recv() => self.take_request(request).await,
             () = async { tokio::time::sleep_until(alarm.unwrap_or_else(Instant::now)).await }, if alarm.is_some() => {}

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use backstitch_core::Name;
-use backstitch_store::RunKey;
+use backstitch_store::{News, RunKey};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use super::POLL;
@@ -141,7 +141,10 @@ impl Engine {
 /// Tells drivers when another process has a request for them. One query serves them all.
 async fn pass_on_signals(shared: Weak<Shared>) {
     loop {
-        tokio::time::sleep(POLL).await;
+        let Some(store) = shared.upgrade().map(|shared| shared.store.clone()) else {
+            return;
+        };
+        store.news(News::Signals, POLL).await;
         let Some(shared) = shared.upgrade() else {
             return;
         };
