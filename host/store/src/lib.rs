@@ -6,6 +6,7 @@ mod encoding;
 mod memory;
 mod model;
 mod postgres;
+mod schedules;
 mod sqlite;
 mod tenancy;
 
@@ -16,7 +17,8 @@ use backstitch_core::Name;
 use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
 pub use memory::Memory;
 pub use model::*;
-pub use postgres::Postgres;
+pub use postgres::{Imported, Postgres};
+pub use schedules::*;
 pub use sqlite::Sqlite;
 pub use tenancy::*;
 

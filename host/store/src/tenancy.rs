@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use backstitch_core::Name;
 use backstitch_core::run::Time;
 
-use crate::{Error, Pin, Result, Store};
+use crate::{Error, Pin, Result, Schedules, Store};
 
 /// A store that a server can use. Every node sees each change as soon as its method has returned.
 ///
@@ -17,7 +17,7 @@ use crate::{Error, Pin, Result, Store};
 /// - `prune` also forgets the tenant's versions that are neither current nor any run's.
 /// - The blobs of a version stay for as long as it does.
 #[async_trait]
-pub trait Tenancy: Store {
+pub trait Tenancy: Store + Schedules {
     /// The tenant exists, unless its name belongs to another tenant or to any run.
     async fn add_tenant(&self, tenant: &Tenant) -> Result<bool>;
 
@@ -175,7 +175,7 @@ impl Ceilings {
     }
 }
 
-fn too_much_stored(most: u64) -> Error {
+pub(crate) fn too_much_stored(most: u64) -> Error {
     Error::OverQuota(format!(
         "the tenant's quota of {most} stored bytes has no room for this; wait for old runs to expire, remove a workflow, or ask the operator for more"
     ))

@@ -32,7 +32,7 @@ CREATE TABLE runs (
 CREATE INDEX runs_by_tenant ON runs (tenant, key);
 CREATE INDEX runs_by_status ON runs (tenant, status, key);
 CREATE INDEX runs_by_workflow ON runs (tenant, workflow, key);
-CREATE INDEX runs_by_pin ON runs (pin);
+CREATE INDEX runs_by_pin ON runs (pin, tenant);
 CREATE INDEX runs_by_parent ON runs (parent) WHERE parent IS NOT NULL;
 CREATE INDEX runs_by_owner ON runs (owner) WHERE owner IS NOT NULL;
 CREATE INDEX runs_by_due ON runs (due) WHERE owner IS NULL AND due IS NOT NULL;

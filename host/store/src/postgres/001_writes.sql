@@ -20,50 +20,63 @@ BEGIN
     RETURN EXISTS (SELECT FROM pins WHERE pin = _pin);
 END $$;
 
--- `outcome` is `new`, `repeat`, `taken`, or `retry` if the pin is missing.
+CREATE FUNCTION is_finished(_status text) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
+    SELECT _status IN ('succeeded', 'failed', 'undone', 'cancelled')
+$$;
+
+-- `outcome` is `new`, `repeat` or `taken` with a key, and `full` or `unpinned` without.
 CREATE FUNCTION create_run(
     _tenant text, _id text, _is_generated boolean, _workflow text, _pin text, _parent bigint,
     _header text, _owner bigint, _status text, _time bigint,
     OUT run_key bigint, OUT outcome text
 ) LANGUAGE plpgsql AS $$
+DECLARE
+    _is_full boolean := CASE WHEN _parent IS NULL THEN NOT has_room(_tenant) ELSE false END;
 BEGIN
-    IF hold_pin(_pin) THEN
+    IF NOT _is_full AND hold_pin(_pin) THEN
         INSERT INTO runs
         VALUES (DEFAULT, _tenant, _id, _is_generated, _workflow, _status, _pin, _parent, _time, _time, _owner, 1, 0, 0, '')
         ON CONFLICT (tenant, id) DO NOTHING
         RETURNING key INTO run_key;
         IF FOUND THEN
             INSERT INTO journal VALUES (run_key, 0, _header);
+            PERFORM count_usage(_tenant, (NOT is_finished(_status))::integer, octet_length(_header));
             outcome := 'new';
             RETURN;
         END IF;
     END IF;
-    SELECT key, CASE WHEN epoch = 1 AND lines = _header THEN 'repeat' ELSE 'taken' END INTO run_key, outcome
-    FROM runs JOIN journal ON run = key AND upto = 0
-    WHERE tenant = _tenant AND id = _id;
-    outcome := coalesce(outcome, 'retry');
-    IF outcome = 'repeat' THEN
-        -- The first try may have been made under a lease that has run out since.
-        UPDATE runs SET owner = CASE WHEN owner IS NOT NULL THEN _owner END WHERE key = run_key AND epoch = 1;
-        IF NOT FOUND THEN
-            outcome := 'taken';
-        END IF;
+    SELECT key INTO run_key FROM runs WHERE tenant = _tenant AND id = _id;
+    IF NOT FOUND THEN
+        outcome := CASE WHEN _is_full THEN 'full' ELSE 'unpinned' END;
+        RETURN;
     END IF;
+    -- A first try may have been made under a lease that has run out since.
+    UPDATE runs SET owner = CASE WHEN owner IS NOT NULL THEN _owner END
+    WHERE key = run_key AND epoch = 1 AND _header = (SELECT lines FROM journal WHERE run = run_key AND upto = 0);
+    outcome := CASE WHEN FOUND THEN 'repeat' ELSE 'taken' END;
 END $$;
 
 -- Gives how long the journal was, and writes only if that is `_from` or there are no records. Gives
 -- null if the claim is stale: an error would cost the others in the batch their commit.
 CREATE FUNCTION append(
     _run bigint, _epoch bigint,
-    _status text, _time bigint, _report text, _is_finished boolean,
+    _status text, _time bigint, _report text,
     _from bigint, _uptos bigint[], _lines text[],
     _owed bigint[], _zones text[], _effects text[], _settled bigint[], _unlistened bytea[],
     _signals bigint[], _refusals bytea[],
     _is_released boolean, _due bigint
 ) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
-    _tenant text;
+    _tenant     text;
+    _old_status text;
+    _length     bigint;
+    _bytes      bigint := 0;
 BEGIN
+    SELECT tenant, status, length INTO _tenant, _old_status, _length
+    FROM runs WHERE key = _run AND epoch = _epoch FOR NO KEY UPDATE;
+    IF NOT FOUND OR (_length <> _from AND cardinality(_uptos) > 0) THEN
+        RETURN _length;
+    END IF;
     UPDATE runs SET
         length  = coalesce(_uptos[cardinality(_uptos)], length),
         status  = coalesce(_status, status),
@@ -71,15 +84,13 @@ BEGIN
         updated = CASE WHEN _report IS NULL THEN updated ELSE _time END,
         owner   = CASE WHEN _is_released THEN NULL ELSE owner END,
         due     = CASE WHEN _is_released THEN _due ELSE due END
-    WHERE key = _run AND epoch = _epoch AND (length = _from OR cardinality(_uptos) = 0)
-    RETURNING tenant INTO _tenant;
-    IF NOT FOUND THEN
-        RETURN (SELECT length FROM runs WHERE key = _run AND epoch = _epoch);
-    END IF;
+    WHERE key = _run;
 
     FOR i IN 1..cardinality(_uptos) LOOP
         INSERT INTO journal VALUES (_run, _uptos[i], _lines[i]);
+        _bytes := _bytes + octet_length(_lines[i]);
     END LOOP;
+    PERFORM count_usage(_tenant, coalesce(is_finished(_old_status)::integer - is_finished(_status)::integer, 0), _bytes);
     IF cardinality(_owed) > 0 THEN
         INSERT INTO effects SELECT _run, * FROM unnest(_owed, _zones, _effects)
         ON CONFLICT (run, position) DO UPDATE SET zones = excluded.zones, effect = excluded.effect;
@@ -93,14 +104,14 @@ BEGIN
     FOR i IN 1..cardinality(_signals) LOOP
         UPDATE signals SET is_answered = true, refusal = _refusals[i], event = '' WHERE key = _signals[i];
     END LOOP;
-    IF _is_finished THEN
+    IF is_finished(_status) THEN
         DELETE FROM locks WHERE run = _run;
     END IF;
     -- Commits that notify go one at a time, so only a run that is handed over does.
     IF _is_released AND _due = 0 THEN
         NOTIFY backstitch_work;
     END IF;
-    RETURN _from;
+    RETURN _length;
 END $$;
 
 -- Gives the new epoch, or null if the run is another's.
@@ -157,11 +168,26 @@ BEGIN
 END $$;
 
 CREATE FUNCTION save_note(_run bigint, _epoch bigint, _step text, _name bytea, _value bytea) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    _tenant text := fence(_run, _epoch);
 BEGIN
-    PERFORM fence(_run, _epoch);
+    PERFORM count_usage(_tenant, 0, length(_value) - coalesce(
+        (SELECT length(value) FROM notes WHERE run = _run AND step = _step AND name = sha256(_name)), 0));
     INSERT INTO notes VALUES (_run, _step, sha256(_name), _value)
     ON CONFLICT (run, step, name) DO UPDATE SET value = excluded.value;
 END $$;
+
+-- Gives how many bytes it counted for in its tenant's usage.
+CREATE FUNCTION remove_run(_run bigint) RETURNS bigint LANGUAGE sql AS $$
+    DELETE FROM runs WHERE key = _run;
+    DELETE FROM effects WHERE run = _run;
+    DELETE FROM listeners WHERE run = _run;
+    DELETE FROM locks WHERE run = _run;
+    DELETE FROM signals WHERE run = _run;
+    WITH journaled AS (DELETE FROM journal WHERE run = _run RETURNING octet_length(lines) AS bytes),
+         noted AS (DELETE FROM notes WHERE run = _run RETURNING length(value))
+    SELECT coalesce(sum(bytes), 0) FROM (TABLE journaled UNION ALL TABLE noted) AS removed;
+$$;
 
 -- Looks at up to `_limit` runs after `_after`. A parent is older than its children, so it is decided first.
 CREATE FUNCTION prune_runs(
@@ -173,20 +199,13 @@ BEGIN
     removed := 0;
     FOR _run IN
         SELECT key, owner, parent FROM runs
-        WHERE tenant = _tenant AND key > _after AND updated < _cutoff
-          AND status IN ('succeeded', 'failed', 'undone', 'cancelled')
+        WHERE tenant = _tenant AND key > _after AND updated < _cutoff AND is_finished(status)
         ORDER BY key LIMIT _limit FOR UPDATE SKIP LOCKED
     LOOP
         last_key := _run.key;
         CONTINUE WHEN EXISTS (SELECT FROM runs WHERE key = _run.parent)
             OR EXISTS (SELECT FROM owners WHERE key = _run.owner AND expires >= clock_timestamp());
-        DELETE FROM journal WHERE run = _run.key;
-        DELETE FROM effects WHERE run = _run.key;
-        DELETE FROM notes WHERE run = _run.key;
-        DELETE FROM listeners WHERE run = _run.key;
-        DELETE FROM locks WHERE run = _run.key;
-        DELETE FROM signals WHERE run = _run.key;
-        DELETE FROM runs WHERE key = _run.key;
+        PERFORM count_usage(_tenant, 0, -remove_run(_run.key));
         removed := removed + 1;
     END LOOP;
 END $$;
@@ -214,5 +233,5 @@ BEGIN
 END $$;
 
 CREATE FUNCTION is_pin_used(_pin text) RETURNS boolean LANGUAGE sql AS $$
-    SELECT EXISTS (SELECT FROM runs WHERE pin = _pin)
+    SELECT EXISTS (SELECT FROM runs WHERE pin = _pin) OR EXISTS (SELECT FROM versions WHERE pin = _pin)
 $$;

@@ -19,19 +19,20 @@ pub const BULK_TIMEOUT: Duration = Duration::from_secs(600);
 pub type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
 /// What each connection starts with, whatever the server's defaults are.
-pub fn session_settings(lease: Duration) -> String {
-    // A node that is paused inside a transaction must not keep its rows locked past its lease. Every
-    // statement has an index, which a plan that was cached while its table was small would not use.
-    format!(
-        "SET search_path = backstitch;
-         SET default_transaction_isolation = 'read committed';
-         SET idle_in_transaction_session_timeout = {};
-         SET enable_seqscan = off;
-         SET jit = off;
-         SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
-        lease.as_millis()
-    )
-}
+///
+/// A batch is sent whole, so a transaction that is idle is one whose node was paused or cut off while
+/// sending it, and must not keep others waiting. Every statement has an index, which a plan that was
+/// cached while its table was small would not use.
+pub const SESSION_SETTINGS: &str = "
+    SET search_path = backstitch;
+    SET default_transaction_isolation = 'read committed';
+    SET idle_in_transaction_session_timeout = '3s';
+    SET enable_seqscan = off;
+    SET jit = off;
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+/// For a transaction that has much to send, and holds up no run meanwhile.
+pub const PATIENT: &str = "SET LOCAL idle_in_transaction_session_timeout = '1min'";
 
 #[derive(Clone)]
 pub struct Database {
@@ -41,14 +42,12 @@ pub struct Database {
 
 impl Database {
     pub fn new(address: &Address) -> Result<Self> {
-        let lease = address.lease;
         let pool = Pool::builder(Manager::new(address.config.clone(), address.tls.clone()))
             .max_size(address.pool_size)
-            .post_create(Hook::async_fn(move |client, _| {
+            .post_create(Hook::async_fn(|client, _| {
                 Box::pin(async move {
-                    let settings = session_settings(lease);
                     client
-                        .batch_execute(&settings)
+                        .batch_execute(SESSION_SETTINGS)
                         .await
                         .map_err(HookError::Backend)
                 })
@@ -66,7 +65,7 @@ impl Database {
         Ok(Connection(client))
     }
 
-    pub async fn rows_within(
+    async fn rows_within(
         &self,
         limit: Duration,
         sql: &str,
@@ -80,6 +79,12 @@ impl Database {
     /// Runs one statement, which commits by itself.
     pub async fn change(&self, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
         let outcome = self.rows_within(REQUEST_TIMEOUT, sql, params).await;
+        outcome.map_err(|fault| self.explain(&fault))
+    }
+
+    /// As [`change`](Self::change), for one that may take long.
+    pub async fn bulk(&self, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
+        let outcome = self.rows_within(BULK_TIMEOUT, sql, params).await;
         outcome.map_err(|fault| self.explain(&fault))
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use deadpool_postgres::{HookError, PoolError};
 
 use crate::Error;
+use crate::tenancy::too_much_stored;
 
 /// An error that has yet to be put in words.
 #[derive(Debug, thiserror::Error)]
@@ -45,6 +46,7 @@ impl Fault {
         let code = self.code().unwrap_or("08000");
         match (code.get(..2).unwrap_or_default(), code) {
             (_, "BS001") => Error::Fenced,
+            (_, "BS002") => too_much_stored(self.to_string().parse().unwrap_or_default()),
             ("28", _) => Error::Unusable(say(
                 "refused the login",
                 "check the URL's user and password, and the server's pg_hba.conf",

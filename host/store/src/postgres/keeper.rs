@@ -11,7 +11,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio_postgres::{AsyncMessage, Client};
 
 use super::address::Address;
-use super::database::session_settings;
+use super::database::SESSION_SETTINGS;
 use super::fault::{Fault, within};
 use super::lease::{Lease, Moment, Owner};
 use crate::{Claim, Error, News};
@@ -193,10 +193,9 @@ async fn connect(address: &Address, shared: &Arc<Shared>) -> Result<Session, Fau
             }
         }
     });
-    let settings = session_settings(address.lease);
     client
         .batch_execute(&format!(
-            "{settings}; LISTEN backstitch_signals; LISTEN backstitch_work"
+            "{SESSION_SETTINGS}; LISTEN backstitch_signals; LISTEN backstitch_work"
         ))
         .await?;
     Ok(Session {

@@ -2,12 +2,14 @@
 
 use deadpool_postgres::{Client, GenericClient};
 
+use super::database::PATIENT;
 use super::fault::Fault;
 use crate::Error;
 
 /// Number `n` leads from format `n` to format `n + 1`. One that has been released never changes.
 const MIGRATIONS: &[&str] = &[concat!(
     include_str!("001_runs.sql"),
+    include_str!("001_tenants.sql"),
     include_str!("001_writes.sql")
 )];
 
@@ -18,7 +20,9 @@ pub async fn migrate(client: &mut Client, store: &str) -> Result<(), Fault> {
     }
     let transaction = client.transaction().await?;
     transaction
-        .batch_execute("SELECT pg_advisory_xact_lock(hashtext('backstitch format'), 0)")
+        .batch_execute(&format!(
+            "{PATIENT}; SELECT pg_advisory_xact_lock(hashtext('backstitch format'), 0)"
+        ))
         .await?;
     // Another process may have got there first.
     let format = format_of(&transaction, store).await?;

@@ -3,10 +3,12 @@
 mod address;
 mod database;
 mod fault;
+mod import;
 mod keeper;
 mod lease;
 mod migrate;
 mod reads;
+mod tenancy;
 mod tls;
 mod writer;
 mod writes;
@@ -19,6 +21,7 @@ use backstitch_core::Name;
 use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
 use database::{BULK_TIMEOUT, Database, column, first};
 use fault::{Fault, within};
+pub use import::Imported;
 use keeper::Keeper;
 use lease::{Lease, Owner};
 use writer::{Target, Writer};
@@ -40,6 +43,8 @@ const RUNS_PER_PRUNE: i64 = 200;
 pub struct Postgres {
     database: Database,
     writer: Writer,
+    /// New runs go apart, since they may wait for other nodes' turn at a quota.
+    starter: Writer,
     keeper: Keeper,
     uploading: tokio::sync::Mutex<()>,
 }
@@ -60,7 +65,9 @@ impl Postgres {
             .await
             .map_err(|fault| database.explain(&fault))?;
         Ok(Self {
-            writer: Writer::start(database.clone()),
+            // One batch gathers while the other waits for the disk; more would only make them smaller.
+            writer: Writer::start(database.clone(), 2),
+            starter: Writer::start(database.clone(), 1),
             keeper: Keeper::start(address)?,
             uploading: tokio::sync::Mutex::default(),
             database,
@@ -78,6 +85,12 @@ impl Postgres {
             self.database
                 .explain(&Fault::Unreachable("no lease could be had".into()))
         })
+    }
+
+    /// Says how many were plugins.
+    async fn prune_blobs(&self) -> Result<u64> {
+        let plugins = first::<i64>(&self.database.bulk("SELECT prune_blobs()", &[]).await?)?;
+        Ok(plugins.unwrap_or(0) as u64)
     }
 
     /// Calls a function that says whether the run has `name`.
@@ -291,32 +304,25 @@ impl Store for Postgres {
 
     async fn blob(&self, digest: &str) -> Result<Option<Vec<u8>>> {
         let sql = "SELECT bytes FROM blobs WHERE digest = $1";
-        let rows = self
-            .database
-            .rows_within(BULK_TIMEOUT, sql, &[&digest])
-            .await;
-        first(&rows.map_err(|fault| self.database.explain(&fault))?)
+        first(&self.database.bulk(sql, &[&digest]).await?)
     }
 
     async fn prune(&self, tenant: &Name, cutoff: Time) -> Result<Pruned> {
-        let (db, mut runs, mut next) = (&self.database, 0, Some(0_i64));
+        let (db, tenant, mut runs, mut next) = (&self.database, &**tenant, 0, Some(0_i64));
         while let Some(after) = next.take() {
             let sql = "SELECT * FROM prune_runs($1, $2, $3, $4)";
-            let rows = db
-                .rows_within(
-                    BULK_TIMEOUT,
-                    sql,
-                    &[&&**tenant, &signed(cutoff), &after, &RUNS_PER_PRUNE],
-                )
-                .await;
-            for row in rows.map_err(|fault| db.explain(&fault))? {
+            for row in db
+                .bulk(sql, &[&tenant, &signed(cutoff), &after, &RUNS_PER_PRUNE])
+                .await?
+            {
                 (runs, next) = (runs + column::<i64>(&row, 0)? as u64, column(&row, 1)?);
             }
         }
-        let plugins = first::<i64>(&db.change("SELECT prune_blobs()", &[]).await?)?;
+        db.change("SELECT forget_unused_versions($1)", &[&tenant])
+            .await?;
         Ok(Pruned {
             runs,
-            plugins: plugins.unwrap_or(0) as u64,
+            plugins: self.prune_blobs().await?,
         })
     }
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use backstitch_core::Name;
 use deadpool_postgres::Client;
-use futures::future::{join_all, try_join_all};
+use futures::FutureExt;
+use futures::future::{join_all, maybe_done};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
@@ -12,10 +13,6 @@ use tokio_postgres::types::ToSql;
 use super::database::{Database, REQUEST_TIMEOUT};
 use super::fault::{Fault, within};
 use crate::{Error, Result, RunKey};
-
-/// Transactions under way at once. One gathers while the other waits for the disk; more would only
-/// make the batches smaller.
-const LANES: usize = 2;
 
 /// Bounds how long a batch keeps its rows locked.
 const MAX_BATCH: usize = 256;
@@ -46,10 +43,11 @@ impl Job {
 pub struct Writer(mpsc::UnboundedSender<Job>);
 
 impl Writer {
-    pub fn start(database: Database) -> Self {
+    /// It has up to `lanes` transactions under way.
+    pub fn start(database: Database, lanes: usize) -> Self {
         let (jobs, mut queue) = mpsc::unbounded_channel();
         tokio::spawn(async move {
-            let lanes = Arc::new(Semaphore::new(LANES));
+            let lanes = Arc::new(Semaphore::new(lanes));
             while let Ok(lane) = lanes.clone().acquire_owned().await {
                 let (database, mut batch) = (database.clone(), Vec::new());
                 if queue.recv_many(&mut batch, MAX_BATCH).await == 0 {
@@ -88,8 +86,8 @@ async fn commit(database: &Database, mut batch: Vec<Job>) {
     if batch.len() > 1 {
         batch.sort_by(|a, b| a.target.cmp(&b.target));
         let together = async {
-            let mut connection = database.connection().await?;
-            let outcome = within(REQUEST_TIMEOUT, transact(&mut connection.0, &batch)).await;
+            let connection = database.connection().await?;
+            let outcome = within(REQUEST_TIMEOUT, transact(&connection.0, &batch)).await;
             connection.finish(outcome)
         };
         match together.await {
@@ -114,19 +112,30 @@ async fn commit(database: &Database, mut batch: Vec<Job>) {
     .await;
 }
 
-async fn transact(client: &mut Client, batch: &[Job]) -> std::result::Result<Vec<Vec<Row>>, Fault> {
-    let mut calls = Vec::new();
+/// Sends the whole transaction before it reads an answer. So it costs one round trip, and the server
+/// holds its locks for no longer than it works.
+async fn transact(client: &Client, batch: &[Job]) -> std::result::Result<Vec<Vec<Row>>, Fault> {
+    let mut calls = vec![(client.prepare_cached("BEGIN").await?, Vec::new())];
     for job in batch {
         calls.push((client.prepare_cached(job.sql).await?, job.params()));
     }
-    let transaction = client.transaction().await?;
-    // All are sent before the first is answered.
-    let answers = try_join_all(
-        calls
-            .iter()
-            .map(|(statement, params)| transaction.query(statement, params)),
-    )
-    .await?;
-    transaction.commit().await?;
-    Ok(answers)
+    calls.push((client.prepare_cached("COMMIT").await?, Vec::new()));
+
+    // A query is sent when it is first polled, and `join_all` promises no order.
+    let mut queries = Vec::new();
+    for (statement, params) in &calls {
+        let mut query = Box::pin(maybe_done(client.query(statement, params)));
+        query.as_mut().now_or_never();
+        queries.push(query);
+    }
+    let mut answers = Vec::new();
+    for mut query in queries {
+        query.as_mut().await;
+        answers.extend(query.as_mut().take_output());
+    }
+    // After an error, COMMIT rolls back.
+    let answers = answers
+        .into_iter()
+        .collect::<std::result::Result<Vec<_>, _>>()?;
+    Ok(answers.into_iter().skip(1).take(batch.len()).collect())
 }

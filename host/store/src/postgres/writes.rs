@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use deadpool_postgres::Client;
 
 use super::Postgres;
-use super::database::{BULK_TIMEOUT, column, first, query};
+use super::database::{BULK_TIMEOUT, PATIENT, column, first, query};
 use super::fault::{Fault, within};
 use super::writer::{Target, Values};
 use crate::encoding::{Encoded, EncodedChange, signed};
@@ -13,11 +13,12 @@ use crate::{Append, Claim, Created, Error, NewRun, Pin, Result};
 
 const CREATE: &str = "
     SELECT run_key, outcome, CASE WHEN outcome = 'new' THEN
-        append(run_key, 1, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23, $24)
+        append(run_key, 1, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23)
     END
     FROM create_run($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
 
-const APPEND: &str = "SELECT append($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)";
+const APPEND: &str =
+    "SELECT append($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17)";
 
 macro_rules! values {
     ($($value:expr),* $(,)?) => {{
@@ -45,7 +46,7 @@ impl Postgres {
             ];
             values.extend(append_values(first));
             let target = Target::NewRun(run.tenant.clone(), run.id.clone());
-            for row in self.writer.write(target, CREATE, values).await? {
+            for row in self.starter.write(target, CREATE, values).await? {
                 match (column(&row, 0)?, column::<String>(&row, 1)?.as_str()) {
                     (Some(run), "taken") => return Ok(Created::Taken(run)),
                     (Some(run), _) => {
@@ -54,6 +55,10 @@ impl Postgres {
                             self.lease().hold(owner, claim);
                         }
                         return Ok(Created::New(claim));
+                    }
+                    (None, "full") => {
+                        let (ceilings, usage) = self.standing(&run.tenant).await?;
+                        ceilings.admit_run(usage)?;
                     }
                     (None, _) => self.upload(&run.pin).await?,
                 }
@@ -91,12 +96,9 @@ impl Postgres {
 
 async fn keep_pin(client: &mut Client, pin: &Pin) -> std::result::Result<(), Fault> {
     let transaction = client.transaction().await?;
-    // A large plugin takes longer than a lease to arrive, and this holds no run's row meanwhile.
     transaction
         .batch_execute(&format!(
-            "SET LOCAL idle_in_transaction_session_timeout = {};
-             SELECT pg_advisory_xact_lock_shared(hashtext('backstitch blobs'), 0)",
-            BULK_TIMEOUT.as_millis() / 10
+            "{PATIENT}; SELECT pg_advisory_xact_lock_shared(hashtext('backstitch blobs'), 0)"
         ))
         .await?;
     // In one order, so that two uploads cannot deadlock.
@@ -164,7 +166,6 @@ fn append_values(append: &Append) -> Values {
         status.map(|status| status.as_str()),
         append.time,
         report,
-        status.is_some_and(|status| status.is_finished()),
         signed(append.from),
         uptos,
         lines,

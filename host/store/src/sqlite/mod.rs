@@ -1,8 +1,10 @@
 //! The default store: one SQLite file, which several processes can share.
 
+mod handover;
 mod open;
 mod owner;
 mod reads;
+mod schedules;
 mod tenancy;
 mod writer;
 mod writes;
@@ -13,6 +15,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use async_trait::async_trait;
 use backstitch_core::Name;
 use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
+pub(crate) use handover::hand_over;
 use owner::Owners;
 use rusqlite::types::FromSql;
 use rusqlite::{Connection, ErrorCode, OptionalExtension, Params, Row};
@@ -77,6 +80,9 @@ impl Fault {
             Some(ErrorCode::DatabaseCorrupt) | None => Error::Damaged(format!(
                 "the store {path} is damaged ({self}); restore it from a backup"
             )),
+            Some(_) if self.to_string().starts_with(handover::MOVED) => {
+                Error::Unusable(format!("the store {path} {self}; give that to --store"))
+            }
             Some(_) => unavailable(
                 "cannot be written or read",
                 "check that its disk works and has room",

@@ -13,7 +13,8 @@ use crate::Error;
 /// Number `n` leads from format `n` to format `n + 1`. One that has been released never changes.
 const MIGRATIONS: &[&str] = &[concat!(
     include_str!("001_runs.sql"),
-    include_str!("001_tenants.sql")
+    include_str!("001_tenants.sql"),
+    include_str!("001_schedules.sql")
 )];
 
 /// `Stch`, which tells a store from any other database.

@@ -143,7 +143,7 @@ fn remove_tenant(db: &Connection, name: &str, force: bool) -> Outcome<Removal> {
             format!("DELETE FROM {table} WHERE run IN (SELECT key FROM runs WHERE tenant = ?)");
         db.change(&sql, [name])?;
     }
-    for table in ["runs", "tokens", "versions"] {
+    for table in ["runs", "tokens", "versions", "schedules"] {
         removed += db.change(&format!("DELETE FROM {table} WHERE tenant = ?"), [name])?;
     }
     prune_blobs(db)?;
@@ -272,6 +272,8 @@ impl Tenancy for Sqlite {
     async fn withdraw(&self, tenant: &str, workflow: &str) -> Result<bool> {
         let (tenant, workflow) = (tenant.to_owned(), workflow.to_owned());
         self.write(move |db| {
+            let sql = "DELETE FROM schedules WHERE tenant = ? AND workflow = ?";
+            db.change(sql, (&tenant, &workflow))?;
             let was_deployed = retire(db, &tenant, &workflow)?;
             tidy_versions(db, &tenant).map(|()| was_deployed)
         })

@@ -44,6 +44,7 @@ macro_rules! tenancy {
             a_version_stays_while_it_is_current_or_a_run_has_it,
             nodes_together_start_no_more_runs_than_the_quota,
             stored_bytes_refuse_new_work_and_never_what_was_accepted,
+            a_schedule_is_due_once_deployed_and_moved_by_one_node,
             a_removed_tenant_leaves_nothing_to_its_namesake
         );
     };
@@ -61,3 +62,4 @@ suite!(in_memory: backstitch_store::Memory);
 suite!(on_sqlite: crate::sqlite::File);
 suite!(on_postgres: test_postgres::Database);
 tenancy!(tenants_on_sqlite: crate::sqlite::File);
+tenancy!(tenants_on_postgres: test_postgres::Database);

@@ -15,7 +15,7 @@ use crate::tenancy::Shared;
 pub struct File(TempDir);
 
 impl File {
-    fn path(&self) -> PathBuf {
+    pub fn path(&self) -> PathBuf {
         self.0.path().join("new folder/störe.db")
     }
 

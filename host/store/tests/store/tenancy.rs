@@ -23,7 +23,7 @@ fn tenant(name: &str) -> Tenant {
     }
 }
 
-async fn node_with_acme(
+pub async fn node_with_acme(
     backend: &impl Shared,
     active_runs: Option<u64>,
     stored_bytes: Option<u64>,
@@ -45,7 +45,7 @@ async fn node_with_acme(
     store
 }
 
-fn token(id: &str, tenant: &str) -> Token {
+pub fn token(id: &str, tenant: &str) -> Token {
     Token {
         id: id.into(),
         hash: format!("hash of {id}").into(),
@@ -63,7 +63,7 @@ fn pin(document: &str) -> Arc<Pin> {
     })
 }
 
-async fn deploy(store: &dyn Tenancy, document: &str) -> Result<u64> {
+pub async fn deploy(store: &dyn Tenancy, document: &str) -> Result<u64> {
     let version = store.deploy("acme", "checkout", &pin(document), 7).await?;
     Ok(version.unwrap().number)
 }
@@ -303,4 +303,46 @@ pub async fn a_removed_tenant_leaves_nothing_to_its_namesake(backend: &impl Shar
     assert_eq!(store.current_versions("acme").await, Ok(vec![]));
     assert_eq!(store.usage("acme").await, Ok(Usage::default()));
     assert!(store.run(bystander.run).await.unwrap().is_some());
+}
+
+pub async fn a_schedule_is_due_once_deployed_and_moved_by_one_node(backend: &impl Shared) {
+    let (store, other) = (
+        node_with_acme(backend, None, None).await,
+        backend.node().await,
+    );
+    let due = async |now| store.due_schedules(now).await.unwrap().pop();
+    let at = |next, is_owed| Position {
+        next: Some(next),
+        last: Some(4),
+        is_owed,
+    };
+    deploy(&*store, "one").await.unwrap();
+    assert_eq!(due(6).await, None);
+    let fresh = due(7).await.unwrap();
+    let moves = tokio::join!(
+        store.move_schedule(&fresh, at(5, true)),
+        other.move_schedule(&fresh, at(5, true))
+    );
+    assert_ne!(moves.0.unwrap(), moves.1.unwrap());
+    let owing = due(0).await.unwrap();
+    assert_eq!(store.move_schedule(&owing, at(5, false)).await, Ok(true));
+    assert_eq!(due(4).await, None);
+
+    // A tick that came before a deployment outlives it, but not a withdrawal.
+    let stale = due(5).await.unwrap();
+    deploy(&*store, "two").await.unwrap();
+    assert_eq!(store.move_schedule(&stale, at(9, false)).await, Ok(false));
+    assert_eq!(
+        due(5).await,
+        Some(Cursor {
+            pin: "two".into(),
+            ..stale
+        })
+    );
+    store.withdraw("acme", "checkout").await.unwrap();
+    assert_eq!(due(100).await, None);
+    deploy(&*store, "two").await.unwrap();
+    assert_eq!(due(100).await.unwrap().position, fresh.position);
+    store.remove_tenant("acme", false).await.unwrap();
+    assert_eq!(due(100).await, None);
 }

@@ -1,15 +1,23 @@
 //! What concerns PostgreSQL itself.
 
 mod connecting;
+mod importing;
 mod leases;
 mod writing;
 
 use std::time::Duration;
 
-use backstitch_store::{Postgres, Store};
+use backstitch_store::{Postgres, Store, Tenancy};
 use test_postgres::Database;
 
 use crate::fixtures::Backend;
+use crate::tenancy::Shared;
+
+impl Shared for Database {
+    async fn node(&self) -> Box<dyn Tenancy> {
+        Box::new(connect(&self.url()).await)
+    }
+}
 
 impl Backend for Database {
     async fn new() -> Self {

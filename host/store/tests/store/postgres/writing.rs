@@ -8,8 +8,9 @@ use backstitch_store::*;
 use futures::future::join_all;
 use test_postgres::{Database, Proxy};
 
-use super::connect;
+use super::{connect, eventually};
 use crate::fixtures::*;
+use crate::tenancy::node_with_acme;
 
 async fn create_many(store: &dyn Store, count: usize) -> Vec<Claim> {
     join_all((0..count).map(|number| create(store, new_run(&number.to_string())))).await
@@ -149,4 +150,21 @@ async fn keys_may_be_long_and_hold_nul() {
     assert_eq!(store.listen(claim, &key).await, Ok(true));
     assert_eq!(store.listener("acme", &key).await, Ok(Some(claim.run)));
     assert_eq!(store.find("acme", &key).await, Ok(None));
+}
+
+#[tokio::test]
+async fn usage_outlives_the_connections_that_counted_it() {
+    let database = Database::shared();
+    let reader = node_with_acme(&database, None, None).await;
+    for id in ["a", "b", "c"] {
+        create(&*database.open().await, new_run(id)).await;
+    }
+    eventually("closed connections to be folded", async || {
+        let store = database.open().await;
+        let claim = create(&*store, new_run(&fastrand::u64(..).to_string())).await;
+        store.append(claim, &leaving(Status::Failed)).await.unwrap();
+        database.sql("SELECT count(*) <= 2 FROM usage") == "t"
+    })
+    .await;
+    assert_eq!(reader.usage("acme").await.unwrap().active_runs, 3);
 }
