@@ -13,7 +13,7 @@ use etcetera::BaseStrategy;
 #[derive(Args)]
 #[command(next_help_heading = "For every command")]
 pub struct Global {
-    /// Where runs are kept: a SQLite file, or `memory` [default: in your data folder]
+    /// Where runs are kept: a SQLite file, a postgres:// URL or `memory` [default: in your data folder]
     #[arg(
         long,
         global = true,

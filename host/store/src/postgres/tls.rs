@@ -64,6 +64,10 @@ impl Tls {
     }
 
     pub fn connector(&self) -> Result<MakeRustlsConnect, String> {
+        #[allow(
+            deprecated,
+            reason = "the post-quantum alternative is a large C library"
+        )]
         let provider = Arc::new(crypto::ring::default_provider());
         let verifier = Verifier {
             roots: self.trusted()?,
