@@ -14,6 +14,10 @@ const MAX_FILE_BYTES: u64 = 1 << 30;
 
 /// A YAML or JSON file, or standard input for `-`.
 pub fn read_file(path: &Path) -> Result<Value> {
+    Ok(read_document(path)?.value().into())
+}
+
+pub fn read_document(path: &Path) -> Result<Document> {
     let (name, reader): (_, io::Result<Box<dyn Read>>) = match path.to_str() {
         Some("-") => ("standard input".into(), Ok(Box::new(io::stdin()))),
         _ => (
@@ -25,7 +29,7 @@ pub fn read_file(path: &Path) -> Result<Value> {
     reader
         .and_then(|reader| reader.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {name}"))?;
-    Ok(Document::parse(&name, &bytes)?.value().into())
+    Ok(Document::parse(&name, &bytes)?)
 }
 
 /// `JSON` or `@FILE`, as the value of `flag`.

@@ -8,6 +8,7 @@ mod follow;
 mod output;
 mod progress;
 mod session;
+mod testing;
 
 use std::process::ExitCode;
 

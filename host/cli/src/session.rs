@@ -23,10 +23,8 @@ impl<'a> Session<'a> {
         Self::with(global, Engine::builder()).await
     }
 
-    pub async fn with(global: &'a Global, mut builder: EngineBuilder) -> Result<Self> {
-        if global.cache_dir.is_some() {
-            builder = builder.cache_dir(global.cache_dir.clone());
-        }
+    pub async fn with(global: &'a Global, builder: EngineBuilder) -> Result<Self> {
+        let builder = global.caching(builder);
         let progress = Progress::new(global);
         Ok(Self {
             engine: builder.observer(progress.observer()).build().await?,
@@ -40,5 +38,13 @@ impl<'a> Session<'a> {
         let run = self.engine.run(id).await?;
         self.progress.set_subject(&run.id);
         Ok(run.id)
+    }
+}
+
+impl Global {
+    pub fn caching(&self, builder: EngineBuilder) -> EngineBuilder {
+        self.cache_dir.iter().fold(builder, |builder, folder| {
+            builder.cache_dir(Some(folder.clone()))
+        })
     }
 }

@@ -44,6 +44,7 @@ mod observe;
 mod options;
 mod pool;
 mod queries;
+mod rehearsal;
 mod setup;
 mod view;
 mod workflow;
@@ -68,6 +69,8 @@ pub use observe::{Event, Update};
 pub use options::{Halting, Resume, RunFilter, Start};
 pub use pool::Pool;
 pub use queries::Pruned;
+#[doc(hidden)]
+pub use rehearsal::Rehearsal;
 pub use setup::EngineBuilder;
 pub use view::{Outstanding, Run, RunSummary, StepError, Waiting};
 pub use workflow::{Label, PluginInfo, StepInfo, Workflow};

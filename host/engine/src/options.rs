@@ -1,11 +1,12 @@
 //! How a run is started, resumed and looked for.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use backstitch_core::Name;
 use serde_json::{Map, Value};
 
-use crate::{Grants, Limits, Pool, Status};
+use crate::{Grants, Limits, Pool, Rehearsal, Status};
 
 /// How to start a run.
 ///
@@ -31,6 +32,7 @@ pub struct Start {
 pub(crate) struct Driving {
     pub halting: Halting,
     pub pool: Option<Pool>,
+    pub rehearsal: Option<Arc<dyn Rehearsal>>,
 }
 
 impl Driving {
@@ -39,6 +41,7 @@ impl Driving {
         Self {
             halting: Halting::new().timeout(self.halting.timeout),
             pool: self.pool.clone(),
+            rehearsal: None,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The subcommands, a file for each job.
 
 mod check;
+mod drill;
 mod graph;
 mod inspect;
 mod pack;
@@ -13,6 +14,7 @@ mod runs;
 mod show;
 mod signing;
 mod stop;
+mod test;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -38,6 +40,8 @@ pub enum Command {
     Verify(signing::Verify),
     Push(registry::Push),
     Pull(registry::Pull),
+    Test(test::Test),
+    Drill(drill::Drill),
     Schema(reference::Schema),
     Wit(reference::Wit),
     Completions(reference::Completions),
@@ -62,6 +66,8 @@ impl Command {
             Self::Verify(command) => command.run(global).await,
             Self::Push(command) => command.run().await,
             Self::Pull(command) => command.run(global).await,
+            Self::Test(command) => command.run(global).await,
+            Self::Drill(command) => command.run(global).await,
             Self::Schema(command) => command.run(),
             Self::Wit(command) => command.run(),
             Self::Completions(command) => command.run(),

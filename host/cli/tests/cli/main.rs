@@ -6,6 +6,7 @@ mod examples;
 mod halting;
 mod privacy;
 mod registries;
+mod rehearsing;
 mod rogues;
 mod running;
 mod sharing;

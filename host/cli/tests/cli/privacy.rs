@@ -83,7 +83,7 @@ fn a_sensitive_input_is_stored_but_never_shown() {
     project
         .run(&format!("run main.yaml -i card={SECRET}{SECRET}"))
         .exits(2)
-        .says("`card`");
+        .says("`inputs.card`");
     project.show("one");
     project.run("show one").exits(0);
 

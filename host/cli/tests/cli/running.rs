@@ -161,7 +161,10 @@ fn a_file_that_is_no_plugin_is_refused_where_it_is_named() {
         .says("there is no file")
         .says("main.yaml:1:");
     project.write("shop.wasm", b"\0asm\x01\0\0\0");
-    project.run("run main.yaml").exits(2).says("core module");
+    project
+        .run("run main.yaml")
+        .exits(2)
+        .says("core WebAssembly module");
 }
 
 #[test]

@@ -46,7 +46,7 @@ fn a_file_that_is_no_store_is_left_alone() {
         .exits(2)
         .says("notes.txt")
         .says("not a");
-    project.run("runs --store ledger").exits(2).says("ledger");
+    project.run("runs --store ledger").exits(5).says("ledger");
     assert_eq!(project.read("notes.txt"), "Dear diary");
     assert!(project.calls().is_empty());
 }

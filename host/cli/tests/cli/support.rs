@@ -99,7 +99,11 @@ impl Project {
                 .iter()
                 .map(|plugin| format!("{plugin}: {plugin}.wasm"))
                 .collect();
-            text += &format!("plugins: {{{}}}\n", declared.join(", "));
+            let declared = format!("plugins: {{{}}}", declared.join(", "));
+            text = match text.strip_prefix('{') {
+                Some(rest) => format!("{{{declared}, {rest}"),
+                None => format!("{text}{declared}\n"),
+            };
         }
         self.write(name, text);
     }

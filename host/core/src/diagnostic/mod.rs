@@ -7,8 +7,8 @@ use std::fmt;
 
 use serde::Serialize;
 
-pub use problem::Problem;
-pub(crate) use problem::{Problems, listed, nearest, quoted};
+pub use problem::{Problem, nearest};
+pub(crate) use problem::{Problems, listed, quoted};
 use render::Excerpt;
 pub use render::escape;
 

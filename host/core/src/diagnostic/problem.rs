@@ -141,7 +141,7 @@ impl FromIterator<Problem> for Problems {
 }
 
 /// The name that `word` is most likely a slip for. Case is not counted as a difference.
-pub(crate) fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+pub fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     const LONGEST: usize = 64;
     if word.len() > LONGEST {
         return None;

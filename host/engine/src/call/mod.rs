@@ -5,6 +5,7 @@ mod host;
 mod native;
 mod plugin;
 mod powers;
+mod rehearse;
 mod spawn;
 mod wire;
 
@@ -50,11 +51,12 @@ pub(crate) fn carry_out(
                 function,
                 attempt
             );
-            match &*invocation.target.plugin {
-                SPAWNER => Box::pin(spawn::call(context, invocation, redactor).instrument(span)),
-                EMBEDDER => Box::pin(native::call_hook(context, invocation).instrument(span)),
-                _ => Box::pin(plugin::call(context, invocation, redactor).instrument(span)),
-            }
+            span.in_scope(|| match context.driving.rehearsal.clone() {
+                Some(rehearsal) => Box::pin(
+                    rehearse::call(rehearsal, context, invocation, redactor).in_current_span(),
+                ),
+                None => call(context, invocation, redactor),
+            })
         }
         Command::Evaluate(evaluation, variables) => Box::pin(async move {
             let values = match evaluation {
@@ -77,5 +79,17 @@ pub(crate) fn carry_out(
                 .await
                 .map(Reply::Listening)
         }),
+    }
+}
+
+fn call(
+    context: Arc<Context>,
+    invocation: Box<Invocation>,
+    redactor: Redactor,
+) -> BoxFuture<'static, Result<Reply, Error>> {
+    match &*invocation.target.plugin {
+        SPAWNER => Box::pin(spawn::call(context, invocation, redactor).in_current_span()),
+        EMBEDDER => Box::pin(native::call_hook(context, invocation).in_current_span()),
+        _ => Box::pin(plugin::call(context, invocation, redactor).in_current_span()),
     }
 }

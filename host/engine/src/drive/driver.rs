@@ -56,7 +56,7 @@ pub struct Driver {
     evaluations: usize,
 
     /// The time of the last record. It never goes back.
-    time: Time,
+    pub time: Time,
     halt_at: Option<Instant>,
     cut_off_at: Option<Instant>,
     write_by: Option<Instant>,
@@ -118,6 +118,9 @@ impl Driver {
     async fn turn_until_rest(&mut self) -> Ending {
         loop {
             self.take_in().await?;
+            if self.rehearse().await? {
+                continue;
+            }
             let release = self.release();
             if release.is_some() || !self.can_defer_write() {
                 if !self.write(release).await? {
@@ -136,7 +139,7 @@ impl Driver {
         }
     }
 
-    fn now(&self) -> Time {
+    pub fn now(&self) -> Time {
         self.time.max(self.context.engine.now())
     }
 
@@ -282,7 +285,7 @@ impl Driver {
     }
 
     /// Stores the batch, and lets go of what waited for it. Gives false if a new run's id is taken.
-    async fn write(&mut self, release: Option<Release>) -> Result<bool, Error> {
+    pub(super) async fn write(&mut self, release: Option<Release>) -> Result<bool, Error> {
         self.write_by = None;
         let status = self.run.status();
         let is_new_status = self.is_moving

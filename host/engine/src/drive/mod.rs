@@ -9,6 +9,7 @@ mod journal;
 mod launch;
 mod orders;
 mod registry;
+mod rehearse;
 
 pub(crate) use context::Context;
 pub use handle::RunHandle;

@@ -139,7 +139,6 @@ impl Sim {
     pub fn try_send(&mut self, event: Event) -> Result<(), Refusal> {
         let record = Record(self.time, event);
         let output = self.run.apply(record.clone())?;
-        self.journal.push(record);
         for change in output.changes {
             match change {
                 Change::Owe(effect) => _ = self.undo_log.insert(effect.position, *effect),
@@ -157,6 +156,7 @@ impl Sim {
         if !output.abandoned.is_empty() {
             self.lose(|ticket| output.abandoned.contains(&ticket));
         }
+        self.journal.push(record);
         output
             .commands
             .into_iter()

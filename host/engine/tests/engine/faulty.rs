@@ -1,0 +1,112 @@
+//! A real store, whose writes can be made to go wrong.
+
+use std::sync::Mutex;
+
+use backstitch_core::Name;
+use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
+use backstitch_store::*;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    Fails,
+    CommitsAndFails,
+    /// Another owner takes the run first.
+    Stale,
+}
+
+type Plan = Box<dyn FnMut(usize) -> Option<Fault> + Send>;
+
+pub struct Faulty {
+    inner: Box<dyn Store>,
+    /// How many writes there have been, and what befalls each.
+    writes: Mutex<(usize, Plan)>,
+}
+
+impl Faulty {
+    pub fn new(
+        inner: impl Store,
+        plan: impl FnMut(usize) -> Option<Fault> + Send + 'static,
+    ) -> Self {
+        Self {
+            inner: Box::new(inner),
+            writes: Mutex::new((0, Box::new(plan))),
+        }
+    }
+
+    pub fn writes(&self) -> usize {
+        self.writes.lock().unwrap().0
+    }
+
+    async fn write<T>(
+        &self,
+        claim: Option<Claim>,
+        write: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let fault = {
+            let (count, plan) = &mut *self.writes.lock().unwrap();
+            *count += 1;
+            plan(*count)
+        };
+        match (fault, claim) {
+            (Some(Fault::Fails), _) => {}
+            (Some(Fault::CommitsAndFails), _) => drop(write.await?),
+            (Some(Fault::Stale), Some(claim)) => {
+                let release = Append {
+                    release: Some(Release { due: Some(0) }),
+                    ..Append::default()
+                };
+                self.inner.append(claim, &release).await?;
+                self.inner
+                    .append(self.inner.claim(claim.run).await?.unwrap(), &release)
+                    .await?;
+                return write.await;
+            }
+            _ => return write.await,
+        }
+        Err(Error::Unavailable("the disk hiccuped".into()))
+    }
+}
+
+macro_rules! store {
+    ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
+        #[async_trait::async_trait]
+        impl Store for Faulty {
+            async fn create(&self, run: &NewRun, first: &Append) -> Result<Created> {
+                self.write(None, self.inner.create(run, first)).await
+            }
+
+            async fn append(&self, claim: Claim, append: &Append) -> Result<()> {
+                self.write(Some(claim), self.inner.append(claim, append)).await
+            }
+
+            $(async fn $name(&self, $($argument: $type),*) -> Result<$result> {
+                self.inner.$name($($argument),*).await
+            })*
+        }
+    };
+}
+
+store! {
+    claim(run: RunKey) -> Option<Claim>;
+    records(run: RunKey, from: u64) -> Vec<Record>;
+    effects(run: RunKey, fetch: &Fetch) -> (Vec<Effect>, bool);
+    listen(claim: Claim, id: &str) -> bool;
+    listener(tenant: &str, id: &str) -> Option<RunKey>;
+    take_lock(claim: Claim, key: &str) -> bool;
+    lend_locks(claim: Claim, child: RunKey) -> ();
+    save_note(claim: Claim, note: NoteKey<'_>, value: Vec<u8>) -> bool;
+    note(run: RunKey, note: NoteKey<'_>) -> Option<Vec<u8>>;
+    send_signal(run: RunKey, event: &Event) -> SignalKey;
+    signals() -> Vec<Signal>;
+    take_answer(signal: SignalKey) -> Option<std::result::Result<(), Refusal>>;
+    run(run: RunKey) -> Option<RunRow>;
+    find(tenant: &str, id: &str) -> Option<RunRow>;
+    find_by_part(tenant: &str, part: &str, limit: usize) -> Vec<RunRow>;
+    list(filter: &Filter) -> Vec<RunRow>;
+    due(now: Time, limit: usize) -> Vec<RunKey>;
+    is_driven(run: RunKey) -> bool;
+    header(run: RunKey) -> Option<String>;
+    report(run: RunKey) -> Option<Report>;
+    blob(digest: &str) -> Option<Vec<u8>>;
+    prune(tenant: &Name, cutoff: Time) -> Pruned;
+}

@@ -1,0 +1,6 @@
+//! The library, as an embedder uses it.
+
+mod embedding;
+mod faults;
+mod faulty;
+mod support;
