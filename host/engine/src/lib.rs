@@ -75,6 +75,10 @@ pub use setup::EngineBuilder;
 pub use view::{Outstanding, Run, RunSummary, StepError, Waiting};
 pub use workflow::{Label, PluginInfo, StepInfo, Workflow};
 
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/library.md")]
+struct Guide;
+
 fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex
         .lock()
