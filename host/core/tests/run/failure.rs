@@ -202,3 +202,20 @@ fn a_step_that_never_started_is_not_compensated() {
         "{message}"
     );
 }
+
+#[test]
+fn the_slot_that_a_failure_frees_is_not_given_away() {
+    Sim::of("{concurrency: 1, steps: {a: {uses: t/do, with: {run: [no]}}, b: {uses: t/do}}}")
+        .expect("failed: a no", "run a");
+}
+
+#[test]
+fn a_wrapper_stays_in_doubt_when_a_rollback_cuts_its_next_attempt_short() {
+    let mut sim = Sim::of(
+        "steps: {w: {retry: 1, with: {run: [trap]}, around: {uses: t/wrap, steps: {wait: {sleep: 10s}}}}, late: {sleep: 15s}, end: {flunk: no, wait_for: late}}",
+    );
+    sim.expect(
+        "stuck: end flunk, w rolling_back, w is in_doubt",
+        "run w, run w, run w, run w",
+    );
+}

@@ -134,7 +134,7 @@ fn a_rollback_starts_nothing(sim: &Sim) {
     {
         let is_new = begun.insert((&call.invocation.key, call.invocation.attempt));
         assert!(
-            !is_new || call.began_in == Status::Running,
+            !is_new || matches!(call.began_in, Status::Running | Status::Halted),
             "{} started while {}",
             call.invocation.path,
             call.began_in
@@ -171,13 +171,8 @@ fn undos_are_in_order(sim: &Sim) {
             life.taking_back.get_or_insert(call.began);
             life.taken_back = life.taken_back.or(call.ended.filter(|_| is_final));
         } else if call.verb() == "compensate" {
-            life.taken_back = call
-                .ended
-                .filter(|_| {
-                    is_final && !has_succeeded(call)
-                        || matches!(call.outcome, Some(Outcome::Done(_)))
-                })
-                .and_then(|ended| life.taken_back.or(Some(ended)));
+            let is_over = is_final && !matches!(call.outcome, Some(Outcome::Recovered(_)));
+            life.taken_back = life.taken_back.or(call.ended.filter(|_| is_over));
         } else if call.outcome.is_some() {
             let is_wrapper = matches!(invocation.function, Function::Wrap(_));
             if !invocation.continues_wrapper() {

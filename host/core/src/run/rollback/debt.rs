@@ -50,6 +50,8 @@ pub enum Due {
         timeout: Option<Duration>,
         attempt: u32,
         bodies: Vec<BodyRun>,
+        /// Whether an earlier attempt may have had its effect.
+        in_doubt: bool,
     },
 }
 
@@ -293,6 +295,7 @@ impl Debt {
             timeout,
             attempt,
             mut bodies,
+            in_doubt,
         } = self.due.clone()
         else {
             return Some(false);
@@ -343,7 +346,7 @@ impl Debt {
                 }
             }
         };
-        let in_doubt = outcome.is_in_doubt();
+        let in_doubt = in_doubt || outcome.is_in_doubt();
         self.due = match outcome {
             Outcome::Done(result) | Outcome::Halt(result) | Outcome::Expand(result, _) => {
                 world.emit(
@@ -360,6 +363,6 @@ impl Debt {
                 Due::Compensation(failure, attempt)
             }
         };
-        Some(in_doubt)
+        Some(in_doubt && self.phase() == Phase::Compensate)
     }
 }

@@ -152,6 +152,7 @@ impl<'a> Performance<'a> {
                     body,
                     role,
                     invocation,
+                    self.in_doubt,
                 ))
                 .await
                 {

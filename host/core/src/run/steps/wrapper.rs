@@ -27,12 +27,13 @@ pub enum Wrapped {
     Waiting { due: Due, started: u64 },
 }
 
-/// Gives `Stopped` if the wrapper was never called.
+/// Gives `Stopped` if the wrapper was never called. `in_doubt` tells of its earlier attempts.
 pub async fn attempt(
     place: &Place,
     body: &Arc<Body>,
     role: Role<'_>,
     invocation: Invocation,
+    in_doubt: bool,
 ) -> Result<Wrapped, Stopped> {
     let call = |bodies: &Arc<Vec<BodyRun>>| {
         place.world.call(
@@ -116,6 +117,7 @@ pub async fn attempt(
             timeout,
             attempt,
             bodies: Arc::unwrap_or_clone(bodies),
+            in_doubt,
         },
         started,
     })

@@ -63,6 +63,7 @@ pub struct Call {
     pub ended: Option<usize>,
     /// `None` if the run never heard it.
     pub outcome: Option<Outcome>,
+    /// The status before the record that led to it.
     pub began_in: Status,
 }
 
@@ -137,7 +138,7 @@ impl Sim {
     }
 
     pub fn try_send(&mut self, event: Event) -> Result<(), Refusal> {
-        let record = Record(self.time, event);
+        let (record, status) = (Record(self.time, event), self.run.status());
         let output = self.run.apply(record.clone())?;
         for change in output.changes {
             match change {
@@ -160,7 +161,7 @@ impl Sim {
         output
             .commands
             .into_iter()
-            .for_each(|(ticket, command)| self.begin(ticket, command));
+            .for_each(|(ticket, command)| self.begin(ticket, command, status));
         Ok(())
     }
 
@@ -189,7 +190,7 @@ impl Sim {
         self.try_send(Event::Payload(Addressee::Step(path.into()), payload.into()))
     }
 
-    fn begin(&mut self, ticket: Ticket, command: Command) {
+    fn begin(&mut self, ticket: Ticket, command: Command, began_in: Status) {
         let mut milliseconds = self.random.as_mut().map_or(0, |random| random.u64(0..20));
         if let Command::Call(invocation) = &command {
             let is_run = matches!(invocation.function, Function::Run);
@@ -201,7 +202,7 @@ impl Sim {
                 .filter(|_| is_run)
                 .unwrap_or(1);
             self.open_calls.insert(ticket, self.calls.len());
-            let (began, began_in) = (self.journal.len(), self.run.status());
+            let began = self.journal.len();
             self.calls.push(Call {
                 invocation: (**invocation).clone(),
                 began,
