@@ -22,7 +22,7 @@ pub struct Failure {
     pub message: String,
     /// Anything more that the step had to say.
     #[serde(default)]
-    pub details: Value,
+    pub details: Box<Value>,
     /// Whether the step asks for another attempt, and after how long.
     #[serde(skip)]
     pub(crate) retry: Option<Option<Duration>>,
@@ -34,7 +34,7 @@ impl Failure {
         Self {
             code: code.into(),
             message: message.into(),
-            details: Value::Null,
+            details: Box::default(),
             retry: None,
         }
     }
@@ -43,7 +43,7 @@ impl Failure {
     #[must_use]
     pub fn details(self, details: impl Into<Value>) -> Self {
         Self {
-            details: details.into(),
+            details: Box::new(details.into()),
             ..self
         }
     }

@@ -216,7 +216,7 @@ impl Reader<'_> {
             places: Vec::new(),
             start,
             anchor,
-            flow: matches!(style, StructureStyle::Flow { .. }),
+            flow: matches!(style, StructureStyle::Flow),
         });
         Ok(())
     }

@@ -116,7 +116,7 @@ async fn outcome_of(
         Ok(Err(failure)) => {
             let (retry, failure) = (
                 failure.retry_ms(),
-                failure_of(&failure.code, &failure.message, failure.details),
+                failure_of(&failure.code, &failure.message, *failure.details),
             );
             retry.map_or_else(
                 || Outcome::Failed(failure.clone()),

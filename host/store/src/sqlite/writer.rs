@@ -36,7 +36,9 @@ impl<F: Fn(&Connection) -> Result<T, Fault> + Send, T: Send> Job for Write<F, T>
     }
 }
 
-pub struct Writer(Option<(mpsc::Sender<Box<dyn Job>>, JoinHandle<()>)>);
+type Queue = mpsc::Sender<Box<dyn Job>>;
+
+pub struct Writer(Option<(Queue, JoinHandle<()>)>);
 
 impl Writer {
     pub fn start(mut connection: Connection) -> std::io::Result<Self> {

@@ -35,6 +35,7 @@ pub struct Effect {
 /// What a rollback must do about an [`Effect`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[expect(clippy::large_enum_variant, reason = "nearly every entry is a debt")]
 pub(super) enum Owed {
     Debt(Debt),
     /// The `error` hooks of a composed workflow.
