@@ -26,6 +26,7 @@ const TOOLS: &[(&str, &str)] = &[
     ("initdb", "postgresql"),
     ("/usr/share/zoneinfo/Europe/London", "tzdata"),
     ("minisign", "minisign"),
+    ("promtool", "prometheus"),
     ("skopeo", "skopeo"),
 ];
 

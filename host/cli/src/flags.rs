@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use backstitch::bundle::PublicKey;
 use backstitch::{Engine, EngineBuilder, Grants, Halting, Level, Limits};
 use backstitch_core::units::{parse_duration, parse_size};
 use clap::{Args, ValueEnum};
 use etcetera::BaseStrategy;
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "For every command")]
 pub struct Global {
     /// Where runs are kept: a SQLite file, a postgres:// URL or `memory` [default: in your data folder]
@@ -37,6 +37,9 @@ pub struct Global {
         value_name = "LEVEL"
     )]
     pub log_level: LogLevel,
+    /// Set by a command that acts on a server.
+    #[arg(skip)]
+    pub server: Option<String>,
 }
 
 impl Global {
@@ -152,10 +155,12 @@ pub struct LimitFlags {
 
 impl LimitFlags {
     pub fn limits(&self) -> Limits {
-        let limits = self
-            .max_memory
-            .into_iter()
-            .fold(Limits::new(), Limits::max_memory);
+        self.over(Limits::new())
+    }
+
+    /// With those that were not given from `limits`.
+    pub fn over(&self, limits: Limits) -> Limits {
+        let limits = self.max_memory.into_iter().fold(limits, Limits::max_memory);
         self.max_value.into_iter().fold(limits, Limits::max_value)
     }
 }
@@ -175,6 +180,17 @@ pub struct HaltFlags {
 }
 
 impl HaltFlags {
+    /// A halt belongs to the process that drives a run, and on a server that may be any node.
+    pub fn refuse_on_server(&self) -> Result<()> {
+        let is_given =
+            self.halt_after.or(self.halt_timeout).is_some() || self.max_iterations.is_some();
+        ensure!(
+            !is_given,
+            "--halt-after, --max-iterations and --halt-timeout do not apply on a server; give the workflow a `deadline`, or cancel the run"
+        );
+        Ok(())
+    }
+
     pub fn halting(&self) -> Halting {
         let halting = self
             .halt_after

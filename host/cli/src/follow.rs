@@ -35,13 +35,13 @@ impl Goal {
 }
 
 /// Ctrl-C and SIGTERM. From when this is made, neither ends the process by itself.
-struct Signals {
+pub struct Signals {
     #[cfg(unix)]
     both: [tokio::signal::unix::Signal; 2],
 }
 
 impl Signals {
-    fn listen() -> Result<Self> {
+    pub fn listen() -> Result<Self> {
         #[cfg(unix)]
         use tokio::signal::unix::{SignalKind, signal};
         Ok(Self {
@@ -54,7 +54,7 @@ impl Signals {
     }
 
     /// Says whether it was Ctrl-C.
-    async fn next(&mut self) -> bool {
+    pub async fn next(&mut self) -> bool {
         #[cfg(unix)]
         {
             let [interrupt, terminate] = &mut self.both;
@@ -246,7 +246,18 @@ pub fn next_steps(global: &Global, run: &Run) -> Vec<String> {
 }
 
 /// A command that can be pasted. A store's URL is left out, since it may hold a password.
-fn command(global: &Global, verb: &str, id: &str) -> String {
+pub fn command(global: &Global, verb: &str, id: &str) -> String {
+    let server = global
+        .server
+        .as_ref()
+        .filter(|url| std::env::var("BACKSTITCH_SERVER").as_ref() != Ok(url));
+    if let Some(url) = server {
+        return format!(
+            "backstitch {verb} {} --server {}",
+            shell_word(id),
+            shell_word(url)
+        );
+    }
     let store = global
         .store
         .as_ref()

@@ -7,6 +7,7 @@ mod flags;
 mod follow;
 mod output;
 mod progress;
+mod remote;
 mod session;
 mod testing;
 
@@ -26,13 +27,11 @@ struct Cli {
 
 fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
-    let outcome = tokio::runtime::Runtime::new()
-        .map_err(Into::into)
-        .and_then(|runtime| {
-            let outcome = runtime.block_on(command.run(&global));
-            // Long enough for the store to close. A plugin that is stuck in a system call is left behind.
-            runtime.shutdown_timeout(std::time::Duration::from_secs(2));
-            outcome
-        });
+    let outcome = command.runtime().map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(command.run(&global));
+        // Long enough for the store to close. A plugin that is stuck in a system call is left behind.
+        runtime.shutdown_timeout(std::time::Duration::from_secs(2));
+        outcome
+    });
     outcome.unwrap_or_else(|error| exit::report(&error)).into()
 }

@@ -11,6 +11,7 @@ use backstitch_store::Store;
 use tokio::sync::Semaphore;
 
 use crate::drive::{Drivers, Launch, Order};
+use crate::hosting::Account;
 use crate::options::Driving;
 use crate::setup::Settings;
 use crate::workflow::Loaded;
@@ -44,7 +45,19 @@ pub(crate) struct Shared {
 /// What is never shared between tenants.
 pub(crate) struct Tenant {
     pub name: Name,
+    /// `None` unless the engine is a server's.
+    pub account: Option<Account>,
     equipment: OnceLock<Equipment>,
+}
+
+impl Tenant {
+    pub fn new(name: Name, account: Option<Account>) -> Self {
+        Self {
+            name,
+            account,
+            equipment: OnceLock::new(),
+        }
+    }
 }
 
 pub(crate) struct Equipment {
@@ -82,11 +95,7 @@ impl Engine {
         };
         Self {
             shared: shared.into(),
-            tenant: Tenant {
-                name: LOCAL.into(),
-                equipment: OnceLock::new(),
-            }
-            .into(),
+            tenant: Tenant::new(LOCAL.into(), None).into(),
         }
     }
 
@@ -199,6 +208,9 @@ impl Engine {
     }
 
     pub(crate) fn observe(&self, update: Update<'_>) {
+        if let Some(account) = self.account() {
+            account.watcher().observe(&self.tenant.name, update);
+        }
         self.shared
             .settings
             .observers

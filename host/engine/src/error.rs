@@ -27,6 +27,9 @@ pub enum Error {
     /// lost, and the run can be resumed.
     #[error("{0}")]
     Unavailable(String),
+    /// On a server, the tenant has no room for new work.
+    #[error("{0}")]
+    OverQuota(String),
 }
 
 impl Error {
@@ -46,6 +49,7 @@ impl From<backstitch_store::Error> for Error {
     fn from(error: backstitch_store::Error) -> Self {
         match error {
             backstitch_store::Error::Unusable(why) => Self::Invalid(why),
+            backstitch_store::Error::OverQuota(why) => Self::OverQuota(why),
             other => Self::Unavailable(other.to_string()),
         }
     }

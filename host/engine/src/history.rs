@@ -7,6 +7,7 @@ use backstitch_core::Name;
 use backstitch_core::run::{self, Command, Reply};
 use backstitch_store::RunRow;
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -20,7 +21,7 @@ const STEPS_SHOWN: usize = 1000;
 const LOGS_SHOWN: usize = 200;
 
 /// A run with its steps: what `backstitch show` prints.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Details {
     /// Where it stands.
@@ -28,6 +29,7 @@ pub struct Details {
     pub run: Run,
     /// When it was started.
     #[serde(with = "rfc3339")]
+    #[schemars(with = "String")]
     pub created: SystemTime,
     /// Why it is not moving, if it is neither moving nor finished.
     pub stalled: Option<String>,
@@ -38,7 +40,7 @@ pub struct Details {
 }
 
 /// What has happened to one step.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct StepDetails {
     /// Its path.
@@ -49,6 +51,7 @@ pub struct StepDetails {
     pub attempts: u32,
     /// When it first started.
     #[serde(with = "rfc3339")]
+    #[schemars(with = "String")]
     pub started: SystemTime,
     /// Milliseconds from then to the end of its last `run`.
     pub duration_ms: Option<f64>,
@@ -63,7 +66,7 @@ pub struct StepDetails {
 }
 
 /// One line of a step's log.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Log {
     /// How much it matters.
@@ -164,7 +167,9 @@ impl Engine {
             })
             .await?;
         let run = Run::new(&row.id, &row.workflow, &machine.report());
-        let stalled = why_stalled(&run, &machine, self.store().is_driven(row.key).await?);
+        // A server parks runs, and comes back to them by itself.
+        let is_driven = self.account().is_some() || self.store().is_driven(row.key).await?;
+        let stalled = why_stalled(&run, &machine, is_driven);
         Ok(Details {
             run,
             created: system_time(row.created),
@@ -188,38 +193,58 @@ impl Engine {
         row: &RunRow,
         mut observer: impl FnMut(Update<'_>) + Send,
     ) -> Result<run::Run, Error> {
-        let (header, workflow) = Header::read(self, row).await?;
-        let mut machine = header.machine(&workflow)?;
-        let mut callers: HashMap<run::Ticket, Name> = HashMap::new();
-        replay(self, row, |record| {
-            if let run::Event::Reply(ticket, Reply::Returned(_, logs)) = &record.1
-                && let Some(step) = callers.remove(ticket)
-            {
-                let redactor = machine.redactor();
-                for line in logs {
-                    observer(Update::Log {
-                        run: &row.id,
-                        step: &step,
-                        level: line.level,
-                        message: &redactor.text(&line.message),
-                    });
-                }
-            }
-            let output = machine.apply(record)?;
-            output
-                .notices
-                .into_iter()
-                .for_each(|notice| tell(&row.id, notice, &mut observer));
-            callers.extend(output.commands.into_iter().filter_map(
-                |(ticket, command)| match command {
-                    Command::Call(call) => Some((ticket, call.path)),
-                    _ => None,
-                },
-            ));
-            Ok(())
+        let mut teller = Teller::new(self, row).await?;
+        replay(self, row, |record| teller.tell(record, &mut observer)).await?;
+        Ok(teller.machine)
+    }
+}
+
+/// Makes of a run's records what an observer heard at the time.
+pub(crate) struct Teller {
+    pub machine: run::Run,
+    id: Name,
+    /// The path of each call in flight.
+    callers: HashMap<run::Ticket, Name>,
+}
+
+impl Teller {
+    pub async fn new(engine: &Engine, row: &RunRow) -> Result<Self, Error> {
+        let (header, workflow) = Header::read(engine, row).await?;
+        Ok(Self {
+            machine: header.machine(&workflow)?,
+            id: row.id.clone(),
+            callers: HashMap::new(),
         })
-        .await?;
-        Ok(machine)
+    }
+
+    pub fn tell(
+        &mut self,
+        record: run::Record,
+        mut observer: impl FnMut(Update<'_>),
+    ) -> Result<(), run::Refusal> {
+        if let run::Event::Reply(ticket, Reply::Returned(_, logs)) = &record.1
+            && let Some(step) = self.callers.remove(ticket)
+        {
+            let redactor = self.machine.redactor();
+            for line in logs {
+                observer(Update::Log {
+                    run: &self.id,
+                    step: &step,
+                    level: line.level,
+                    message: &redactor.text(&line.message),
+                });
+            }
+        }
+        let output = self.machine.apply(record)?;
+        for notice in output.notices {
+            tell(&self.id, notice, &mut observer);
+        }
+        for (ticket, command) in output.commands {
+            if let Command::Call(call) = command {
+                self.callers.insert(ticket, call.path);
+            }
+        }
+        Ok(())
     }
 }
 

@@ -38,6 +38,8 @@ mod error;
 mod failure;
 mod grants;
 mod history;
+#[doc(hidden)]
+pub mod hosting;
 mod middleware;
 pub mod native;
 mod observe;

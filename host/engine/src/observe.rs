@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use backstitch_core::run::{Notice, StepEvent};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -48,7 +49,7 @@ pub enum Update<'a> {
 /// The start or the end of an attempt to run, compensate or undo a step.
 ///
 /// It serialises as `--events` writes it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Event(pub(crate) StepEvent);
 

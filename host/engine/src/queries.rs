@@ -74,7 +74,7 @@ impl Engine {
         if let Some(row) = self.store().find(&self.tenant.name, id).await? {
             return Ok(row);
         }
-        if id.len() < SHORTEST_PART {
+        if id.len() < SHORTEST_PART || self.account().is_some() {
             return Err(no_such_run(id));
         }
         match &self.store().find_by_part(&self.tenant.name, id, 2).await?[..] {
@@ -89,5 +89,5 @@ impl Engine {
 }
 
 pub(crate) fn no_such_run(id: &str) -> Error {
-    Error::NotFound(format!("there is no run `{id}` in this store"))
+    Error::NotFound(format!("there is no run `{id}`"))
 }

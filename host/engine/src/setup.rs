@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use backstitch_bundle::PublicKey;
-use backstitch_store::{Memory, Postgres, Sqlite, Store};
+use backstitch_store::{Memory, Postgres, Sqlite, Store, Tenancy};
 use etcetera::BaseStrategy;
 use indexmap::IndexMap;
 
@@ -15,7 +15,7 @@ use crate::{Engine, Error, Middleware, Update, blocking, native};
 #[must_use]
 pub struct EngineBuilder {
     store: Location,
-    settings: Settings,
+    pub(crate) settings: Settings,
 }
 
 enum Location {
@@ -151,6 +151,16 @@ impl EngineBuilder {
 async fn open(location: PathBuf) -> Result<Arc<dyn Store>, Error> {
     match location.to_str() {
         Some("memory") => Ok(Arc::new(Memory::default())),
+        _ => Ok(open_shared(location).await?),
+    }
+}
+
+/// Opens a store that other processes can open too.
+pub async fn open_shared(location: PathBuf) -> Result<Arc<dyn Tenancy>, Error> {
+    match location.to_str() {
+        Some("memory") => Err(Error::invalid(
+            "a server and its tenants need a store that lasts; give --store the path of a file, or a `postgres://` URL",
+        )),
         Some("") => Err(Error::invalid(
             "the store's path is empty; give a file, or `memory`",
         )),

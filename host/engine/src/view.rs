@@ -4,13 +4,14 @@ use std::time::{Duration, SystemTime};
 
 use backstitch_core::run::{self, Report, Time};
 use backstitch_store::RunRow;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{Failure, Phase, Status, Why};
 
 /// A run's status, and what explains it. Sensitive inputs are hidden in it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Run {
     /// Its id.
@@ -33,7 +34,7 @@ pub struct Run {
 }
 
 /// A failure and where it happened.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct StepError {
     /// The step's path. Empty for the workflow as a whole.
@@ -46,7 +47,7 @@ pub struct StepError {
 }
 
 /// A step whose effect may still be there.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Outstanding {
     /// The step's path.
@@ -56,7 +57,7 @@ pub struct Outstanding {
 }
 
 /// An `interrupt` that waits for its payload.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Waiting {
     /// The step's path.
@@ -66,7 +67,7 @@ pub struct Waiting {
 }
 
 /// A run in a list.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RunSummary {
     /// Its id.
@@ -77,9 +78,11 @@ pub struct RunSummary {
     pub status: Status,
     /// When it was started.
     #[serde(with = "rfc3339")]
+    #[schemars(with = "String")]
     pub created: SystemTime,
     /// When its status, errors or waits last changed.
     #[serde(with = "rfc3339")]
+    #[schemars(with = "String")]
     pub updated: SystemTime,
     /// Its place in the list, for [`RunFilter::after`](crate::RunFilter::after).
     pub cursor: String,

@@ -15,6 +15,7 @@ pub(crate) const SLICE: Duration = Duration::from_millis(2);
 
 /// Advances the engine's epoch while any guest is running, and sleeps otherwise.
 pub(crate) struct Ticker {
+    pub is_scheduled: bool,
     signals: Arc<Signals>,
     thread: Thread,
 }
@@ -27,7 +28,7 @@ struct Signals {
 }
 
 impl Ticker {
-    pub fn start(engine: Engine) -> io::Result<Self> {
+    pub fn start(engine: Engine, is_scheduled: bool) -> io::Result<Self> {
         let signals = Arc::<Signals>::default();
         let shared = signals.clone();
         let builder = thread::Builder::new().name("backstitch-epoch".into());
@@ -35,7 +36,11 @@ impl Ticker {
             .spawn(move || tick(&engine, &shared))?
             .thread()
             .clone();
-        Ok(Self { signals, thread })
+        Ok(Self {
+            is_scheduled,
+            signals,
+            thread,
+        })
     }
 
     /// Awaits guest code. Time passes only during a poll, so a guest that waits costs nothing.

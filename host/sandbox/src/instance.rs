@@ -23,6 +23,7 @@ pub(crate) struct State {
     pub trail: Trail,
     pub session: Session,
     memory: MemoryMeter,
+    is_scheduled: bool,
 }
 
 impl State {
@@ -50,6 +51,7 @@ impl State {
             trail,
             session,
             memory,
+            is_scheduled: false,
         }
     }
 }
@@ -105,6 +107,7 @@ impl<E> Instance<E> {
         ticker: &Ticker,
         work: impl AsyncFnOnce(&mut Store<State>, &mut Option<E>) -> wasmtime::Result<T>,
     ) -> Ended<T> {
+        self.store.data_mut().is_scheduled = ticker.is_scheduled;
         let tally = self.store.data().session.tally.clone();
         let finished = {
             let work = pin!(work(&mut self.store, &mut self.exports));
@@ -155,6 +158,9 @@ fn new_store(engine: &Engine, session: Session) -> Store<State> {
     store.epoch_deadline_callback(|mut store| {
         let slices = &mut store.data_mut().session.slices;
         *slices = slices.checked_sub(1).ok_or(Exceeded::Slices)?;
+        if store.data().is_scheduled {
+            return Ok(UpdateDeadline::Yield(1));
+        }
         // Tokio's own yield lets timers and I/O run first, which a plain wake-up does not.
         Ok(UpdateDeadline::YieldCustom(
             1,

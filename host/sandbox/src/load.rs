@@ -140,6 +140,15 @@ pub(crate) fn digest(bytes: &[u8]) -> String {
     format!("sha256:{}", hex::encode(Sha256::digest(bytes)))
 }
 
+/// The digest of a component that is not too large.
+async fn measure<B: AsRef<[u8]> + Send + 'static>(bytes: B) -> Result<(Arc<str>, B), LoadError> {
+    let size = bytes.as_ref().len() as u64;
+    if size > MAX_COMPONENT {
+        return Err(LoadError::TooLarge { bytes: size });
+    }
+    Ok(blocking(move || (digest(bytes.as_ref()).into(), bytes)).await)
+}
+
 impl Sandbox {
     /// Loads a component. `on_compile` is called just before it is compiled, which can take
     /// seconds, and not at all if it is already loaded or cached.
@@ -148,38 +157,58 @@ impl Sandbox {
         bytes: impl AsRef<[u8]> + Send + 'static,
         on_compile: impl FnOnce(),
     ) -> Result<Plugin, LoadError> {
-        let size = bytes.as_ref().len() as u64;
-        if size > MAX_COMPONENT {
-            return Err(LoadError::TooLarge { bytes: size });
-        }
-        let (digest, bytes) = blocking(move || (digest(bytes.as_ref()), bytes)).await;
+        let (digest, bytes) = measure(bytes).await?;
         let entry = self.0.registry.entry(&digest);
         let mut entry = entry.lock().await;
-        let loaded = match entry.upgrade() {
+        let loaded = match self.recall(&entry, &digest).await? {
             Some(loaded) => loaded,
-            None => Arc::new(self.load_anew(digest.into(), bytes, on_compile).await?),
+            None => Arc::new(self.compile(digest, bytes, on_compile).await?),
         };
         *entry = Arc::downgrade(&loaded);
         Ok(Plugin::new(self.clone(), loaded))
     }
 
-    async fn load_anew(
+    /// Loads a component if that needs no compiling, and runs none of it.
+    pub async fn load_cached(
+        &self,
+        bytes: impl AsRef<[u8]> + Send + 'static,
+    ) -> Result<Option<Plugin>, LoadError> {
+        let (digest, _) = measure(bytes).await?;
+        let entry = self.0.registry.entry(&digest);
+        let mut entry = entry.lock().await;
+        Ok(self.recall(&entry, &digest).await?.map(|loaded| {
+            *entry = Arc::downgrade(&loaded);
+            Plugin::new(self.clone(), loaded)
+        }))
+    }
+
+    /// The plugin from memory, or else from the cache.
+    async fn recall(
+        &self,
+        entry: &Weak<Loaded>,
+        digest: &Arc<str>,
+    ) -> Result<Option<Arc<Loaded>>, LoadError> {
+        if let Some(loaded) = entry.upgrade() {
+            return Ok(Some(loaded));
+        }
+        let (shared, key) = (self.0.clone(), digest.clone());
+        let cached = blocking(move || shared.cache.as_ref()?.get::<Manifest>(&key)).await;
+        let Some((component, manifest)) = cached else {
+            return Ok(None);
+        };
+        Ok(Some(Arc::new(Loaded {
+            digest: digest.clone(),
+            linked: self.link(&component, &manifest.imports)?,
+            manifest,
+        })))
+    }
+
+    async fn compile(
         &self,
         digest: Arc<str>,
         bytes: impl AsRef<[u8]> + Send + 'static,
         on_compile: impl FnOnce(),
     ) -> Result<Loaded, LoadError> {
-        let (shared, key) = (self.0.clone(), digest.clone());
-        let cached = blocking(move || shared.cache.as_ref()?.get::<Manifest>(&key)).await;
-        if let Some((component, manifest)) = cached {
-            let linked = self.link(&component, &manifest.imports)?;
-            return Ok(Loaded {
-                digest,
-                manifest,
-                linked,
-            });
-        }
-
         let imports = shape::check(bytes.as_ref())?;
         on_compile();
         let engine = self.0.engine.clone();

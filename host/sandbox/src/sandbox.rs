@@ -40,6 +40,9 @@ pub struct Config {
     /// Whether to reserve address space for all instances up front, which makes fresh ones
     /// cheap. Default true. Where that fails, instances are allocated on demand anyway.
     pub pooled: bool,
+    /// Whether something else keeps guests from taking every thread. A guest whose time slice is over
+    /// is then ready again at once, rather than when its thread is next idle. Default false.
+    pub is_scheduled: bool,
     /// How long a plugin may take to start and list its steps. Default 30s; past it, it is refused.
     pub describe_timeout: Duration,
     /// Addresses to use for these lower-case names instead of asking DNS; port 0 stands for the
@@ -53,6 +56,7 @@ impl Default for Config {
             cache_dir: None,
             instances: 256,
             pooled: true,
+            is_scheduled: false,
             describe_timeout: Duration::from_secs(30),
             hosts: BTreeMap::new(),
         }
@@ -103,7 +107,7 @@ impl Sandbox {
         };
         Ok(Self(Arc::new(Shared {
             linker: capability::linker(&engine)?,
-            ticker: Ticker::start(engine.clone())?,
+            ticker: Ticker::start(engine.clone(), config.is_scheduled)?,
             cache: config.cache_dir.map(|dir| Cache::new(dir, engine.clone())),
             registry: Registry::default(),
             describe_timeout: config.describe_timeout,

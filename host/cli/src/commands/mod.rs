@@ -1,6 +1,7 @@
 //! The subcommands, a file for each job.
 
 mod check;
+mod deploy;
 mod drill;
 mod graph;
 mod inspect;
@@ -11,10 +12,13 @@ mod registry;
 mod resume;
 mod run;
 mod runs;
+mod serve;
 mod show;
 mod signing;
 mod stop;
+mod tenant;
 mod test;
+mod token;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -42,12 +46,24 @@ pub enum Command {
     Pull(registry::Pull),
     Test(test::Test),
     Drill(drill::Drill),
+    Tenant(tenant::Tenant),
+    Token(token::Token),
+    Serve(serve::Serve),
+    Deploy(deploy::Deploy),
+    Compile(serve::Compile),
     Schema(reference::Schema),
     Wit(reference::Wit),
     Completions(reference::Completions),
 }
 
 impl Command {
+    pub fn runtime(&self) -> std::io::Result<tokio::runtime::Runtime> {
+        match self {
+            Self::Serve(_) => backstitch::hosting::Host::runtime(),
+            _ => tokio::runtime::Runtime::new(),
+        }
+    }
+
     pub async fn run(self, global: &Global) -> Result<Exit> {
         match self {
             Self::Run(command) => command.run(global).await,
@@ -68,6 +84,11 @@ impl Command {
             Self::Pull(command) => command.run(global).await,
             Self::Test(command) => command.run(global).await,
             Self::Drill(command) => command.run(global).await,
+            Self::Tenant(command) => command.run(global).await,
+            Self::Token(command) => command.run(global).await,
+            Self::Serve(command) => command.run(global).await,
+            Self::Deploy(command) => command.run(global).await,
+            Self::Compile(command) => command.run().await,
             Self::Schema(command) => command.run(),
             Self::Wit(command) => command.run(),
             Self::Completions(command) => command.run(),

@@ -1,10 +1,12 @@
 use anyhow::Result;
+use backstitch_server::wire::ResumeRun;
 use clap::Args;
 
 use crate::data::read_json;
 use crate::exit::Exit;
 use crate::flags::{Global, HaltFlags, Reporting};
 use crate::follow::Goal;
+use crate::remote::ServerFlag;
 use crate::session::Session;
 
 /// Carry on a run that is halted or whose process died, or answer an interrupt
@@ -28,6 +30,8 @@ pub struct Resume {
     #[command(flatten)]
     reporting: Reporting,
     #[command(flatten)]
+    server: ServerFlag,
+    #[command(flatten)]
     halting: HaltFlags,
 }
 
@@ -37,6 +41,32 @@ impl Resume {
             .payload
             .map(|text| read_json("--payload", &text))
             .transpose()?;
+        if let Some(remote) = self.server.connect(global)? {
+            self.halting.refuse_on_server()?;
+            if let Some(correlation) = &self.correlation {
+                return remote
+                    .follow(
+                        Goal::Result,
+                        &self.reporting,
+                        &["interrupts", correlation],
+                        &payload,
+                    )
+                    .await;
+            }
+            let id = remote.subject(&self.run.unwrap_or_default()).await?;
+            let request = ResumeRun {
+                step: self.step,
+                payload,
+            };
+            return remote
+                .follow(
+                    Goal::Result,
+                    &self.reporting,
+                    &["runs", &id, "resume"],
+                    &request,
+                )
+                .await;
+        }
         let resume = backstitch::Resume::new().halting(self.halting.halting());
         let resume = payload
             .into_iter()

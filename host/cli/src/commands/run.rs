@@ -1,8 +1,9 @@
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use anyhow::Result;
-use backstitch::{Start, Workflow};
+use anyhow::{Result, ensure};
+use backstitch::{Grants, Limits, Start, Workflow};
+use backstitch_server::wire::StartRun;
 use clap::Args;
 use serde_json::{Map, Value};
 
@@ -10,6 +11,7 @@ use crate::data::{as_map, read_file, read_json, split_input};
 use crate::exit::Exit;
 use crate::flags::{Global, GrantFlags, HaltFlags, LimitFlags, Reporting, TrustFlags};
 use crate::follow::Goal;
+use crate::remote::{Remote, ServerFlag};
 use crate::session::Session;
 
 /// Run a workflow, and print its result as JSON
@@ -18,7 +20,7 @@ use crate::session::Session;
     after_help = "Example:\n  backstitch run checkout.yaml -i sku=A1 -i quantity=2 --allow-http https://shop.example.com"
 )]
 pub struct Run {
-    /// The workflow: a file, a bundle or oci://…
+    /// The workflow: a file, a bundle or oci://…; with --server that is deployed first, or give a deployed name
     file: PathBuf,
     #[command(flatten)]
     given: InputFlags,
@@ -38,6 +40,8 @@ pub struct Run {
     fail_at: Vec<String>,
     #[command(flatten)]
     trust: TrustFlags,
+    #[command(flatten)]
+    server: ServerFlag,
     #[command(flatten)]
     halting: HaltFlags,
     #[command(flatten)]
@@ -63,19 +67,23 @@ pub struct InputFlags {
 impl InputFlags {
     /// `read` makes a value of the text that was given for an input.
     pub fn inputs(&self, read: impl Fn(&str, &str) -> Value) -> Result<Map<String, Value>> {
-        let mut inputs = as_map(
+        let mut inputs = self.file_inputs()?;
+        for input in &self.input {
+            let (name, text) = split_input(input)?;
+            inputs.insert(name.into(), read(name, text));
+        }
+        Ok(inputs)
+    }
+
+    fn file_inputs(&self) -> Result<Map<String, Value>> {
+        as_map(
             "--inputs",
             self.inputs
                 .as_deref()
                 .map(read_file)
                 .transpose()?
                 .unwrap_or_default(),
-        )?;
-        for input in &self.input {
-            let (name, text) = split_input(input)?;
-            inputs.insert(name.into(), read(name, text));
-        }
-        Ok(inputs)
+        )
     }
 
     pub fn context(&self) -> Result<Map<String, Value>> {
@@ -92,6 +100,9 @@ impl InputFlags {
 
 impl Run {
     pub async fn run(self, global: &Global) -> Result<Exit> {
+        if let Some(remote) = self.server.connect(global)? {
+            return self.run_on(&remote).await;
+        }
         let session = Session::with(global, self.trust.builder().store(global.store()?)).await?;
         let workflow = session.engine.load(&self.file).await?;
         let start = self.start(&workflow)?;
@@ -106,6 +117,47 @@ impl Run {
                 Goal::Result,
                 self.reporting.json,
                 session.engine.start(&workflow, start),
+            )
+            .await
+    }
+
+    async fn run_on(self, remote: &Remote) -> Result<Exit> {
+        self.halting.refuse_on_server()?;
+        ensure!(
+            self.grants.grants()? == Grants::new() && self.limits.limits() == Limits::new(),
+            "on a server, grants and limits are the tenant's; its operator gives them with `backstitch tenant set`"
+        );
+        let texts = self
+            .given
+            .input
+            .iter()
+            .map(|input| split_input(input).map(|(name, text)| (name.into(), text.into())));
+        let request = StartRun {
+            inputs: Some(self.given.file_inputs()?),
+            text_inputs: texts.collect::<Result<_>>()?,
+            context: Some(self.given.context()?),
+            id: self.id,
+            concurrency: if self.sequential {
+                Some(NonZeroUsize::MIN)
+            } else {
+                self.concurrency
+            },
+            fail_at: self.fail_at,
+        };
+        let name = match self
+            .file
+            .to_str()
+            .filter(|name| !self.file.is_file() && !name.contains('/'))
+        {
+            Some(name) => name.into(),
+            None => remote.deploy(&self.file, None, &self.trust).await?.name,
+        };
+        remote
+            .follow(
+                Goal::Result,
+                &self.reporting,
+                &["workflows", &name, "runs"],
+                &request,
             )
             .await
     }

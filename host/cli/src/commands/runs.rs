@@ -5,6 +5,7 @@ use clap::Args;
 use crate::exit::Exit;
 use crate::flags::Global;
 use crate::output::{escape, local_time, print, print_json, say, table};
+use crate::remote::ServerFlag;
 use crate::session::Session;
 
 /// How many runs a table shows unless it is told. A program is given them all.
@@ -26,6 +27,8 @@ pub struct Runs {
     /// Print a JSON list
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    server: ServerFlag,
 }
 
 impl Runs {
@@ -42,7 +45,18 @@ impl Runs {
             .as_deref()
             .into_iter()
             .fold(filter, RunFilter::workflow);
-        let runs = Session::open(global).await?.engine.runs(filter).await?;
+        let runs = match self.server.connect(global)? {
+            Some(remote) => {
+                remote
+                    .runs(
+                        self.status,
+                        self.workflow.as_deref(),
+                        limit.saturating_add(1),
+                    )
+                    .await?
+            }
+            None => Session::open(global).await?.engine.runs(filter).await?,
+        };
         let (shown, more) = runs.split_at(runs.len().min(limit));
         match shown {
             _ if self.json => print_json(&shown)?,

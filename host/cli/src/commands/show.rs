@@ -8,6 +8,7 @@ use crate::exit::Exit;
 use crate::flags::Global;
 use crate::follow::{next_steps, troubles};
 use crate::output::{duration, escape, indented, local_time, print, print_json, table, word};
+use crate::remote::ServerFlag;
 use crate::session::Session;
 
 /// How much of a result is shown in a row. `--json` has all of it.
@@ -22,11 +23,20 @@ pub struct Show {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    server: ServerFlag,
 }
 
 impl Show {
     pub async fn run(self, global: &Global) -> Result<Exit> {
-        let details = Session::open(global).await?.engine.show(&self.run).await?;
+        let remote = self.server.connect(global)?;
+        let (details, global) = match &remote {
+            Some(remote) => (remote.show(&self.run).await?, &remote.global),
+            None => (
+                Session::open(global).await?.engine.show(&self.run).await?,
+                global,
+            ),
+        };
         if self.json {
             print_json(&details)
         } else {

@@ -1,11 +1,13 @@
 //! `undo` and `cancel`.
 
 use anyhow::Result;
+use backstitch_server::wire::{CancelRun, UndoRun};
 use clap::Args;
 
 use crate::exit::Exit;
 use crate::flags::{Global, Reporting};
 use crate::follow::Goal;
+use crate::remote::ServerFlag;
 use crate::session::Session;
 
 /// Roll a run back, even a finished one, or try again what keeps it stuck
@@ -21,10 +23,26 @@ pub struct Undo {
     skip: Vec<String>,
     #[command(flatten)]
     reporting: Reporting,
+    #[command(flatten)]
+    server: ServerFlag,
 }
 
 impl Undo {
     pub async fn run(self, global: &Global) -> Result<Exit> {
+        if let Some(remote) = self.server.connect(global)? {
+            let (id, request) = (
+                remote.subject(&self.run).await?,
+                UndoRun { skip: self.skip },
+            );
+            return remote
+                .follow(
+                    Goal::Undo,
+                    &self.reporting,
+                    &["runs", &id, "undo"],
+                    &request,
+                )
+                .await;
+        }
         let session = Session::open(global).await?;
         let id = session.subject(&self.run).await?;
         session
@@ -52,10 +70,28 @@ pub struct Cancel {
     reason: Option<String>,
     #[command(flatten)]
     reporting: Reporting,
+    #[command(flatten)]
+    server: ServerFlag,
 }
 
 impl Cancel {
     pub async fn run(self, global: &Global) -> Result<Exit> {
+        if let Some(remote) = self.server.connect(global)? {
+            let (id, request) = (
+                remote.subject(&self.run).await?,
+                CancelRun {
+                    reason: self.reason,
+                },
+            );
+            return remote
+                .follow(
+                    Goal::Cancel,
+                    &self.reporting,
+                    &["runs", &id, "cancel"],
+                    &request,
+                )
+                .await;
+        }
         let session = Session::open(global).await?;
         let id = session.subject(&self.run).await?;
         session

@@ -9,6 +9,7 @@ mod registries;
 mod rehearsing;
 mod rogues;
 mod running;
+mod server;
 mod sharing;
 mod stores;
 mod support;

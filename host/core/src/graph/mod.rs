@@ -45,6 +45,12 @@ pub fn draw(plan: &Plan, format: Format, expand: bool) -> Result<String, TooLarg
     match format {
         Format::Mermaid => Ok(mermaid::write(&diagram)),
         Format::Dot => Ok(dot::write(&diagram)),
-        Format::Svg => svg::write(&diagram),
+        Format::Svg => svg::write(&diagram, true),
     }
+}
+
+/// The expanded SVG without its style sheet, for a page that has its own. Each step is a group whose
+/// `data-step` is its name, inside the groups of the steps around it.
+pub fn draw_unstyled(plan: &Plan) -> Result<String, TooLarge> {
+    svg::write(&Diagram::of(plan, true)?, false)
 }

@@ -67,8 +67,8 @@ impl Drawing {
     }
 }
 
-pub(super) fn write(diagram: &Diagram) -> Result<String, TooLarge> {
-    let steps = graph(&diagram.graph)?;
+pub(super) fn write(diagram: &Diagram, is_styled: bool) -> Result<String, TooLarge> {
+    let steps = graph(&diagram.graph, is_styled)?;
     let about = diagram
         .description
         .as_ref()
@@ -88,20 +88,29 @@ pub(super) fn write(diagram: &Diagram) -> Result<String, TooLarge> {
     );
     let inner = steps.size.width.max(heading_width).ceil();
     let (width, height) = (inner + 2.0 * MARGIN, top + steps.size.height + MARGIN);
+    let style = if is_styled {
+        format!("<style>\n{STYLE}\n</style>\n")
+    } else {
+        String::new()
+    };
     Ok(format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
-         viewBox=\"0 0 {width} {height}\" role=\"img\">\n<title>{}</title>\n<style>\n{STYLE}\n</style>\n{}{heading}{}</svg>\n",
+         viewBox=\"0 0 {width} {height}\" role=\"img\">\n<title>{}</title>\n{style}{}{heading}{}</svg>\n",
         escaped(&diagram.title),
         rectangle("page", Size { width, height }, 12.0),
         steps.at(MARGIN + (inner - steps.size.width) / 2.0, top),
     ))
 }
 
-fn graph(of: &Graph) -> Result<Drawing, TooLarge> {
+fn graph(of: &Graph, is_styled: bool) -> Result<Drawing, TooLarge> {
     if of.nodes.iter().any(|node| node.id > MAX_NODES) {
         return Err(TooLarge::Picture);
     }
-    let nodes = of.nodes.iter().map(node).collect::<Result<Vec<_>, _>>()?;
+    let nodes = of
+        .nodes
+        .iter()
+        .map(|of| node(of, is_styled))
+        .collect::<Result<Vec<_>, _>>()?;
     let sizes: Vec<_> = nodes.iter().map(|node| node.size).collect();
     let layout = arrange(&sizes, &of.edges)?;
     let arrows = layout.routes.iter().map(|route| arrow(route));
@@ -115,10 +124,10 @@ fn graph(of: &Graph) -> Result<Drawing, TooLarge> {
     })
 }
 
-fn node(of: &Node) -> Result<Drawing, TooLarge> {
+fn node(of: &Node, is_styled: bool) -> Result<Drawing, TooLarge> {
     let head = head(of);
     let branches = of.branches.iter().map(|branch| {
-        let steps = graph(&branch.graph)?;
+        let steps = graph(&branch.graph, is_styled)?;
         Ok(match &branch.label {
             Some(label) => Case::Labelled(label, steps),
             None => Case::Only(steps),
@@ -140,6 +149,10 @@ fn node(of: &Node) -> Result<Drawing, TooLarge> {
     let mut markup = rectangle(&class, size, 9.0) + &head.markup;
     if !of.branches.is_empty() {
         markup += &body.at((size.width - body.size.width) / 2.0, head.size.height);
+    }
+    if !is_styled {
+        let name = escaped(&of.name).replace('"', "&quot;");
+        markup = format!("<g data-step=\"{name}\">\n{markup}</g>\n");
     }
     Ok(Drawing { size, markup })
 }

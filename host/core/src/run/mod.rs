@@ -78,6 +78,11 @@ impl Run {
         self.world.with(|state| !state.requests.is_empty())
     }
 
+    /// Whether it is being handed over. A new driver must then begin with [`Event::Crashed`] too.
+    pub fn is_suspended(&self) -> bool {
+        self.world.with(|state| state.control.suspended)
+    }
+
     /// Where the run stands.
     pub fn status(&self) -> Status {
         self.world.with(|state| state.status())

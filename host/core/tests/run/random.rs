@@ -186,3 +186,17 @@ fn crashes_halts_cancels_and_undos_may_come_at_any_time() {
         });
     }
 }
+
+#[test]
+fn a_run_may_be_handed_over_at_any_time() {
+    for seed in seeds(300) {
+        let (mut random, mut left) = (Rng::with_seed(seed), 3);
+        Case::new(seed, 12).live(|sim| {
+            if left > 0 && random.u32(..8) == 0 && sim.try_send(Event::Suspend).is_ok() {
+                left -= 1;
+                while sim.run.has_requests() && sim.advance() {}
+                crash_and_recover(sim);
+            }
+        });
+    }
+}

@@ -4,16 +4,17 @@ use backstitch_core::expression::Template;
 use backstitch_core::run::{Arguments, Resolution, check_is_map};
 use backstitch_core::{Failure, Json, Name, code};
 use backstitch_sandbox::{Access, Evaluator};
+use futures::future::OptionFuture;
 
 use crate::Error;
 use crate::drive::Context;
+use crate::hosting::{Account, Slot};
 
 /// The run checks what comes out against its own limits, which must not block a rollback.
-fn evaluator(context: &Context) -> Result<Evaluator, Error> {
-    Ok(context
-        .engine
-        .equipment()?
-        .evaluator(context.header.limits.at_least_default()))
+async fn evaluator(context: &Context) -> Result<(Evaluator, Option<Slot>), Error> {
+    let (engine, limits) = (&context.engine, context.header.limits.at_least_default());
+    let slot = OptionFuture::from(engine.account().map(Account::evaluation_slot)).await;
+    Ok((engine.equipment()?.evaluator(limits), slot))
 }
 
 pub async fn expressions(
@@ -21,14 +22,12 @@ pub async fn expressions(
     sources: &[Name],
     variables: &Json,
 ) -> Result<Result<Vec<Json>, String>, Error> {
+    let (evaluator, _slot) = evaluator(context).await?;
     let sources: Vec<&str> = sources.iter().map(|source| &**source).collect();
     let quote =
         |index: usize, why: &str| format!("in `{:.200}`: {why}", sources.get(index).unwrap_or(&""));
     Ok(
-        match evaluator(context)?
-            .evaluate_all(&sources, &variables.to_json())
-            .await
-        {
+        match evaluator.evaluate_all(&sources, &variables.to_json()).await {
             Ok(texts) => texts
                 .iter()
                 .enumerate()
@@ -45,7 +44,8 @@ pub async fn template(
     variables: &Json,
     escape_html: bool,
 ) -> Result<Result<Vec<Json>, String>, Error> {
-    let rendered = evaluator(context)?
+    let (evaluator, _slot) = evaluator(context).await?;
+    let rendered = evaluator
         .render(text, &variables.to_json(), escape_html)
         .await;
     Ok(rendered

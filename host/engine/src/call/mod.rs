@@ -17,7 +17,7 @@ use backstitch_core::run::{
 use futures::future::BoxFuture;
 pub(crate) use host::CallHost;
 pub(crate) use plugin::WaitingWrappers;
-pub(crate) use powers::Powers;
+pub(crate) use powers::{Powers, read_secrets};
 use tracing::Instrument;
 pub(crate) use wire::from_wire;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use backstitch_core::run::{Function, Invocation, Outcome, Redactor, Reply};
 use backstitch_core::{Failure, Json, Name, code};
 use backstitch_sandbox::{Phase, Request};
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
@@ -15,6 +15,7 @@ use super::evaluate::unseal;
 use super::wire::{read_outcome, to_wire};
 use super::{CallHost, native};
 use crate::drive::Context;
+use crate::hosting::{Account, Slot};
 use crate::{Error, locked};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5 * 60);
@@ -26,6 +27,8 @@ struct Ongoing {
     attempt: u32,
     /// What is left of a native step's timeout. The sandbox keeps its own.
     time_left: Option<Duration>,
+    /// On a server. After `answer`, whose instance must go first.
+    slot: Option<Slot>,
 }
 
 /// Wrappers that wait in `run-body`, by idempotency key. One that is not here starts again, and is
@@ -38,7 +41,8 @@ impl WaitingWrappers {
         let Function::Wrap(bodies) = &invocation.function else {
             return None;
         };
-        let (ongoing, _) = locked(&self.0).remove(&invocation.key)?;
+        let (mut ongoing, _) = locked(&self.0).remove(&invocation.key)?;
+        ongoing.slot.iter_mut().for_each(Slot::stop_idling);
         (ongoing.attempt == invocation.attempt && ongoing.host.carry_on(bodies)).then_some(ongoing)
     }
 }
@@ -77,6 +81,7 @@ pub async fn call(
             .waiting_wrappers
             .clone()
             .try_acquire_owned()
+        && ongoing.slot.as_mut().is_none_or(Slot::try_to_idle)
     {
         ongoing.time_left = time_left.map(|left| left.saturating_sub(began.elapsed()));
         locked(&context.wrappers.0).insert(invocation.key, (ongoing, permit));
@@ -139,15 +144,14 @@ async fn begin(
             host,
             attempt: *attempt,
             time_left: Some(timeout),
+            slot: None,
         }));
     };
-    let meta = Json::object(
-        context
-            .header
-            .traceparent
-            .as_deref()
-            .map(|traceparent| ("traceparent", traceparent.into())),
-    );
+    let account = context.engine.account();
+    let slot = OptionFuture::from(account.map(Account::call_slot)).await;
+    let traceparent = account.and_then(|account| account.watcher().traceparent());
+    let traceparent = traceparent.or_else(|| context.header.traceparent.clone());
+    let meta = Json::object(traceparent.map(|text| ("traceparent", text.into())));
     let call = backstitch_sandbox::Call {
         step: target.step.to_string(),
         args: args.to_json(),
@@ -185,5 +189,6 @@ async fn begin(
         host,
         attempt: *attempt,
         time_left: None,
+        slot,
     }))
 }

@@ -8,6 +8,7 @@ use backstitch_core::load::{Allow, Reuse};
 use backstitch_sandbox::{Access, Connections, Origin, Secrets, Warm};
 
 use crate::drive::Header;
+use crate::hosting::Account;
 use crate::{Engine, Error, Grants, Limits, Workflow};
 
 /// A file that is longer is surely the wrong one.
@@ -54,12 +55,17 @@ impl Empowered {
 impl Powers {
     pub async fn new(engine: &Engine, workflow: &Workflow, header: &Header) -> Result<Self, Error> {
         let (equipment, code) = (engine.equipment()?, engine.code(workflow).await?);
-        let secrets = Secrets::new(read_secrets(engine, &header.grants)?);
+        let terms = engine.account().and_then(Account::terms);
+        let granted = terms.as_ref().map_or(&header.grants, |terms| &terms.grants);
+        let secrets = Secrets::new(match &terms {
+            Some(terms) => terms.secrets()?,
+            None => read_secrets(&engine.shared.settings.secrets, granted)?,
+        });
         let open = |grants| {
             Access::new(grants, &secrets, header.limits.0, &equipment.connections)
                 .map_err(Error::invalid)
         };
-        let operator = open(header.grants.sandbox.clone())?;
+        let operator = open(granted.sandbox.clone())?;
         let mut for_the_run = None;
 
         let mut plugins = HashMap::new();
@@ -67,7 +73,7 @@ impl Powers {
             let access = if plugin.allow == Allow::default() {
                 operator.clone()
             } else {
-                open(narrow(&header.grants, &plugin.name, &plugin.allow)?)?
+                open(narrow(granted, &plugin.name, &plugin.allow)?)?
             };
             // Better now than half-way through a rollback.
             plugin
@@ -83,6 +89,7 @@ impl Powers {
                 )));
             }
             let warm = match plugin.reuse {
+                _ if terms.as_ref().is_some_and(|terms| !terms.keeps_instances) => None,
                 Reuse::Call => None,
                 Reuse::Run => Some(
                     for_the_run
@@ -131,11 +138,11 @@ fn narrow(
     ))
 }
 
-fn read_secrets(engine: &Engine, grants: &Grants) -> Result<Vec<(String, String)>, Error> {
-    let read = |name: &String| match (
-        grants.secret_files.get(name),
-        engine.shared.settings.secrets.get(name),
-    ) {
+pub fn read_secrets(
+    given: &HashMap<String, String>,
+    grants: &Grants,
+) -> Result<Vec<(String, String)>, Error> {
+    let read = |name: &String| match (grants.secret_files.get(name), given.get(name)) {
         (Some(file), _) => read_secret_file(file).map_err(|why| {
             format!(
                 "cannot read the secret {name} from {}: {why}",

@@ -53,6 +53,7 @@ async fn start(
         grants: grants.clone(),
         limits: *limits,
         traceparent: traceparent.clone(),
+        deployed_as: None,
     };
     let (workflow, driving) = (parent.workflow.clone(), parent.driving.for_child());
     parent

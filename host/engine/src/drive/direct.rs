@@ -58,7 +58,11 @@ impl Engine {
             let (link, seat) = self.link_or_seat(&row.id);
             let answer = link.send(order.clone());
             if let Some(seat) = seat {
-                tokio::spawn(self.clone().take_over(row.clone(), seat, driving.clone()));
+                tokio::spawn(self.fairly(self.clone().take_over(
+                    row.clone(),
+                    seat,
+                    driving.clone(),
+                )));
             }
             match answer.await {
                 // That driver was about to store a run with the same id.
@@ -102,7 +106,8 @@ impl Engine {
             let ending = match self.recover(&row, driving).await {
                 Ok(Some((context, run, stored))) => {
                     _ = seat.key.set(row.key);
-                    if run.status().is_active() {
+                    // A server's sweep finds them, and leaves those that are parked.
+                    if run.status().is_active() && self.account().is_none() {
                         self.wake_children(&row, &context.driving).await;
                     }
                     let mut driver = Driver::new(context, run, stored, seat);
@@ -145,8 +150,9 @@ impl Engine {
             Ok(Some((Arc::new(context), run, stored)))
         };
         let recovered = recovered.await;
-        if recovered.is_err() {
-            self.abandon(Some(claim), Some(0)).await;
+        if let Err(error) = &recovered {
+            self.abandon(Some(claim), Some(self.set_back(&row.id, error)))
+                .await;
         }
         recovered
     }
@@ -174,7 +180,7 @@ impl Engine {
     }
 
     /// Lets another process have a run that this one cannot go on with, if the store will hear of it.
-    pub(super) async fn abandon(&self, claim: Option<Claim>, due: Option<Time>) {
+    pub(crate) async fn abandon(&self, claim: Option<Claim>, due: Option<Time>) {
         if let Some(claim) = claim {
             _ = self
                 .store()

@@ -19,6 +19,7 @@ use tracing::Instrument;
 use super::orders::{Answer, Order, Request};
 use super::registry::{Ending, Seat};
 use super::{Context, POLL, patiently};
+use crate::hosting::{Account, Parking};
 use crate::observe::tell;
 use crate::{Error, Run, Update, call};
 
@@ -42,6 +43,7 @@ pub struct Driver {
     pub unborn: Option<NewRun>,
     pub has_signals: bool,
     seat: Seat,
+    parking: Parking,
 
     /// The next write, and what waits for it.
     batch: Append,
@@ -78,6 +80,7 @@ impl Driver {
             unborn: None,
             has_signals: false,
             seat,
+            parking: Parking::default(),
             batch: Append {
                 from: stored,
                 ..Append::default()
@@ -100,13 +103,24 @@ impl Driver {
             id = &**self.context.id(),
             workflow = &*self.run.plan().name
         );
+        let Context { engine, header, .. } = &*self.context;
+        if let Some(account) = engine.account() {
+            account
+                .watcher()
+                .adopt(&span, &engine.tenant.name, header.traceparent.as_deref());
+        }
         let ending = self.turn_until_rest().instrument(span).await;
         self.tasks.shutdown().await;
         if let Err(error) = &ending {
-            tracing::error!(run = &**self.context.id(), "{error}");
-            self.context
-                .engine
-                .abandon(self.context.claim.get().copied(), Some(0))
+            let (engine, id) = (&self.context.engine, self.context.id());
+            if engine.account().is_none() {
+                tracing::error!(run = &**id, "{error}");
+            }
+            engine
+                .abandon(
+                    self.context.claim.get().copied(),
+                    Some(engine.set_back(id, error)),
+                )
                 .await;
             self.answers
                 .drain(..)
@@ -149,7 +163,9 @@ impl Driver {
 
     pub fn apply(&mut self, event: Event) -> Result<(), Refusal> {
         self.run.check(&event)?;
-        if !std::mem::replace(&mut self.is_moving, true) && self.run.has_requests() {
+        if !std::mem::replace(&mut self.is_moving, true)
+            && (self.run.has_requests() || self.run.is_suspended())
+        {
             self.apply(Event::Crashed)?;
         }
         self.time = self.now();
@@ -185,7 +201,9 @@ impl Driver {
                 reply = reply => (ticket, reply),
             }
         };
-        let task = self.tasks.spawn(guarded.in_current_span());
+        let task = self
+            .tasks
+            .spawn(self.context.engine.fairly(guarded.in_current_span()));
         self.in_flight.insert(ticket, (task, is_evaluation));
         self.evaluations += usize::from(is_evaluation);
     }
@@ -217,6 +235,15 @@ impl Driver {
         }
         while let Ok(request) = self.seat.mailbox.try_recv() {
             self.take_request(request).await;
+        }
+
+        let is_draining = self
+            .context
+            .engine
+            .account()
+            .is_some_and(Account::is_draining);
+        if is_draining && self.is_moving && !self.run.is_suspended() {
+            _ = self.apply(Event::Suspend);
         }
 
         let now = Instant::now();
@@ -264,15 +291,21 @@ impl Driver {
     }
 
     /// How to leave the run, if this driver has no more to do.
-    fn release(&self) -> Option<Release> {
-        let is_active = self.run.status().is_active();
-        let is_done = !self.is_moving || (!is_active && !self.run.has_requests());
-        is_done.then(|| Release {
-            due: if is_active {
-                Some(0)
-            } else {
-                self.run.wake_at()
-            },
+    fn release(&mut self) -> Option<Release> {
+        let (engine, is_active) = (&self.context.engine, self.run.status().is_active());
+        if self.is_moving && (is_active || self.run.has_requests()) {
+            let key = self.context.claim.get().map(|claim| claim.run);
+            return self
+                .parking
+                .release(engine, &self.run, key, self.batch.from);
+        }
+        let due = if is_active {
+            Some(0)
+        } else {
+            self.run.wake_at()
+        };
+        Some(Release {
+            due: due.map(|due| engine.not_before(self.context.id(), due)),
         })
     }
 

@@ -25,6 +25,9 @@ pub struct Header {
     pub limits: Limits,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub traceparent: Option<String>,
+    /// On a server, the name that its workflow was deployed under.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deployed_as: Option<Name>,
 }
 
 impl Header {
@@ -50,10 +53,15 @@ impl Header {
     }
 }
 
+const SET_ASIDE: &str = "is damaged and has been set aside, which affects no other run";
+
 fn damaged(id: &str, why: &str) -> Error {
-    Error::Unavailable(format!(
-        "the run {id} is damaged and has been set aside, which affects no other run: {why}"
-    ))
+    Error::Unavailable(format!("the run {id} {SET_ASIDE}: {why}"))
+}
+
+/// Whether the error is about one run, rather than the store or the machine.
+pub fn is_damage(error: &Error) -> bool {
+    matches!(error, Error::Unavailable(why) if why.contains(SET_ASIDE))
 }
 
 /// Gives `apply` each record of the run in turn, and says how many there are.
@@ -64,28 +72,33 @@ pub async fn replay(
 ) -> Result<u64, Error> {
     let mut count = 0;
     loop {
-        let records =
-            engine
-                .store()
-                .records(row.key, count)
-                .await
-                .map_err(|error| match error {
-                    backstitch_store::Error::Damaged(why) => damaged(&row.id, &why),
-                    other => other.into(),
-                })?;
-        if records.is_empty() {
-            return Ok(count);
-        }
-        for record in records {
-            count += 1;
-            apply(record).map_err(|why| {
-                damaged(
-                    &row.id,
-                    &format!("record {count} does not follow from those before it: {why}"),
-                )
-            })?;
+        match replay_some(engine, row, count, &mut apply).await? {
+            0 => return Ok(count),
+            read => count += read,
         }
     }
+}
+
+/// The same for about a megabyte of the records after the first `from`. There are none at the end.
+pub async fn replay_some(
+    engine: &Engine,
+    row: &RunRow,
+    from: u64,
+    mut apply: impl FnMut(Record) -> Result<(), Refusal>,
+) -> Result<u64, Error> {
+    let records = engine.store().records(row.key, from).await;
+    let records = records.map_err(|error| match error {
+        backstitch_store::Error::Damaged(why) => damaged(&row.id, &why),
+        other => other.into(),
+    })?;
+    let read = records.len() as u64;
+    for (number, record) in (from + 1..).zip(records) {
+        apply(record).map_err(|why| {
+            let why = format!("record {number} does not follow from those before it: {why}");
+            damaged(&row.id, &why)
+        })?;
+    }
+    Ok(read)
 }
 
 /// Makes a request that is safe to repeat, and rides out a blip.

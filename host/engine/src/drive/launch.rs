@@ -92,6 +92,7 @@ impl Launch {
             grants: start.grants,
             limits: start.limits,
             traceparent: start.traceparent,
+            deployed_as: None,
         };
         Ok(Self {
             workflow: workflow.clone(),
@@ -157,7 +158,11 @@ impl Engine {
             tenant: self.tenant.name.clone(),
             id: context.id().clone(),
             is_generated,
-            workflow: run.plan().name.clone(),
+            workflow: header
+                .deployed_as
+                .as_ref()
+                .unwrap_or(&run.plan().name)
+                .clone(),
             parent,
             pin: self.code(workflow).await?.pin.clone(),
             header: serde_json::to_string(header).map_err(|error| {
@@ -170,7 +175,7 @@ impl Engine {
         let answer = link.send(Order::Resume(None));
         let mut driver = Driver::new(context.clone(), run, 0, seat);
         driver.unborn = Some(new);
-        tokio::spawn(driver.drive());
+        tokio::spawn(self.fairly(driver.drive()));
         match answer.await {
             Ok(Answer::Done) => Ok(Some(RunHandle::new(
                 self.clone(),
@@ -188,9 +193,14 @@ impl Engine {
             return Ok(None);
         };
         let (stored, _) = Header::read(self, &row).await?;
-        let differs = if row.pin != context.workflow.0.document.digest
-            || stored.file != context.header.file
-        {
+        // A client that repeats its request cannot know of a deployment in between.
+        let is_same_workflow = match &context.header.deployed_as {
+            Some(name) => stored.deployed_as.as_ref() == Some(name),
+            None => {
+                row.pin == context.workflow.0.document.digest && stored.file == context.header.file
+            }
+        };
+        let differs = if !is_same_workflow {
             "another workflow, or another version of it or its plugins"
         } else if !stored.setup.inputs.equals(&context.header.setup.inputs) {
             "other inputs"

@@ -13,7 +13,8 @@ mod rehearse;
 
 pub(crate) use context::Context;
 pub use handle::RunHandle;
-pub(crate) use journal::{Header, patiently, replay};
+pub use journal::is_damage;
+pub(crate) use journal::{Header, patiently, replay, replay_some};
 pub(crate) use launch::Launch;
 pub(crate) use orders::Order;
 pub(crate) use registry::Drivers;

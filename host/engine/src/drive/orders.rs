@@ -70,7 +70,13 @@ impl Answer {
 
 impl Driver {
     pub(super) async fn obey(&mut self, order: Order) -> Answer {
-        self.try_to_obey(order).await.unwrap_or_else(Answer::Failed)
+        let is_unasked = matches!(order, Order::Wake);
+        self.try_to_obey(order).await.unwrap_or_else(|error| {
+            if is_unasked {
+                self.context.engine.set_back(self.context.id(), &error);
+            }
+            Answer::Failed(error)
+        })
     }
 
     async fn try_to_obey(&mut self, order: Order) -> Result<Answer, Error> {

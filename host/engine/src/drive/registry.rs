@@ -36,13 +36,19 @@ pub type Ending = Result<Option<Run>, Error>;
 
 /// A driver's end of its link. While this lasts, no other driver of the run starts in this process.
 pub struct Seat {
-    shared: Arc<Shared>,
+    engine: Engine,
     id: (Name, Name),
     pub mailbox: mpsc::UnboundedReceiver<Request>,
     pub key: Arc<OnceLock<RunKey>>,
     /// What to tell those who wait. A driver that is dropped or panics leaves this as it is.
     ending: Ending,
     watchers: watch::Sender<Option<Ending>>,
+}
+
+impl Drivers {
+    pub fn count(&self) -> usize {
+        locked(&self.links).len()
+    }
 }
 
 impl Link {
@@ -70,7 +76,10 @@ impl Seat {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        let drivers = &self.shared.drivers;
+        if let Err(error) = &self.ending {
+            self.engine.set_back(&self.id.1, error);
+        }
+        let drivers = &self.engine.shared.drivers;
         locked(&drivers.links).remove(&self.id);
         self.watchers
             .send_replace(Some(std::mem::replace(&mut self.ending, Ok(None))));
@@ -109,7 +118,7 @@ impl Engine {
             "the run's driver stopped unexpectedly; the run can be resumed".into(),
         ));
         let seat = Seat {
-            shared: self.shared.clone(),
+            engine: self.clone(),
             id,
             mailbox,
             key: link.key.clone(),
@@ -121,9 +130,13 @@ impl Engine {
 
     /// Halts every run that this engine is driving, as before a shutdown. A rollback goes on.
     pub fn halt_all(&self) {
+        self.tell_all(&Order::Halt);
+    }
+
+    pub(crate) fn tell_all(&self, order: &Order) {
         locked(&self.shared.drivers.links)
             .values()
-            .for_each(|link| _ = link.send(Order::Halt));
+            .for_each(|link| _ = link.send(order.clone()));
     }
 
     /// Waits until this engine drives no run. That includes those that other runs spawned.

@@ -43,6 +43,21 @@ pub(crate) struct Code {
     pub components: HashMap<Name, backstitch_sandbox::Plugin>,
 }
 
+impl Loaded {
+    /// The size of its files, and of its plugins if they are in memory.
+    pub fn bytes(&self) -> usize {
+        let plugins = self
+            .code
+            .get()
+            .into_iter()
+            .flat_map(|code| &code.pin.plugins);
+        plugins
+            .chain([&self.document])
+            .map(|blob| blob.bytes.len())
+            .sum()
+    }
+}
+
 impl Workflow {
     /// Its name.
     pub fn name(&self) -> &str {

@@ -157,6 +157,12 @@ impl Engine {
 
     /// The workflow whose pin has this digest.
     pub(crate) async fn pinned(&self, digest: &Name) -> Result<Workflow, Error> {
+        let workflow = self.read_pin(digest).await?;
+        self.account().inspect(|account| account.keep(&workflow));
+        Ok(workflow)
+    }
+
+    async fn read_pin(&self, digest: &Name) -> Result<Workflow, Error> {
         if let Some(loaded) = locked(&self.shared.workflows)
             .get(digest)
             .and_then(|loaded| loaded.upgrade())

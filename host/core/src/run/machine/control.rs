@@ -32,7 +32,7 @@ impl State {
                 .map(drop),
             Event::Locked if self.wanted_lock().is_none() => refuse("it is not waiting for a lock"),
             Event::Tick if status == Halted => Ok(()),
-            Event::Tick | Event::Halt | Event::CutOff if !status.is_active() => {
+            Event::Tick | Event::Halt | Event::CutOff | Event::Suspend if !status.is_active() => {
                 refuse("it is not moving")
             }
             Event::Cancel { .. } if status == Succeeded => refuse("`undo` takes back what it did"),
@@ -77,6 +77,7 @@ impl State {
         self.now = self.now.max(time);
         match event {
             Event::Crashed => {
+                self.control.suspended = false;
                 self.lose_requests();
                 return Ok(false);
             }
@@ -104,6 +105,7 @@ impl State {
                 self.stir();
             }
             Event::Halt => self.halt(),
+            Event::Suspend => self.control.suspended = true,
             Event::CutOff => self.cut_off_calls(),
             Event::Cancel { reason } => self.cancel(reason),
             Event::Undo { skip } => self.undo(&skip),
@@ -187,7 +189,7 @@ impl State {
         }
         let waits_by_itself =
             !self.is_paused() && (self.timers.keep_run_attached() || self.wanted_lock().is_some());
-        if !self.requests.is_empty() || waits_by_itself {
+        if !self.requests.is_empty() || waits_by_itself || self.control.suspended {
             return false;
         }
         if let Some(status) = self.control.cancelled {

@@ -49,6 +49,7 @@ impl State {
     fn is_open(&self, lane: Lane) -> bool {
         let going_back = || {
             self.control.cancelled.is_none()
+                && !self.control.suspended
                 && self.wanted_lock().is_none()
                 && !self.chores.are_behind()
         };

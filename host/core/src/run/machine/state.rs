@@ -59,6 +59,8 @@ pub struct Control {
     pub resting: Option<Status>,
     /// Nothing new may start.
     pub halting: bool,
+    /// Nothing new may start or be undone until another driver has the run.
+    pub suspended: bool,
     /// The `halt` hooks have been called for, and `init` is due before anything goes on.
     pub dormant: bool,
     /// Set by a cancel, to the status that it leads to. No step is called until an undo.

@@ -54,6 +54,8 @@ pub enum Event {
     Halt,
     /// A halt or a cancel has waited long enough for the calls in flight.
     CutOff,
+    /// The driver means to hand the run over. No step is started or undone until [`Event::Crashed`].
+    Suspend,
     /// The driver went away, and with it every command that it had not answered. Nothing moves until
     /// the next event.
     Crashed,

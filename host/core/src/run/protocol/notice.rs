@@ -1,5 +1,6 @@
 //! What a run tells those who watch it. Sensitive values are already hidden.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Time;
@@ -34,7 +35,7 @@ pub struct LogLine {
 }
 
 /// The start or the end of an attempt to run, compensate or undo a step.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct StepEvent {
     /// Counts the run's events from 1.
     pub seq: u64,
@@ -46,6 +47,7 @@ pub struct StepEvent {
     pub attempt: u32,
     /// When it happened. Written in RFC 3339 form.
     #[serde(serialize_with = "write_time", deserialize_with = "read_time")]
+    #[schemars(with = "String")]
     pub time: Time,
     /// The arguments, at a start.
     #[serde(
@@ -53,6 +55,7 @@ pub struct StepEvent {
         skip_serializing_if = "Option::is_none",
         deserialize_with = "present"
     )]
+    #[schemars(with = "Option<serde_json::Value>")]
     pub args: Option<Json>,
     /// The result, where there is one.
     #[serde(
@@ -60,9 +63,11 @@ pub struct StepEvent {
         skip_serializing_if = "Option::is_none",
         deserialize_with = "present"
     )]
+    #[schemars(with = "Option<serde_json::Value>")]
     pub result: Option<Json>,
     /// The failure, where there is one.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<serde_json::Value>")]
     pub error: Option<Failure>,
 }
 
@@ -84,7 +89,7 @@ fn present<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<J
 }
 
 /// What happened to a step. Every `…Start` is followed by exactly one other event of its phase.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum EventKind {
@@ -121,7 +126,7 @@ pub enum EventKind {
 }
 
 /// Which of a step's functions is meant.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Phase {

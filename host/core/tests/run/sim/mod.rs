@@ -252,7 +252,7 @@ impl Sim {
             (self.run.report(), Json::of(&events)),
             (report, Json::of(&self.events))
         );
-        if self.run.has_requests() {
+        if self.run.has_requests() || self.run.is_suspended() {
             self.send(Event::Crashed);
         }
         self

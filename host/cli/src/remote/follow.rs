@@ -1,0 +1,148 @@
+//! Sets a run moving on a server, and stays with it until it rests.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use backstitch::hosting::News;
+use backstitch::{Error, Run, Update};
+use reqwest::Method;
+use serde::{Deserialize, Serialize};
+
+use super::Remote;
+use crate::exit::Exit;
+use crate::flags::Reporting;
+use crate::follow::{Goal, command, conclude};
+use crate::output::say;
+use crate::progress::Progress;
+
+/// How long a server may be away, as for a restart, in seconds.
+const PATIENCE: u32 = 30;
+
+impl Remote {
+    /// Posts `body` to `path`, and follows the run that the server answers with.
+    pub async fn follow(
+        &self,
+        goal: Goal,
+        reporting: &Reporting,
+        path: &[&str],
+        body: &impl Serialize,
+    ) -> Result<Exit> {
+        let progress = Progress::new(&self.global);
+        // The server has all of a run's events, so the file is given them all.
+        progress.write_events(reporting.events.as_deref(), false)?;
+        let is_told = !self.global.quiet || reporting.events.is_some();
+        let seq = match path {
+            ["runs", id, ..] if is_told && reporting.events.is_none() => self.last_seq(id).await?,
+            _ => 0,
+        };
+        let run: Run = self
+            .client
+            .json(self.client.request(Method::POST, path).json(body))
+            .await?;
+
+        let observer = progress.observer();
+        observer(
+            News::Status {
+                status: backstitch::Status::Running,
+            }
+            .as_update(&run.id, &run.workflow),
+        );
+        let rested = tokio::select! {
+            rested = self.await_rest(&run, seq, is_told.then_some(&observer)) => Some(rested),
+            _ = tokio::signal::ctrl_c() => None,
+        };
+        progress.finish();
+        if !matches!(rested, Some(Ok(_))) {
+            let [show, cancel] =
+                ["show", "cancel"].map(|verb| command(&self.global, verb, &run.id));
+            say(format!(
+                "the run goes on at the server\nto see it: {show}\nto stop it: {cancel}"
+            ));
+        }
+        let Some(run) = rested.transpose()? else {
+            return Ok(Exit::Interrupted);
+        };
+        conclude(&self.global, &run, goal, reporting.json)?;
+        Ok(goal.exit(run.status))
+    }
+
+    async fn last_seq(&self, id: &str) -> Result<u64, Error> {
+        #[derive(Deserialize)]
+        struct Page {
+            seq: u64,
+        }
+        let request = self
+            .client
+            .get(&["runs", id, "steps"])
+            .query(&[("limit", 0)]);
+        self.client.json(request).await.map(|Page { seq }| seq)
+    }
+
+    async fn await_rest(
+        &self,
+        run: &Run,
+        mut seq: u64,
+        observer: Option<&impl Fn(Update<'_>)>,
+    ) -> Result<Run, Error> {
+        let mut failures = 0;
+        loop {
+            let looked = async {
+                if let Some(observer) = observer {
+                    self.listen(run, &mut seq, observer).await?;
+                }
+                let wait = if observer.is_some() { "1s" } else { "30s" };
+                self.client
+                    .json::<Run>(self.client.get(&["runs", &run.id]).query(&[("wait", wait)]))
+                    .await
+            };
+            match looked.await {
+                Ok(run) if run.status.is_active() => failures = 0,
+                Err(Error::Unavailable(_)) if failures < PATIENCE => {
+                    failures += 1;
+                    tokio::time::sleep(Duration::from_secs(1)).await;
+                }
+                rested => return rested,
+            }
+        }
+    }
+
+    /// Passes on the events after `seq`, until the run rests or the stream ends.
+    async fn listen(
+        &self,
+        run: &Run,
+        seq: &mut u64,
+        observer: impl Fn(Update<'_>),
+    ) -> Result<(), Error> {
+        let request = self
+            .client
+            .get(&["runs", &run.id, "events"])
+            .query(&[("all", true)])
+            .header("last-event-id", *seq);
+        let (mut stream, mut line) = (self.client.send(request).await?, Vec::new());
+        while let Some(chunk) = stream
+            .chunk()
+            .await
+            .map_err(|error| self.client.unreachable(error))?
+        {
+            for part in chunk.split_inclusive(|byte| *byte == b'\n') {
+                line.extend_from_slice(part);
+                if !line.ends_with(b"\n") {
+                    continue;
+                }
+                // A newer server may have kinds of news that this command does not know.
+                if let Some(Ok(news)) = std::mem::take(&mut line)
+                    .strip_prefix(b"data:")
+                    .map(serde_json::from_slice::<News>)
+                {
+                    observer(news.as_update(&run.id, &run.workflow));
+                    match news {
+                        News::Step(event) => *seq = event.seq(),
+                        News::Status { status } if !status.is_active() => return Ok(()),
+                        _ => {}
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}

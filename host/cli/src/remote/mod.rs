@@ -1,0 +1,143 @@
+//! `--server`: the commands that act on a server rather than on a store.
+
+mod client;
+mod follow;
+
+use std::path::Path;
+
+use anyhow::Result;
+use backstitch::{Details, Error, RunSummary, Status};
+use backstitch_server::wire::{Deployment, RunPage, SIGNATURE_HEADER};
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+use clap::Args;
+use client::Client;
+use reqwest::Method;
+
+use crate::flags::{Global, TrustFlags};
+use crate::session::Session;
+
+/// The most runs that a server gives at once.
+const PAGE: usize = 1000;
+
+#[derive(Args)]
+pub struct ServerFlag {
+    /// Act on this server, with the token in BACKSTITCH_TOKEN
+    #[arg(long, env = "BACKSTITCH_SERVER", value_name = "URL")]
+    server: Option<String>,
+}
+
+impl ServerFlag {
+    /// `None` if the command is to act on the store.
+    pub fn connect(&self, global: &Global) -> Result<Option<Remote>> {
+        let Some(url) = self.server.as_deref().filter(|url| !url.is_empty()) else {
+            return Ok(None);
+        };
+        let global = Global {
+            store: None,
+            server: Some(url.into()),
+            ..global.clone()
+        };
+        Ok(Some(Remote {
+            client: Client::new(url)?,
+            global,
+        }))
+    }
+}
+
+pub struct Remote {
+    client: Client,
+    /// Names the server, for the commands that are suggested.
+    pub global: Global,
+}
+
+impl Remote {
+    /// Deploys a bundle, or a workflow file with all that it needs.
+    pub async fn deploy(
+        &self,
+        source: &Path,
+        name: Option<&str>,
+        trust: &TrustFlags,
+    ) -> Result<Deployment> {
+        let engine = Session::with(&self.global, trust.builder()).await?.engine;
+        let bundle = match backstitch::bundle::Bundle::is_named_by(source)
+            || source.to_string_lossy().starts_with("oci://")
+        {
+            true => engine.open_bundle(source).await?,
+            false => engine.pack(source, Default::default()).await?,
+        };
+        let request = self.client.request(
+            Method::PUT,
+            &["workflows", name.unwrap_or(&bundle.manifest().name)],
+        );
+        let signature = bundle.signature().map(|text| STANDARD.encode(text));
+        let request = signature.into_iter().fold(request, |request, text| {
+            request.header(SIGNATURE_HEADER, text)
+        });
+        Ok(self
+            .client
+            .json(request.body(bundle.as_bytes().to_vec()))
+            .await?)
+    }
+
+    /// The whole id of a run, which a server takes only in full.
+    pub async fn subject(&self, id: &str) -> Result<String, Error> {
+        let why = match self
+            .client
+            .json::<backstitch::Run>(self.client.get(&["runs", id]))
+            .await
+        {
+            Err(Error::NotFound(why)) => why,
+            found => return found.map(|run| run.id),
+        };
+        match &self
+            .client
+            .json::<RunPage>(self.client.get(&["runs"]).query(&[("id_part", id)]))
+            .await?
+            .runs[..]
+        {
+            [] => Err(Error::NotFound(why)),
+            [run] => Ok(run.id.clone()),
+            [a, b, ..] => Err(Error::Invalid(format!(
+                "`{id}` fits more than one run, such as {} and {}; write more of the id",
+                a.id, b.id
+            ))),
+        }
+    }
+
+    pub async fn show(&self, id: &str) -> Result<Details, Error> {
+        self.client
+            .json(
+                self.client
+                    .get(&["runs", &self.subject(id).await?, "details"]),
+            )
+            .await
+    }
+
+    pub async fn runs(
+        &self,
+        status: Option<Status>,
+        workflow: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<RunSummary>, Error> {
+        let (mut runs, mut cursor) = (Vec::new(), None);
+        loop {
+            let filter = [
+                ("status", status.map(Status::as_str)),
+                ("workflow", workflow),
+                ("cursor", cursor.as_deref()),
+            ];
+            let request = self
+                .client
+                .get(&["runs"])
+                .query(&filter)
+                .query(&[("limit", PAGE.min(limit - runs.len()))]);
+            let page: RunPage = self.client.json(request).await?;
+            runs.extend(page.runs);
+            cursor = page.next;
+            if cursor.is_none() || runs.len() >= limit {
+                return Ok(runs);
+            }
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! `backstitch serve`, over HTTP on loopback.
+
+mod access;
+mod api;
+mod bounds;
+mod commands;
+mod node;
+mod quotas;
+mod recovery;
+mod telemetry;

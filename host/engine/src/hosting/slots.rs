@@ -1,0 +1,164 @@
+//! Shares instances between tenants.
+//!
+//! A free slot goes to the waiting tenant that holds the fewest. A slot cannot be taken back, so only
+//! three quarters of them are lent to whoever asks. The rest are kept for tenants that hold few.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Arc, Mutex};
+
+use tokio::sync::oneshot;
+
+use crate::locked;
+
+/// How many tenants the last quarter is meant to serve.
+const LATECOMERS: usize = 64;
+
+pub struct Slots {
+    capacity: usize,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    held: usize,
+    granted: u64,
+    /// Only tenants that hold a slot or wait for one.
+    claims: HashMap<u64, Claim>,
+}
+
+#[derive(Default)]
+struct Claim {
+    quota: usize,
+    held: usize,
+    /// Those of `held` that wrappers keep while their bodies run.
+    idle: usize,
+    /// Breaks ties, so that equals take turns.
+    last_granted: u64,
+    waiting: VecDeque<oneshot::Sender<Slot>>,
+}
+
+/// The right to one instance.
+pub struct Slot {
+    slots: Arc<Slots>,
+    tenant: u64,
+    is_idle: bool,
+}
+
+impl Slots {
+    pub fn new(capacity: usize) -> Arc<Self> {
+        Arc::new(Self {
+            capacity,
+            state: Mutex::default(),
+        })
+    }
+
+    /// Waits for a slot. The tenant never holds more than `quota`.
+    pub async fn take(self: &Arc<Self>, tenant: u64, quota: usize) -> Slot {
+        let (sender, slot) = oneshot::channel();
+        self.change(tenant, |claim| {
+            claim.quota = quota.max(1);
+            claim.waiting.push_back(sender);
+        });
+        slot.await
+            .expect("one that waits is dropped only when it has been answered")
+    }
+
+    /// Whether the tenant has calls that wait for nothing but its own quota.
+    pub fn is_past_quota(&self, tenant: u64) -> bool {
+        let state = locked(&self.state);
+        state
+            .claims
+            .get(&tenant)
+            .is_some_and(|claim| claim.held >= claim.quota && !claim.waiting.is_empty())
+    }
+
+    /// How many slots are held, and how many calls wait.
+    pub fn load(&self) -> (usize, usize) {
+        let state = locked(&self.state);
+        (
+            state.held,
+            state.claims.values().map(|claim| claim.waiting.len()).sum(),
+        )
+    }
+
+    /// Changes a claim, and gives out what slots there are then.
+    fn change<T>(self: &Arc<Self>, tenant: u64, change: impl FnOnce(&mut Claim) -> T) -> T {
+        let mut state = locked(&self.state);
+        let claim = state.claims.entry(tenant).or_default();
+        let (before, output) = (claim.held, change(claim));
+        let freed = before - claim.held;
+        state.held -= freed;
+        let granted: Vec<_> = std::iter::from_fn(|| state.grant(self.capacity)).collect();
+        state
+            .claims
+            .retain(|_, claim| claim.held > 0 || !claim.waiting.is_empty());
+        // A slot that nobody takes is dropped, which needs the lock.
+        drop(state);
+        for (tenant, waiter) in granted {
+            _ = waiter.send(Slot {
+                slots: self.clone(),
+                tenant,
+                is_idle: false,
+            });
+        }
+        output
+    }
+}
+
+impl State {
+    fn grant(&mut self, capacity: usize) -> Option<(u64, oneshot::Sender<Slot>)> {
+        let reserve = capacity / 4;
+        let most = match capacity - self.held {
+            0 => return None,
+            free if free <= reserve => reserve.div_ceil(LATECOMERS),
+            _ => usize::MAX,
+        };
+        loop {
+            let (tenant, claim) = (self.claims.iter_mut())
+                .filter(|(_, claim)| {
+                    !claim.waiting.is_empty()
+                        && claim.held < claim.quota
+                        && claim.held - claim.idle < most
+                })
+                .min_by_key(|(_, claim)| (claim.held, claim.last_granted))?;
+            if let Some(waiter) = claim
+                .waiting
+                .pop_front()
+                .filter(|waiter| !waiter.is_closed())
+            {
+                (self.held, self.granted) = (self.held + 1, self.granted + 1);
+                (claim.held, claim.last_granted) = (claim.held + 1, self.granted);
+                return Some((*tenant, waiter));
+            }
+        }
+    }
+}
+
+impl Slot {
+    /// Says whether a wrapper may keep this while its body runs, which needs slots too.
+    pub fn try_to_idle(&mut self) -> bool {
+        let most = self.slots.capacity / 4;
+        self.is_idle = self.slots.change(self.tenant, |claim| {
+            let has_room = claim.idle < most.min(claim.quota / 2);
+            claim.idle += usize::from(has_room);
+            has_room
+        });
+        self.is_idle
+    }
+
+    /// The wrapper goes on.
+    pub fn stop_idling(&mut self) {
+        let was_idle = std::mem::take(&mut self.is_idle);
+        self.slots
+            .change(self.tenant, |claim| claim.idle -= usize::from(was_idle));
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.slots.change(self.tenant, |claim| {
+            claim.held -= 1;
+            claim.idle -= usize::from(self.is_idle);
+        });
+    }
+}

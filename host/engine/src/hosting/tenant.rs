@@ -1,0 +1,226 @@
+//! One tenant's engine, and its standing on this node.
+
+use std::ops::Deref;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
+
+use backstitch_core::plan::Plan;
+use backstitch_core::{Json, Name};
+use backstitch_store::{Pin, RunRow};
+use futures::future::Either;
+use serde_json::Value;
+
+use super::{Commons, Host, Slot, Watcher, cpu};
+use crate::drive::{Header, Launch, Order};
+use crate::engine::Tenant;
+use crate::options::Driving;
+use crate::{Engine, Error, Grants, Limits, Run, RunHandle, RunSummary, Start, Workflow, locked};
+
+/// Gives a secret's value, or says why it has none.
+type Vault = Box<dyn Fn(&str) -> Result<String, String> + Send + Sync>;
+
+/// What the operator allows a tenant. A run is held to the terms of when it was last loaded.
+pub struct Terms {
+    /// What its plugins may reach.
+    pub grants: Grants,
+    /// The only source of its secrets.
+    pub secret: Vault,
+    /// How many calls it may have in flight on this node.
+    pub max_calls: usize,
+    /// Whether `reuse` keeps instances, whose memory no call accounts for.
+    pub keeps_instances: bool,
+}
+
+impl Terms {
+    pub(crate) fn secrets(&self) -> Result<Vec<(String, String)>, Error> {
+        let names = self.grants.sandbox.secrets.iter();
+        names
+            .map(|name| Ok((name.clone(), (self.secret)(name).map_err(Error::Invalid)?)))
+            .collect()
+    }
+}
+
+pub(crate) struct Account {
+    pub(super) commons: Arc<Commons>,
+    pub(super) name: Name,
+    /// Unlike the name, never used again.
+    pub(super) key: u64,
+    /// `None` for the operator's own runs.
+    terms: Mutex<Option<Arc<Terms>>>,
+}
+
+impl Account {
+    pub fn terms(&self) -> Option<Arc<Terms>> {
+        locked(&self.terms).clone()
+    }
+
+    fn max_calls(&self) -> usize {
+        self.terms().map_or(usize::MAX, |terms| terms.max_calls)
+    }
+
+    pub async fn call_slot(&self) -> Slot {
+        self.commons.calls.take(self.key, self.max_calls()).await
+    }
+
+    /// An evaluation never waits, so more than a few for each core would only take memory.
+    pub async fn evaluation_slot(&self) -> Slot {
+        self.commons
+            .evaluations
+            .take(self.key, self.max_calls().min(cpu::most_turns()))
+            .await
+    }
+
+    pub fn watcher(&self) -> &dyn Watcher {
+        &*self.commons.watcher
+    }
+
+    pub fn keep(&self, workflow: &Workflow) {
+        locked(&self.commons.recent).keep(workflow);
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.commons.is_draining.load(Ordering::SeqCst)
+    }
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        self.commons.cpu.forget(self.key);
+    }
+}
+
+impl Engine {
+    /// `None` unless this is on a server.
+    pub(crate) fn account(&self) -> Option<&Account> {
+        self.tenant.account.as_ref()
+    }
+
+    /// Has a whole task run on the tenant's share of the CPU.
+    pub(crate) fn fairly<F: Future>(&self, task: F) -> impl Future<Output = F::Output> + use<F> {
+        match self.account() {
+            Some(account) => Either::Left(Box::pin(
+                account.commons.cpu.clone().share(account.key, task),
+            )),
+            None => Either::Right(task),
+        }
+    }
+}
+
+/// One tenant's engine. Clones share it.
+#[derive(Clone)]
+pub struct Hosted(Engine);
+
+impl Deref for Hosted {
+    type Target = Engine;
+
+    fn deref(&self) -> &Engine {
+        &self.0
+    }
+}
+
+impl Hosted {
+    pub(super) fn new(host: &Host, name: Name, terms: Option<Terms>) -> Self {
+        let account = Account {
+            commons: host.commons.clone(),
+            name: name.clone(),
+            key: host.commons.last_account.fetch_add(1, Ordering::SeqCst),
+            terms: Mutex::new(terms.map(Arc::new)),
+        };
+        Self(Engine {
+            shared: host.engine.shared.clone(),
+            tenant: Tenant::new(name, Some(account)).into(),
+        })
+    }
+
+    /// Replaces the terms.
+    pub fn set_terms(&self, terms: Terms) {
+        if let Some(account) = self.account() {
+            *locked(&account.terms) = Some(terms.into());
+        }
+    }
+
+    /// Starts a task on the tenant's share of the CPU.
+    pub fn spawn<F: Future<Output: Send> + Send + 'static>(
+        &self,
+        task: F,
+    ) -> tokio::task::JoinHandle<F::Output> {
+        tokio::spawn(self.fairly(task))
+    }
+
+    /// Whether it has calls that wait for nothing but its own quota.
+    pub fn is_past_call_quota(&self) -> bool {
+        self.account()
+            .is_some_and(|account| account.commons.calls.is_past_quota(account.key))
+    }
+
+    /// What to store, so that [`workflow`](Self::workflow) can give this back on any node.
+    pub async fn pin(&self, workflow: &Workflow) -> Result<Arc<Pin>, Error> {
+        self.account().inspect(|account| account.keep(workflow));
+        Ok(self.code(workflow).await?.pin.clone())
+    }
+
+    /// The workflow whose pin has this digest.
+    pub async fn workflow(&self, pin: &Name) -> Result<Workflow, Error> {
+        self.pinned(pin).await
+    }
+
+    /// Starts a run that is filed under `name`. Its id attaches to a run of any version with that name.
+    pub async fn start_deployed(
+        &self,
+        name: &Name,
+        workflow: &Workflow,
+        start: Start,
+    ) -> Result<RunHandle, Error> {
+        let mut launch = Launch::new(self, workflow, start)?;
+        launch.header.deployed_as = Some(name.clone());
+        self.launch(launch).await
+    }
+
+    /// Has the run move if it would by itself. If it cannot, it is set aside.
+    pub async fn wake(&self, row: &RunRow) {
+        if let Err(error) = self.direct(row, Order::Wake, Driving::default()).await {
+            self.set_back(&row.id, &error);
+        }
+    }
+
+    /// The run with this id, which is written in full.
+    pub async fn row(&self, id: &str) -> Result<RunRow, Error> {
+        self.find(id).await
+    }
+
+    /// Where the run stands.
+    pub async fn report(&self, row: &RunRow) -> Result<Run, Error> {
+        self.stored_run(row).await
+    }
+
+    /// The run as lists show it.
+    pub fn summary(row: &RunRow) -> RunSummary {
+        RunSummary::new(row)
+    }
+
+    /// The run's own plan, inputs and context. Sensitive inputs are left out, and hidden in the rest.
+    pub async fn origin(&self, row: &RunRow) -> Result<(Arc<Plan>, Value, Value), Error> {
+        let (header, workflow) = Header::read(self, row).await?;
+        let (plan, setup) = (header.plan(&workflow)?, &header.setup);
+        let mut redactor = setup.redactor.clone();
+        redactor.hide_inputs(plan, &setup.inputs);
+        let shown = plan.inputs.iter().filter(|(_, input)| !input.sensitive);
+        let inputs = Json::object(
+            shown.filter_map(|(name, _)| Some((&**name, setup.inputs.get(name)?.clone()))),
+        );
+        let hide = |value| Value::from(&redactor.value(value));
+        Ok((plan.clone(), hide(&inputs), hide(&setup.context)))
+    }
+}
+
+/// Reads the secrets that `grants` names from the environment and from files, which it then forgets.
+pub fn secret_values(grants: &mut Grants) -> Result<Vec<(String, String)>, Error> {
+    let values = crate::call::read_secrets(&Default::default(), grants)?;
+    grants.secret_files.clear();
+    Ok(values)
+}
+
+/// The most memory that one call may use.
+pub fn call_memory(limits: Limits) -> u64 {
+    limits.0.max_memory
+}

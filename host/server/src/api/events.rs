@@ -1,0 +1,143 @@
+//! A run's events as they happen, read from its journal.
+
+use std::convert::Infallible;
+use std::time::{Duration, Instant};
+
+use axum::Extension;
+use axum::extract::{Path, Query};
+use axum::http::HeaderMap;
+use axum::response::sse::{Event, KeepAlive, Sse};
+use axum::response::{IntoResponse, Response};
+use backstitch::Status;
+use backstitch::hosting::{News, Reader};
+use backstitch_store::RunRow;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use tokio::sync::mpsc;
+
+use super::guard::Caller;
+use crate::Problem;
+use crate::news::POLL;
+
+/// Lets a busy run's records gather, so that they take one read.
+const PAUSE: Duration = Duration::from_millis(20);
+
+/// How long a stream may outlast its token or its run.
+const RECHECK: Duration = Duration::from_secs(2);
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Wanted {
+    /// Also send `log`, `progress` and `status` events. They have no id, so a few may come again on resuming.
+    all: Option<bool>,
+    /// With `false` the stream ends at the run's present, rather than when it has finished or is stuck.
+    follow: Option<bool>,
+}
+
+struct Feed {
+    caller: Caller,
+    row: RunRow,
+    reader: Reader,
+    wanted: Wanted,
+    /// The client has had the events up to this one.
+    after: u64,
+    seq: u64,
+    client: mpsc::Sender<Event>,
+}
+
+pub async fn stream(
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<String>,
+    Query(wanted): Query<Wanted>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    let after = headers
+        .get("last-event-id")
+        .filter(|id| !id.is_empty())
+        .map_or(Some(0), |id| id.to_str().ok()?.parse().ok());
+    let after = after.ok_or_else(|| {
+        Problem::bad_request("Last-Event-ID must be the `id` of an event, which is a number")
+    })?;
+    let tenant = caller.tenant.clone();
+    let (row, place) = (tenant.row(&id).await?, tenant.allowance.admit_stream()?);
+    let (client, mut events) = mpsc::channel(8);
+    let mut feed = Feed {
+        reader: tenant.engine.read(&row).await?,
+        caller,
+        row,
+        wanted,
+        after,
+        seq: 0,
+        client: client.clone(),
+    };
+    let stopping = tenant.server.0.stopping.clone();
+    tenant.engine.spawn(async move {
+        tokio::select! {
+            () = client.closed() => {}
+            () = stopping.cancelled() => {}
+            // After a failure the client connects again, and is told of it then if it lasts.
+            _ = feed.follow() => {}
+        }
+        drop(place);
+    });
+    let events = futures::stream::poll_fn(move |cx| {
+        events
+            .poll_recv(cx)
+            .map(|event| event.map(Ok::<_, Infallible>))
+    });
+    Ok(Sse::new(events)
+        .keep_alive(KeepAlive::default())
+        .into_response())
+}
+
+impl Feed {
+    async fn follow(&mut self) -> Result<(), Problem> {
+        let tenant = self.caller.tenant.clone();
+        let (node, mut checked, mut told) = (&tenant.server.0, Instant::now(), None);
+        loop {
+            if checked.elapsed() > RECHECK {
+                if node.store.token(&self.caller.token.hash).await?.is_none()
+                    || node.store.run(self.row.key).await?.is_none()
+                {
+                    return Ok(());
+                }
+                checked = Instant::now();
+            }
+            let (moved, mut batch) = (node.news.moved(&tenant.name, &self.row.id), Vec::new());
+            if tenant
+                .advance(&mut self.reader, |news| batch.push(news))
+                .await?
+            {
+                for news in batch {
+                    self.send(news).await;
+                }
+                continue;
+            }
+            let status = self.reader.status();
+            if told.replace(status) != Some(status) {
+                self.send(News::Status { status }).await;
+            }
+            if status.is_finished() || status == Status::Stuck || self.wanted.follow == Some(false)
+            {
+                return Ok(());
+            }
+            tokio::time::sleep(PAUSE).await;
+            _ = tokio::time::timeout(POLL, moved).await;
+        }
+    }
+
+    async fn send(&mut self, news: News) {
+        let event = match &news {
+            News::Step(event) => {
+                self.seq = event.seq();
+                (self.seq > self.after).then(|| Event::default().id(self.seq.to_string()))
+            }
+            _ if self.wanted.all != Some(true) => None,
+            News::Status { .. } => Some(Event::default()),
+            _ => (self.seq >= self.after).then(Event::default),
+        };
+        if let Some(Ok(event)) = event.map(|event| event.json_data(&news)) {
+            _ = self.client.send(event).await;
+        }
+    }
+}

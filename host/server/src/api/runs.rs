@@ -1,0 +1,238 @@
+//! Starting, finding and steering runs.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::{Path, Query};
+use axum::response::Response;
+use axum::{Extension, Json};
+use backstitch::hosting::Hosted;
+use backstitch::{Details, Run, RunFilter, RunSummary, Status};
+use backstitch_core::units::parse_duration;
+use schemars::JsonSchema;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Value;
+
+use super::guard::Caller;
+use crate::Problem;
+use crate::wire::{CancelRun, RunPage, UndoRun};
+
+const LONGEST_WAIT: Duration = Duration::from_secs(5 * 60);
+const SHORTEST_PART: usize = 6;
+
+type Answer = Result<Json<Run>, Problem>;
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Wait {
+    /// How long to wait for the run to finish, halt or get stuck, such as `30s`. At most `5m` is waited.
+    #[serde(deserialize_with = "duration")]
+    #[schemars(with = "String", skip_serializing_if = "Duration::is_zero")]
+    wait: Duration,
+}
+
+fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    parse_duration(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+}
+
+impl Wait {
+    async fn answer(self, caller: &Caller, id: &str) -> Answer {
+        caller
+            .tenant
+            .wait(id, self.wait.min(LONGEST_WAIT))
+            .await
+            .map(Json)
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Filter {
+    /// Only those with this status.
+    status: Option<Status>,
+    /// Only those of this workflow.
+    workflow: Option<String>,
+    /// Only those whose generated id starts or ends with these six or more characters. It gives one page.
+    id_part: Option<String>,
+    /// The `next` of the page before.
+    cursor: Option<String>,
+    /// At most this many. Default 100; at most 1,000 are given.
+    limit: Option<usize>,
+}
+
+pub fn page_size(limit: Option<usize>) -> usize {
+    limit.unwrap_or(100).min(1000)
+}
+
+/// What a run was started with.
+#[derive(Serialize, JsonSchema)]
+pub struct Origin {
+    #[serde(flatten)]
+    run: RunSummary,
+    /// The version of its workflow.
+    version: Option<u64>,
+    /// The id of the run that spawned it.
+    parent: Option<String>,
+    /// With their defaults. Sensitive ones are left out.
+    inputs: Value,
+    context: Value,
+}
+
+pub async fn start(
+    Extension(caller): Extension<Caller>,
+    Path(name): Path<String>,
+    Query(wait): Query<Wait>,
+    body: Body,
+) -> Answer {
+    let (request, room) = caller.json(body).await?;
+    let id = caller
+        .tenant
+        .start(&name, request, caller.traceparent.clone())
+        .await?;
+    drop(room);
+    wait.answer(&caller, &id).await
+}
+
+pub async fn resume(
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<String>,
+    Query(wait): Query<Wait>,
+    body: Body,
+) -> Answer {
+    let (request, room) = caller.json(body).await?;
+    caller.tenant.resume(&id, request).await?;
+    drop(room);
+    wait.answer(&caller, &id).await
+}
+
+pub async fn interrupt(
+    Extension(caller): Extension<Caller>,
+    Path(correlation_id): Path<String>,
+    Query(wait): Query<Wait>,
+    body: Body,
+) -> Answer {
+    let (payload, room) = caller.json(body).await?;
+    let id = caller.tenant.interrupt(&correlation_id, payload).await?;
+    drop(room);
+    wait.answer(&caller, &id).await
+}
+
+pub async fn undo(
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<String>,
+    Query(wait): Query<Wait>,
+    body: Body,
+) -> Answer {
+    let (UndoRun { skip }, _) = caller.json(body).await?;
+    caller
+        .tenant
+        .engine
+        .undo(&id, &skip.iter().map(String::as_str).collect::<Vec<_>>())
+        .await?;
+    wait.answer(&caller, &id).await
+}
+
+pub async fn cancel(
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<String>,
+    Query(wait): Query<Wait>,
+    body: Body,
+) -> Answer {
+    let (CancelRun { reason }, _) = caller.json(body).await?;
+    caller.tenant.engine.cancel(&id, reason.as_deref()).await?;
+    wait.answer(&caller, &id).await
+}
+
+pub async fn get(
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<String>,
+    Query(wait): Query<Wait>,
+) -> Answer {
+    wait.answer(&caller, &id).await
+}
+
+pub async fn list(
+    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Query(query): Query<Filter>,
+) -> Result<Json<RunPage>, Problem> {
+    let limit = page_size(query.limit).max(1);
+    if let Some(part) = &query.id_part {
+        let rows = match part.len() {
+            ..SHORTEST_PART => Vec::new(),
+            _ => {
+                tenant
+                    .server
+                    .0
+                    .store
+                    .find_by_part(&tenant.name, part, limit)
+                    .await?
+            }
+        };
+        let fits = |run: &RunSummary| {
+            query.status.is_none_or(|status| status == run.status)
+                && query
+                    .workflow
+                    .as_ref()
+                    .is_none_or(|name| *name == run.workflow)
+        };
+        return Ok(Json(RunPage {
+            runs: rows.iter().map(Hosted::summary).filter(fits).collect(),
+            next: None,
+        }));
+    }
+    let filter = query
+        .status
+        .into_iter()
+        .fold(RunFilter::new().limit(limit + 1), RunFilter::status);
+    let filter = query
+        .workflow
+        .as_deref()
+        .into_iter()
+        .fold(filter, RunFilter::workflow);
+    let mut runs = tenant
+        .engine
+        .runs(query.cursor.into_iter().fold(filter, RunFilter::after))
+        .await?;
+    let next = (runs.len() > limit).then(|| runs[limit - 1].cursor.clone());
+    runs.truncate(limit);
+    Ok(Json(RunPage { runs, next }))
+}
+
+pub async fn details(
+    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Path(id): Path<String>,
+) -> Result<Json<Details>, Problem> {
+    let _turn = tenant.allowance.readers.acquire().await;
+    Ok(Json(tenant.engine.show(&id).await?))
+}
+
+pub async fn origin(
+    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Path(id): Path<String>,
+) -> Result<Json<Origin>, Problem> {
+    let (store, row) = (&tenant.server.0.store, tenant.row(&id).await?);
+    let (_, inputs, context) = tenant.engine.origin(&row).await?;
+    let versions = store.versions(&tenant.name, &row.workflow).await?;
+    let versions = || versions.iter().filter(|version| version.pin == row.pin);
+    let version = versions()
+        .find(|version| version.created <= row.created)
+        .or_else(|| versions().next());
+    let parent = match row.parent {
+        Some(key) => store.run(key).await?.map(|parent| parent.id.to_string()),
+        None => None,
+    };
+    Ok(Json(Origin {
+        run: Hosted::summary(&row),
+        version: version.map(|version| version.number),
+        parent,
+        inputs,
+        context,
+    }))
+}
+
+pub async fn graph(
+    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Path(id): Path<String>,
+) -> Result<Response, Problem> {
+    super::workflows::picture(&tenant.engine.origin(&tenant.row(&id).await?).await?.0)
+}

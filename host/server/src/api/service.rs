@@ -1,0 +1,61 @@
+//! The routes that are about the node or the tenant, rather than a workflow or a run.
+
+use axum::body::Bytes;
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use axum::{Extension, Json};
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::guard::Caller;
+use crate::{Problem, Quotas, Server};
+
+#[derive(Clone)]
+pub struct Document(pub Bytes);
+
+/// A tenant, as it may see itself.
+#[derive(Serialize, JsonSchema)]
+pub struct TenantInfo {
+    name: String,
+    /// Whether the token can only look.
+    read_only: bool,
+    quotas: Quotas,
+    /// Runs that have not finished.
+    active_runs: u64,
+    stored_bytes: u64,
+}
+
+pub async fn tenant(
+    Extension(Caller { tenant, token, .. }): Extension<Caller>,
+) -> Result<Json<TenantInfo>, Problem> {
+    let usage = tenant.server.0.store.usage(&tenant.name).await?;
+    Ok(Json(TenantInfo {
+        name: tenant.name.to_string(),
+        read_only: token.is_read_only,
+        quotas: tenant.settings().quotas,
+        active_runs: usage.active_runs,
+        stored_bytes: usage.stored_bytes,
+    }))
+}
+
+pub async fn health() -> &'static str {
+    "ok\n"
+}
+
+pub async fn readiness(State(server): State<Server>) -> Result<&'static str, Problem> {
+    server.check_is_serving()?;
+    server.0.store.tenant("").await?;
+    Ok("ok\n")
+}
+
+pub async fn metrics(State(server): State<Server>) -> impl IntoResponse {
+    (
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        server.0.news.metrics.render(&server.0.host.load()),
+    )
+}
+
+pub async fn openapi(Extension(Document(text)): Extension<Document>) -> impl IntoResponse {
+    ([(CONTENT_TYPE, super::route::JSON)], text)
+}

@@ -1,0 +1,199 @@
+//! A run's steps, a page or one at a time, however many it has.
+
+use std::collections::{HashMap, VecDeque};
+
+use axum::extract::{Path, Query};
+use axum::{Extension, Json};
+use backstitch::hosting::News;
+use backstitch::{Event, EventKind};
+use backstitch_core::plan::{Kind, Step};
+use backstitch_core::run::find_step;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::guard::Caller;
+use super::runs::page_size;
+use crate::Problem;
+use crate::index::{Row, Table, shape_of};
+
+const EVENTS_SHOWN: usize = 200;
+const LOGS_SHOWN: usize = 1000;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Filter {
+    /// Only those whose path has this in it.
+    contains: Option<String>,
+    /// Only those whose path is this without its positions: `ship/label` for `ship[3]/label`.
+    shape: Option<String>,
+    /// Only those in the body of the step with this path, and not deeper. Empty for the top level.
+    parent: Option<String>,
+    /// Only those whose last event is one of these, with commas between.
+    last_event: Option<String>,
+    /// Only those that have had an error, or only those that have not.
+    has_error: Option<bool>,
+    /// How many of those that match to pass over.
+    offset: Option<usize>,
+    /// At most this many. Default 100; at most 1,000 are given.
+    limit: Option<usize>,
+}
+
+/// Some of a run's steps, in the order that they started.
+#[derive(Serialize, JsonSchema)]
+pub struct StepPage {
+    steps: Vec<StepRow>,
+    /// How many match.
+    total: usize,
+    /// For each shape, how many of all the run's steps had each event last.
+    shapes: HashMap<String, HashMap<EventKind, u64>>,
+    /// The number of the run's last event, which can be sent as `Last-Event-ID`.
+    seq: u64,
+    /// Whether the run has over 500,000 steps. The later ones are listed only if they had an error.
+    truncated: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct StepRow {
+    /// Its path.
+    step: String,
+    #[serde(flatten)]
+    row: Row,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Which {
+    /// The step's path.
+    path: String,
+}
+
+/// What has happened to one step.
+#[derive(Default, Serialize, JsonSchema)]
+pub struct StepHistory {
+    /// Its last 200 events, with the arguments, results and errors of its attempts.
+    events: VecDeque<Event>,
+    /// Its last 1,000 lines. A call's are there once it has ended.
+    logs: VecDeque<News>,
+    /// For an `interrupt`, the schema that its payload must fit.
+    payload_schema: Option<Value>,
+}
+
+pub async fn list(
+    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Path(id): Path<String>,
+    Query(filter): Query<Filter>,
+) -> Result<Json<StepPage>, Problem> {
+    let names = filter.last_event.iter().flat_map(|names| names.split(','));
+    let kinds: Result<Vec<EventKind>, _> = names
+        .map(|name| serde_json::from_value(name.into()))
+        .collect();
+    let kinds = kinds.map_err(|error| Problem::bad_request(format!("in `last_event`: {error}")))?;
+    let matches = |path: &str, row: &Row| {
+        (kinds.is_empty() || kinds.contains(&row.last_event))
+            && filter
+                .has_error
+                .is_none_or(|wanted| wanted == row.error.is_some())
+            && filter
+                .contains
+                .as_ref()
+                .is_none_or(|part| path.contains(part))
+            && filter
+                .parent
+                .as_ref()
+                .is_none_or(|parent| is_child(path, parent))
+            && filter
+                .shape
+                .as_ref()
+                .is_none_or(|shape| shape_of(path) == *shape)
+    };
+    let page = |table: &Table| {
+        let matching: Vec<_> = table
+            .rows
+            .iter()
+            .filter(|(path, row)| matches(path, row))
+            .collect();
+        let shown = matching
+            .iter()
+            .skip(filter.offset.unwrap_or(0))
+            .take(page_size(filter.limit));
+        StepPage {
+            steps: shown
+                .map(|(path, row)| StepRow {
+                    step: path.to_string(),
+                    row: Row::clone(row),
+                })
+                .collect(),
+            total: matching.len(),
+            shapes: table.shapes.clone(),
+            seq: table.seq,
+            truncated: table.is_truncated,
+        }
+    };
+    tenant
+        .indexes
+        .with(&tenant, &tenant.row(&id).await?, page)
+        .await
+        .map(Json)
+}
+
+/// `ship[3]/label` is a child of both `ship` and `ship[3]`.
+fn is_child(path: &str, parent: &str) -> bool {
+    let above = path.rsplit_once('/').map_or("", |(above, _)| above);
+    above
+        .strip_prefix(parent)
+        .is_some_and(|rest| rest.is_empty() || (rest.starts_with('[') && !rest.contains('/')))
+}
+
+pub async fn one(
+    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Path(id): Path<String>,
+    Query(Which { path }): Query<Which>,
+) -> Result<Json<StepHistory>, Problem> {
+    let row = tenant.row(&id).await?;
+    let last_seq = |table: &Table| {
+        table
+            .rows
+            .get(&*path)
+            .map(|row| row.seq)
+            .or(table.is_truncated.then_some(table.seq))
+    };
+    let last_seq = tenant.indexes.with(&tenant, &row, last_seq).await?;
+    let last_seq = last_seq
+        .ok_or_else(|| Problem::not_found(format!("the run has not started a step at `{path}`")))?;
+
+    let (mut history, mut reader, mut seq) =
+        (StepHistory::default(), tenant.engine.read(&row).await?, 0);
+    loop {
+        let hear = |news| match news {
+            News::Step(event) => {
+                seq = event.seq();
+                if event.step() == path {
+                    keep_last(&mut history.events, event, EVENTS_SHOWN);
+                }
+            }
+            News::Log { ref step, .. } if **step == path => {
+                keep_last(&mut history.logs, news, LOGS_SHOWN)
+            }
+            _ => {}
+        };
+        if !tenant.advance(&mut reader, hear).await? || seq >= last_seq {
+            break;
+        }
+    }
+    let is_interrupt = |step: &Step| matches!(step.kind, Kind::Interrupt(_));
+    if let Some(Kind::Interrupt(interrupt)) =
+        find_step(reader.plan(), &path, is_interrupt).map(|step| &step.kind)
+    {
+        history.payload_schema = interrupt
+            .schema
+            .as_ref()
+            .map(|schema| schema.source().into());
+    }
+    Ok(Json(history))
+}
+
+fn keep_last<T>(items: &mut VecDeque<T>, item: T, most: usize) {
+    items.push_back(item);
+    items.drain(..items.len().saturating_sub(most));
+}

@@ -1,0 +1,245 @@
+//! What a tenant can do, however it was asked for.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use backstitch::bundle::Bundle;
+use backstitch::hosting::Hosted;
+use backstitch::{Error, Resume, Run, RunHandle, Start, Workflow};
+use backstitch_core::Name;
+use backstitch_core::run::Time;
+use backstitch_store::{RunRow, Version};
+use serde_json::Value;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
+
+use super::allowance::Allowance;
+use super::{Settings, check_name};
+use crate::index::Indexes;
+use crate::news::POLL;
+use crate::wire::{ResumeRun, StartRun};
+use crate::{Problem, Server, locked};
+
+/// A tenant on one node. What it does to a run is durable by the time that it returns the run's id.
+pub struct Tenant {
+    pub(crate) name: Name,
+    pub(crate) server: Server,
+    pub(crate) engine: Hosted,
+    pub(crate) allowance: Allowance,
+    pub(crate) indexes: Indexes,
+    /// Tells it from an earlier tenant of the same name.
+    pub(crate) created: Time,
+    /// With the text that they were read from.
+    settings: Mutex<(String, Arc<Settings>)>,
+}
+
+impl Tenant {
+    pub(crate) fn new(server: &Server, record: &backstitch_store::Tenant) -> Result<Self, Error> {
+        let (settings, options) = (Settings::read(record)?, &server.0.options);
+        Ok(Self {
+            name: record.name.clone(),
+            server: server.clone(),
+            engine: server
+                .0
+                .host
+                .tenant(&record.name, settings.terms(&record.name, &options.vault)),
+            allowance: Allowance::new(options.max_body.saturating_add(options.max_bundle)),
+            indexes: Indexes::default(),
+            created: record.created,
+            settings: Mutex::new((record.settings.clone(), settings.into())),
+        })
+    }
+
+    /// Takes on what the operator has changed.
+    pub(crate) fn update(&self, record: &backstitch_store::Tenant) -> Result<(), Error> {
+        let mut current = locked(&self.settings);
+        if current.0 != record.settings {
+            let settings = Settings::read(record)?;
+            self.engine
+                .set_terms(settings.terms(&self.name, &self.server.0.options.vault));
+            *current = (record.settings.clone(), settings.into());
+        }
+        Ok(())
+    }
+
+    pub(crate) fn settings(&self) -> Arc<Settings> {
+        locked(&self.settings).1.clone()
+    }
+
+    /// Counts a request towards the tenant's rate. It is open until the permit is dropped.
+    pub fn admit_request(&self) -> Result<OwnedSemaphorePermit, Problem> {
+        self.allowance
+            .admit(self.settings().quotas.request_rate, false)
+    }
+
+    /// Starts a run of the workflow's current version, or attaches to the run that has its id.
+    pub async fn start(
+        &self,
+        workflow: &str,
+        request: StartRun,
+        traceparent: Option<String>,
+    ) -> Result<String, Problem> {
+        self.server.check_is_serving()?;
+        let StartRun {
+            inputs,
+            text_inputs,
+            context,
+            id,
+            concurrency,
+            fail_at,
+        } = request;
+        if matches!(id.as_deref(), Some("." | "..")) {
+            return Err(Error::Invalid(
+                "a run's id cannot be `.` or `..`, which no URL can hold".into(),
+            )
+            .into());
+        }
+        let (version, workflow) = self.deployed(workflow).await?;
+        if self.engine.is_past_call_quota()
+            && self.row(id.as_deref().unwrap_or_default()).await.is_err()
+        {
+            return Err(Problem::over_quota(
+                "the tenant has more calls than its quotas of calls and memory let run; try again when some have finished",
+            ));
+        }
+        let typed = text_inputs
+            .iter()
+            .map(|(name, text)| (name.clone(), workflow.read_input(name, text)));
+        let start = Start::new()
+            .inputs(inputs.unwrap_or_default())
+            .inputs(typed)
+            .context(context.unwrap_or_default())
+            .limits(self.settings().limits);
+        let start = id.into_iter().fold(start, Start::id);
+        let start = traceparent.into_iter().fold(start, Start::traceparent);
+        let start = concurrency
+            .map(usize::from)
+            .into_iter()
+            .fold(start, Start::concurrency);
+        let start = fail_at
+            .iter()
+            .fold(start, |start, path| start.fail_at(path));
+        taken(
+            self.engine
+                .start_deployed(&version.workflow, &workflow, start)
+                .await?,
+        )
+    }
+
+    /// Gives the payload to the `interrupt` that waits on `correlation_id`.
+    pub async fn interrupt(&self, correlation_id: &str, payload: Value) -> Result<String, Problem> {
+        self.server.check_is_serving()?;
+        match self
+            .engine
+            .resume_correlated(correlation_id, Resume::new().payload(payload))
+            .await
+        {
+            // The run may not have got there yet.
+            Err(Error::NotFound(why)) => Err(Problem::not_found(why).that_may_pass()),
+            handle => taken(handle?),
+        }
+    }
+
+    pub(crate) async fn resume(&self, id: &str, request: ResumeRun) -> Result<String, Problem> {
+        self.server.check_is_serving()?;
+        let resume = request
+            .payload
+            .into_iter()
+            .fold(Resume::new(), Resume::payload);
+        taken(
+            self.engine
+                .resume(id, request.step.into_iter().fold(resume, Resume::step))
+                .await?,
+        )
+    }
+
+    /// The run once it has finished, halted or got stuck, or as it stands when the time is up.
+    pub async fn wait(&self, id: &str, wait: Duration) -> Result<Run, Problem> {
+        let (node, began) = (&self.server.0, Instant::now());
+        loop {
+            let rested = node.news.rested(&self.name, id);
+            let row = self.row(id).await?;
+            let left = wait.saturating_sub(began.elapsed());
+            if !row.status.is_active() || left.is_zero() || node.stopping.is_cancelled() {
+                return Ok(self.engine.report(&row).await?);
+            }
+            _ = tokio::time::timeout(left.min(POLL), rested).await;
+        }
+    }
+
+    pub(crate) async fn row(&self, id: &str) -> Result<RunRow, Problem> {
+        Ok(self.engine.row(id).await?)
+    }
+
+    /// The workflow's current version.
+    pub(crate) async fn deployed(&self, name: &str) -> Result<(Version, Workflow), Problem> {
+        let version = self
+            .server
+            .0
+            .store
+            .current_version(&self.name, name)
+            .await?
+            .ok_or_else(|| not_deployed(name))?;
+        let workflow = self.engine.workflow(&version.pin).await?;
+        Ok((version, workflow))
+    }
+
+    /// Makes the bundle's workflow the current version under `name`.
+    pub(crate) async fn deploy(
+        &self,
+        name: &str,
+        bundle: Vec<u8>,
+        signature: Option<String>,
+    ) -> Result<Version, Problem> {
+        self.server.check_is_serving()?;
+        check_name("workflow", name)?;
+        let node = &self.server.0;
+        let bundle = tokio::task::spawn_blocking(|| Bundle::from_bytes(bundle)).await;
+        let bundle = bundle
+            .map_err(|error| Error::Unavailable(error.to_string()))?
+            .map_err(Error::from)?;
+        let bundle = signature.into_iter().fold(bundle, Bundle::with_signature);
+        let workflow = self.engine.load_bundle(&bundle).await?;
+        let version = node
+            .store
+            .deploy(
+                &self.name,
+                name,
+                &self.engine.pin(&workflow).await?,
+                crate::now(),
+            )
+            .await?;
+        let version = version
+            .ok_or_else(|| Problem::new(StatusCode::UNAUTHORIZED, "the tenant has been removed"))?;
+        tracing::info!(
+            tenant = &*self.name,
+            workflow = name,
+            version = version.number,
+            digest = &*version.pin,
+            "deployed"
+        );
+        Ok(version)
+    }
+
+    pub(crate) async fn withdraw(&self, name: &str) -> Result<(), Problem> {
+        let was_deployed = self.server.0.store.withdraw(&self.name, name).await?;
+        was_deployed.then_some(()).ok_or_else(|| not_deployed(name))
+    }
+}
+
+fn taken(handle: RunHandle) -> Result<String, Problem> {
+    match handle.refusal() {
+        Some(why) => Err(Error::Refused(format!(
+            "the payload came too late, since a timer was due: {why}"
+        ))
+        .into()),
+        None => Ok(handle.id().into()),
+    }
+}
+
+fn not_deployed(name: &str) -> Problem {
+    Problem::not_found(format!(
+        "no workflow is deployed as `{name}`; deploy it with `backstitch deploy`"
+    ))
+}
