@@ -14,6 +14,7 @@ use crate::support::repository;
 fn hello_greets() {
     let mut hello = Example::new("hello");
     assert_eq!(hello.next().exits(0).json(), "Hello, Ada!");
+    hello.run("test").exits(0);
 }
 
 #[test]
@@ -33,6 +34,7 @@ fn quickstart_writes_files_and_a_rollback_takes_them_back() {
     let again = "run workflow.yaml --allow-dir data=. --fail-at summary";
     quickstart.run(again).exits(1).says("undone ledger");
     assert_eq!(quickstart.output(), output);
+    quickstart.run("test").exits(0);
 }
 
 #[test]
@@ -58,6 +60,7 @@ fn checkout_succeeds_and_a_declined_card_puts_the_stock_back() {
     unshipped.exits(1).says("undone charge");
     assert_eq!(shop(&checkout), after_one_sale);
     checkout.run(buy).exits(1).says("--allow-http");
+    checkout.run("test").exits(0);
 }
 
 #[test]
@@ -65,6 +68,7 @@ fn fetches_are_joined() {
     let mut fetches = Example::new("fetches");
     let quote = json!({"name": "Teapot", "available": 10, "cents": 2560, "currency": "GBP"});
     assert_eq!(fetches.next().exits(0).json(), quote);
+    fetches.run("test").exits(0);
 }
 
 #[test]
@@ -89,6 +93,7 @@ fn order_rolls_back_across_workflows_and_its_picture_is_current() {
         order.next().exits(0).stdout.lines().eq(picture.lines()),
         "draw docs/images/order.svg again, with the command in examples/order/README.md"
     );
+    order.run("test").exits(0);
 }
 
 #[test]
@@ -98,6 +103,7 @@ fn polling_ends_when_the_export_is_done_or_patience_runs_out() {
     assert_eq!(polling.next().exits(0).json(), done);
     polling.next().exits(1).says("only 50% done");
     assert_eq!(polling.counts(["exports"]), [1]);
+    polling.run("test").exits(0);
 }
 
 #[test]
@@ -110,6 +116,7 @@ fn a_transaction_is_committed_or_abandoned() {
     transaction.next().exits(1).says("transfer[0]/debit");
     assert_eq!(transaction.get("/accounts"), balances);
     assert_eq!(transaction.counts(["transactions"]), [0]);
+    transaction.next().exits(0);
 }
 
 #[test]
@@ -137,6 +144,7 @@ fn the_audit_trail_outlasts_a_rollback() {
          opened grace, run_start draft, run_complete draft, run_start publish, \
          run_error publish, undo_start draft, undo_complete draft, failed injected"
     );
+    audit.next().exits(0);
 }
 
 #[test]
@@ -154,6 +162,7 @@ fn a_claim_is_paid_on_approval_and_withdrawn_on_a_timeout() {
     std::thread::sleep(Duration::from_secs(2));
     approval.next().exits(1).says("decision: timeout");
     assert_eq!(files(&approval), "paid/ paid/17.json pending/");
+    approval.run("test").exits(0);
 }
 
 #[test]
@@ -168,6 +177,7 @@ fn a_trip_is_booked_whole_or_not_at_all() {
     let declined = trip.run("run workflow.yaml SERVICES -i card=4000000000000002");
     declined.exits(1).says("undone car");
     assert_eq!(trip.counts(purchases), [1; 4]);
+    trip.run("test").exits(0);
 }
 
 #[test]
@@ -212,4 +222,5 @@ fn etl_loads_two_destinations_and_a_failed_load_undoes_the_other() {
     let again = etl.next().exits(1);
     again.says("http_409").says("undone warehouse[0]/append");
     assert_eq!((etl.output(), etl.get("/imports")), (output, imports));
+    etl.run("test").exits(0);
 }
