@@ -9,6 +9,7 @@ mod registries;
 mod rehearsing;
 mod rogues;
 mod running;
+mod saved_forms;
 mod server;
 mod sharing;
 mod stores;

@@ -69,6 +69,23 @@ fn fail_at_rehearses_a_rollback_on_either_store() {
 }
 
 #[test]
+fn a_rollback_is_told_of_after_its_cause() {
+    let said = Project::with(CHAIN)
+        .run("run main.yaml LEDGER --fail-at d")
+        .exits(1)
+        .stderr;
+    let places = [
+        "running main",
+        "done c",
+        "failed d",
+        "rollback of",
+        "undone c",
+    ]
+    .map(|line| said.find(line).unwrap());
+    assert!(places.is_sorted(), "{said}");
+}
+
+#[test]
 fn a_mistyped_fail_at_runs_nothing() {
     let project = Project::with(CHAIN);
     project

@@ -21,7 +21,7 @@ use super::registry::{Ending, Seat};
 use super::{Context, POLL, patiently};
 use crate::hosting::{Account, Parking};
 use crate::observe::tell;
-use crate::{Error, Run, Update, call};
+use crate::{Error, Run, Status, Update, call};
 
 /// How long a write may wait for evaluations, so that it can carry the calls that follow from them.
 const MAX_DEFERRAL: Duration = Duration::from_millis(5);
@@ -353,6 +353,9 @@ impl Driver {
                 ..Append::default()
             },
         );
+        // Observers hear of a run before its events, and of a rollback or an end after their causes.
+        let status_comes_first =
+            status.is_active() && (self.reported.is_none() || status != Status::RollingBack);
         self.reported = written.report.or(self.reported.take());
 
         let (engine, id) = (&self.context.engine, self.context.id());
@@ -363,12 +366,11 @@ impl Driver {
                 status,
             })
         };
-        // Observers hear of a run before its events, and of its end after them.
-        (is_new_status && status.is_active()).then(tell_status);
+        (is_new_status && status_comes_first).then(tell_status);
         self.notices
             .drain(..)
             .for_each(|notice| tell(id, notice, |update| engine.observe(update)));
-        (is_new_status && !status.is_active()).then(tell_status);
+        (is_new_status && !status_comes_first).then(tell_status);
         std::mem::take(&mut self.held)
             .into_iter()
             .for_each(|(ticket, command)| self.dispatch(ticket, command));
