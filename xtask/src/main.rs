@@ -3,6 +3,7 @@
 mod digest;
 mod packages;
 mod plugins;
+mod server_bench;
 mod shell;
 mod stages;
 mod toolchain;
@@ -13,6 +14,7 @@ const USAGE: &str = "\
 cargo xtask plugins [NAME]...          build the named plugins, or all, if their source changed
 cargo xtask plugins --force [NAME]...  build them anyway, as after a compiler or dependency update
 cargo xtask plugins --check            fail if a committed component is older than its source
+cargo xtask bench-server NAME BINARY   measure a build of the server: neighbour or waiting
 cargo xtask test [STAGE]...            install what is needed, then lint and test everything
 
 BACKSTITCH_GUEST_TARGET_DIR moves the plugins' build folder from target/guests.";
@@ -28,6 +30,7 @@ fn main() -> Result<()> {
         ["plugins", "--check"] => plugins::check(),
         ["plugins", "--force", ref names @ ..] => plugins::rebuild(names),
         ["plugins", ref names @ ..] => plugins::refresh(names),
+        ["bench-server", name, binary] => server_bench::run(name, binary),
         ["test", ref names @ ..] => stages::run(names),
         _ => bail!("usage:\n{USAGE}"),
     }

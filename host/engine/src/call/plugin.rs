@@ -15,7 +15,7 @@ use super::evaluate::unseal;
 use super::wire::{read_outcome, to_wire};
 use super::{CallHost, native};
 use crate::drive::Context;
-use crate::hosting::{Account, Slot};
+use crate::hosting::Slot;
 use crate::{Error, locked};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5 * 60);
@@ -148,7 +148,12 @@ async fn begin(
         }));
     };
     let account = context.engine.account();
-    let slot = OptionFuture::from(account.map(Account::call_slot)).await;
+    let is_rollback = invocation.is_backward
+        || matches!(
+            invocation.function,
+            Function::Compensate(_) | Function::Undo(_)
+        );
+    let slot = OptionFuture::from(account.map(|account| account.call_slot(is_rollback))).await;
     let traceparent = account.and_then(|account| account.watcher().traceparent());
     let traceparent = traceparent.or_else(|| context.header.traceparent.clone());
     let meta = Json::object(traceparent.map(|text| ("traceparent", text.into())));

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
 
 use super::Account;
-use crate::{Engine, Error};
+use crate::{Engine, Error, locked};
 
 /// How the child process is started, and what it may use.
 pub struct Compiler {
@@ -40,8 +40,19 @@ struct Job {
 }
 
 impl Account {
+    /// The plugin, with bytes that other workflows may share.
+    pub async fn load(
+        &self,
+        engine: &Engine,
+        bytes: Arc<[u8]>,
+    ) -> Result<(Plugin, Arc<[u8]>), Error> {
+        let plugin = self.compiled(engine, &bytes).await?;
+        let shared = locked(&self.commons.recent).component(plugin.digest());
+        Ok((plugin, shared.unwrap_or(bytes)))
+    }
+
     /// The plugin from the cache, where a child process puts it if need be.
-    pub async fn load(&self, engine: &Engine, bytes: &Arc<[u8]>) -> Result<Plugin, Error> {
+    async fn compiled(&self, engine: &Engine, bytes: &Arc<[u8]>) -> Result<Plugin, Error> {
         let (sandbox, compiler) = (&engine.equipment()?.sandbox, &self.commons.compiler);
         let cached = async || {
             sandbox
@@ -52,7 +63,7 @@ impl Account {
         if let Some(plugin) = cached().await? {
             return Ok(plugin);
         }
-        let _slot = self.commons.compilations.take(self.key, 1).await;
+        let _slot = self.commons.compilations.take(self.key, 1, false).await;
         if let Some(plugin) = cached().await? {
             return Ok(plugin);
         }

@@ -1,7 +1,8 @@
 //! Keeps the workflows that were used lately, so that their next run need not load them again.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use backstitch_core::Name;
@@ -27,13 +28,25 @@ impl Recent {
         );
     }
 
+    /// The component with this digest, so that workflows that have it hold one copy.
+    pub fn component(&self, digest: &str) -> Option<Arc<[u8]>> {
+        let mut blobs = self.0.values().flat_map(|(workflow, _)| workflow.0.blobs());
+        blobs
+            .find(|blob| &*blob.digest == digest)
+            .map(|blob| blob.bytes.clone())
+    }
+
     pub fn forget_stale(&mut self) {
         let mut all: Vec<_> = self.0.drain().collect();
         all.sort_unstable_by_key(|(_, (_, used))| Reverse(*used));
-        let mut bytes = 0;
+        let (mut bytes, mut counted) = (0, HashSet::new());
         self.0
             .extend(all.into_iter().take_while(|(_, (workflow, used))| {
-                bytes += workflow.0.bytes();
+                let unshared = workflow
+                    .0
+                    .blobs()
+                    .filter(|blob| counted.insert(blob.bytes.as_ptr()));
+                bytes += unshared.map(|blob| blob.bytes.len()).sum::<usize>();
                 used.elapsed()
                     < if bytes <= MAX_BYTES {
                         KEPT_FOR

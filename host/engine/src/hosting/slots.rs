@@ -35,6 +35,8 @@ struct Claim {
     /// Breaks ties, so that equals take turns.
     last_granted: u64,
     waiting: VecDeque<oneshot::Sender<Slot>>,
+    /// How many at the front of `waiting` are urgent.
+    urgent: usize,
 }
 
 /// The right to one instance.
@@ -52,12 +54,18 @@ impl Slots {
         })
     }
 
-    /// Waits for a slot. The tenant never holds more than `quota`.
-    pub async fn take(self: &Arc<Self>, tenant: u64, quota: usize) -> Slot {
+    /// Waits for a slot. The tenant never holds more than `quota`. What is urgent goes before its other calls.
+    pub async fn take(self: &Arc<Self>, tenant: u64, quota: usize, is_urgent: bool) -> Slot {
         let (sender, slot) = oneshot::channel();
         self.change(tenant, |claim| {
             claim.quota = quota.max(1);
-            claim.waiting.push_back(sender);
+            let place = if is_urgent {
+                claim.urgent
+            } else {
+                claim.waiting.len()
+            };
+            claim.waiting.insert(place, sender);
+            claim.urgent += usize::from(is_urgent);
         });
         slot.await
             .expect("one that waits is dropped only when it has been answered")
@@ -121,6 +129,7 @@ impl State {
                         && claim.held - claim.idle < most
                 })
                 .min_by_key(|(_, claim)| (claim.held, claim.last_granted))?;
+            claim.urgent = claim.urgent.saturating_sub(1);
             if let Some(waiter) = claim
                 .waiting
                 .pop_front()

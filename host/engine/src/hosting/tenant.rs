@@ -58,15 +58,19 @@ impl Account {
         self.terms().map_or(usize::MAX, |terms| terms.max_calls)
     }
 
-    pub async fn call_slot(&self) -> Slot {
-        self.commons.calls.take(self.key, self.max_calls()).await
+    /// A rollback goes first, so that a tenant's backlog never holds one up.
+    pub async fn call_slot(&self, is_rollback: bool) -> Slot {
+        self.commons
+            .calls
+            .take(self.key, self.max_calls(), is_rollback)
+            .await
     }
 
     /// An evaluation never waits, so more than a few for each core would only take memory.
     pub async fn evaluation_slot(&self) -> Slot {
         self.commons
             .evaluations
-            .take(self.key, self.max_calls().min(cpu::most_turns()))
+            .take(self.key, self.max_calls().min(cpu::most_turns()), false)
             .await
     }
 

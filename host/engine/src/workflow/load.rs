@@ -191,7 +191,7 @@ impl Engine {
 
     pub(super) async fn compile(&self, name: &str, bytes: Arc<[u8]>) -> Result<Compiled, Error> {
         if let Some(account) = self.account() {
-            return Ok((account.load(self, &bytes).await?, bytes));
+            return account.load(self, bytes).await;
         }
         let on_compile = || {
             self.observe(Update::Compiling {

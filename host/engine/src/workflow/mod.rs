@@ -44,17 +44,14 @@ pub(crate) struct Code {
 }
 
 impl Loaded {
-    /// The size of its files, and of its plugins if they are in memory.
-    pub fn bytes(&self) -> usize {
+    /// Its document, and its plugins if they are in memory.
+    pub fn blobs(&self) -> impl Iterator<Item = &Blob> {
         let plugins = self
             .code
             .get()
             .into_iter()
             .flat_map(|code| &code.pin.plugins);
-        plugins
-            .chain([&self.document])
-            .map(|blob| blob.bytes.len())
-            .sum()
+        plugins.chain([&self.document])
     }
 }
 

@@ -125,11 +125,8 @@ async fn serve(caller: &Caller, request: Request, next: Next) -> Result<Response
         tenant.settings().quotas.request_rate,
         *access == Access::Stop,
     )?;
-    let served =
-        AbortOnDropHandle::new(tenant.engine.spawn(next.run(request).in_current_span())).await;
-    served.map_err(|error| {
-        backstitch::Error::Unavailable(format!("a request failed: {error}")).into()
-    })
+    let served = tenant.engine.spawn(next.run(request).in_current_span());
+    Ok(AbortOnDropHandle::new(served).await?)
 }
 
 /// Traces, counts and logs a request, and gives its answer the form that all have.
@@ -162,7 +159,7 @@ pub async fn surround(State(server): State<Server>, request: Request, next: Next
         .metrics
         .count_request(method, route, status.as_u16(), took);
     let caller = response.extensions_mut().remove::<Caller>();
-    if caller.is_some() || !status.is_success() {
+    if caller.is_some() || status.as_u16() >= 400 {
         let (tenant, token) = caller
             .as_ref()
             .map(|caller| (&*caller.token.tenant, &*caller.token.id))
@@ -197,7 +194,7 @@ pub async fn surround(State(server): State<Server>, request: Request, next: Next
 /// axum words its own refusals as plain text, or not at all.
 async fn as_problem(response: Response) -> Response {
     let status = response.status();
-    if status.is_success()
+    if status.as_u16() < 400
         || response
             .headers()
             .get(header::CONTENT_TYPE)

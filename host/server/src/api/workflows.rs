@@ -78,12 +78,17 @@ pub async fn deploy(
         })
     });
     let signature = signature.transpose()?;
-    let (bundle, _room) = caller
+    let (bundle, room) = caller
         .bytes(body, caller.tenant.server.0.options.max_bundle)
         .await?;
-    Ok(Json(
-        (&caller.tenant.deploy(&name, bundle, signature).await?).into(),
-    ))
+    let tenant = caller.tenant.clone();
+    let turn = tenant.allowance.deployments.clone().acquire_owned().await;
+    // Loading cannot be stopped, so a client that hangs up does not get its turn back.
+    let deployed = caller.tenant.engine.spawn(async move {
+        let _held = (turn, room);
+        tenant.deploy(&name, bundle, signature).await
+    });
+    Ok(Json((&deployed.await??).into()))
 }
 
 pub async fn withdraw(

@@ -23,6 +23,8 @@ pub struct Allowance {
     pub bodies: Arc<Semaphore>,
     /// Journals being read, each of which keeps a connection to the store busy.
     pub readers: Semaphore,
+    /// Bundles being loaded, which is done outside the tenant's share of the CPU.
+    pub deployments: Arc<Semaphore>,
 }
 
 /// Holds a second's worth of requests.
@@ -54,6 +56,7 @@ impl Allowance {
             streams: Semaphore::new(MAX_STREAMS).into(),
             bodies: Semaphore::new(Self::kibibytes(body_bytes) as usize).into(),
             readers: Semaphore::new(2),
+            deployments: Semaphore::new(1).into(),
         }
     }
 

@@ -195,10 +195,8 @@ impl Tenant {
         self.server.check_is_serving()?;
         check_name("workflow", name)?;
         let node = &self.server.0;
-        let bundle = tokio::task::spawn_blocking(|| Bundle::from_bytes(bundle)).await;
-        let bundle = bundle
-            .map_err(|error| Error::Unavailable(error.to_string()))?
-            .map_err(Error::from)?;
+        let bundle = tokio::task::spawn_blocking(|| Bundle::from_bytes(bundle)).await?;
+        let bundle = bundle.map_err(Error::from)?;
         let bundle = signature.into_iter().fold(bundle, Bundle::with_signature);
         let workflow = self.engine.load_bundle(&bundle).await?;
         let version = node

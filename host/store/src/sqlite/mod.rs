@@ -372,8 +372,11 @@ impl Store for Sqlite {
         }
         let tenant = tenant.clone();
         let plugins = self.write(move |db| {
-            tenancy::forget_unused_versions(db, &tenant)?;
-            writes::prune_blobs(db)
+            // A server prunes each of its tenants often, and finding the blobs reads every run.
+            match tenancy::forget_unused_versions(db, &tenant)? || runs > 0 {
+                true => writes::prune_blobs(db),
+                false => Ok(0),
+            }
         });
         Ok(Pruned {
             runs,

@@ -182,3 +182,26 @@ fn pitfall_21_time_is_shared_between_tenants_and_not_between_calls() {
     }
     assert_eq!(greedy.get("/v1/runs/behind").ok()["status"], "running");
 }
+
+#[test]
+fn a_rollback_goes_before_its_tenants_backlog() {
+    let project = Project::new();
+    let token = project.add_tenant("acme LEDGER --max-calls 1");
+    let node = project.serve("");
+    let acme = node.client(&token);
+    acme.deploy(
+        "one",
+        "steps: {one: {uses: kit/effect, with: {dir: /ledger}}}",
+    );
+    acme.finish("one", "one", json!({}));
+    acme.deploy("w", &endless("{uses: kit/sleep, with: {ms: 100}}"));
+    acme.start("w", "backlog", items(900));
+    eventually("calls wait", || {
+        (node.metric("calls_waiting") > 0).then_some(())
+    });
+    assert_eq!(
+        acme.post("/v1/runs/one/undo?wait=200s", json!({})).ok()["status"],
+        "undone"
+    );
+    assert!(node.metric("calls_waiting") > 0);
+}
