@@ -26,7 +26,7 @@ steps:
     with:
       path: /data/out/${{ run.id }}/clean.jsonl
 
-  # The file is read a page at a time and no result is kept, so its size does not matter.
+  # The file is read a page at a time and no result is kept, so it need not fit in memory.
   transform:
     map:
       pages: {uses: csv/read, with: *source}
