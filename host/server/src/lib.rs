@@ -12,6 +12,7 @@ mod listen;
 mod metrics;
 mod news;
 mod problem;
+mod schedule;
 mod server;
 mod sweep;
 mod telemetry;

@@ -9,7 +9,7 @@ use backstitch::hosting::Hosted;
 use backstitch_core::Name;
 use backstitch_store::News;
 
-use crate::{Server, Settings, locked};
+use crate::{Server, Settings, locked, schedule};
 
 /// How late a parked run's timer may fire on an idle node.
 const SWEEP: Duration = Duration::from_millis(200);
@@ -20,6 +20,9 @@ const BATCH: usize = 256;
 /// How long a run that is slow to recover holds up the next batch.
 const BATCH_PATIENCE: Duration = Duration::from_millis(500);
 
+/// How long a node with no free instance leaves a run for those that have one.
+const HEAD_START: Duration = Duration::from_secs(2);
+
 const HOUSEKEEPING: Duration = Duration::from_secs(5);
 const LONGEST_BETWEEN_PRUNES: Duration = Duration::from_secs(10 * 60);
 
@@ -29,10 +32,16 @@ pub async fn repeat(server: Server) {
         tracing::error!(%error, "a sweep failed, and will be repeated");
     };
     let sweep = async {
+        let mut is_behind = false;
         loop {
-            match wake_due_runs(&server).await.map_err(failed) {
-                Ok(woken) if woken >= BATCH => {}
-                Ok(_) => server.0.store.news(News::Work, SWEEP).await,
+            let woken = wake_due_runs(&server, is_behind).await.map_err(failed);
+            is_behind = woken.is_ok_and(|woken| woken >= BATCH);
+            match woken {
+                Ok(_) if is_behind => {}
+                // Nobody announces a timer.
+                Ok(_) => {
+                    _ = tokio::time::timeout(SWEEP, server.0.store.news(News::Work, SWEEP)).await
+                }
                 Err(()) => tokio::time::sleep(5 * SWEEP).await,
             }
         }
@@ -44,13 +53,17 @@ pub async fn repeat(server: Server) {
             _ = tend_tenants(&server, &mut pruned).await.map_err(failed);
         }
     };
-    tokio::join!(sweep, keep_house);
+    tokio::join!(sweep, keep_house, schedule::repeat(server.clone()));
 }
 
 /// Recovers runs whose node died, fires timers and tries again the runs that were set aside.
-async fn wake_due_runs(server: &Server) -> Result<usize, Error> {
+async fn wake_due_runs(server: &Server, is_behind: bool) -> Result<usize, Error> {
+    let due = server.0.host.due(BATCH).await?;
+    if !due.is_empty() && !is_behind && server.0.host.is_full() {
+        tokio::time::sleep(HEAD_START).await;
+    }
     let (mut engines, mut wakes) = (HashMap::new(), Vec::new());
-    for row in server.0.host.due(BATCH).await? {
+    for row in due {
         if !engines.contains_key(&row.tenant) {
             engines.insert(row.tenant.clone(), engine_of(server, &row.tenant).await);
         }

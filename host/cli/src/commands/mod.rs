@@ -5,6 +5,7 @@ mod deploy;
 mod drill;
 mod graph;
 mod inspect;
+mod migrate;
 mod pack;
 mod prune;
 mod reference;
@@ -37,6 +38,7 @@ pub enum Command {
     Runs(runs::Runs),
     Show(show::Show),
     Prune(prune::Prune),
+    Migrate(migrate::Migrate),
     Inspect(inspect::Inspect),
     Pack(pack::Pack),
     Keygen(signing::Keygen),
@@ -74,6 +76,7 @@ impl Command {
             Self::Cancel(command) => command.run(global).await,
             Self::Runs(command) => command.run(global).await,
             Self::Show(command) => command.run(global).await,
+            Self::Migrate(command) => command.run(global).await,
             Self::Prune(command) => command.run(global).await,
             Self::Inspect(command) => command.run(global).await,
             Self::Pack(command) => command.run(global).await,

@@ -6,7 +6,7 @@ use clap::Args;
 
 use crate::exit::Exit;
 use crate::flags::Global;
-use crate::output::{print, print_json};
+use crate::output::{count, print, print_json};
 use crate::session::Session;
 
 /// Remove finished runs, which can then no longer be undone, and the plugins that only they held
@@ -30,7 +30,6 @@ impl Prune {
             .engine
             .prune(self.older_than)
             .await?;
-        let count = |number, noun| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
         if self.json {
             print_json(&pruned)
         } else {

@@ -1,6 +1,7 @@
 //! The real binary, with real plugins and real stores.
 
 mod bundles;
+mod cluster;
 mod crashes;
 mod examples;
 mod halting;

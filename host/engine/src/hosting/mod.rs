@@ -185,6 +185,15 @@ impl Host {
         }
     }
 
+    /// Whether every instance is in use.
+    pub fn is_full(&self) -> bool {
+        let instances = self
+            .engine
+            .equipment()
+            .map_or(0, |equipment| equipment.sandbox.instances());
+        self.commons.calls.load().0 >= instances
+    }
+
     /// What this node is doing.
     pub fn load(&self) -> Load {
         let (calls, waiting_calls) = self.commons.calls.load();

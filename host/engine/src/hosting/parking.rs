@@ -20,7 +20,7 @@ const SHORTEST_WAIT: Time = 2_000_000;
 const WAIT_PER_RECORD: Time = 1_000;
 
 /// How soon a run that waits for a lock is looked at again, in case this node's queue is lost.
-const LOCK_RECHECK: Time = 30_000_000;
+const LOCK_RECHECK: Time = 10_000_000;
 
 /// By tenant and lock. Only the first run in each queue is in memory, and asks for the lock.
 #[derive(Default)]

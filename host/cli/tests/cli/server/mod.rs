@@ -4,7 +4,7 @@ mod access;
 mod api;
 mod bounds;
 mod commands;
-mod node;
+pub mod node;
 mod quotas;
 mod recovery;
 mod telemetry;
