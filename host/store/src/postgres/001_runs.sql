@@ -4,8 +4,10 @@
 
 -- The processes that may drive runs. One is dead once its row is gone or has expired.
 CREATE TABLE owners (
-    key     bigint      PRIMARY KEY,
-    expires timestamptz NOT NULL
+    key        bigint      PRIMARY KEY,
+    expires    timestamptz NOT NULL,
+    -- The server process that it last renewed through.
+    connection integer     NOT NULL DEFAULT pg_backend_pid()
 );
 
 CREATE TABLE runs (

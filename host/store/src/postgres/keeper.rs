@@ -160,7 +160,8 @@ impl Duty {
         let (lease, seconds) = (&self.shared.lease, self.address.lease.as_secs_f64());
         let asked = Moment::now();
         if let Some(owner) = lease.owner() {
-            let renewal = "UPDATE owners SET expires = clock_timestamp() + make_interval(secs => $2) WHERE key = $1";
+            let renewal = "UPDATE owners SET expires = clock_timestamp() + make_interval(secs => $2), connection = DEFAULT
+                           WHERE key = $1";
             if client.execute(renewal, &[&owner, &seconds]).await? == 1 {
                 lease.renew(asked);
                 return free_strays(client, lease, owner, &mut self.strays).await;

@@ -110,17 +110,7 @@ impl Store for Postgres {
     }
 
     async fn claim(&self, run: RunKey) -> Result<Option<Claim>> {
-        let owner = self.owner().await?;
-        let rows = self
-            .writer
-            .write(
-                Target::Run(run),
-                "SELECT claim($1, $2)",
-                values![run, owner],
-            )
-            .await?;
-        let claim = first(&rows)?.map(|epoch| Claim { run, epoch });
-        Ok(claim.inspect(|claim| self.lease().hold(owner, *claim)))
+        self.claim_run(run).await
     }
 
     async fn lost(&self, claim: Claim) {
@@ -193,6 +183,7 @@ impl Store for Postgres {
         if fits != Some(true) {
             return Ok(false);
         }
+        let bytes = value.len();
         let values = values![
             claim.run,
             claim.epoch,
@@ -205,6 +196,7 @@ impl Store for Postgres {
                 Target::Run(claim.run),
                 "SELECT save_note($1, $2, $3, $4, $5)",
                 values,
+                bytes,
             )
             .await?;
         Ok(true)

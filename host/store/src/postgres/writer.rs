@@ -17,6 +17,9 @@ use crate::{Error, Result, RunKey};
 /// Bounds how long a batch keeps its rows locked.
 const MAX_BATCH: usize = 256;
 
+/// A larger write goes by itself, so that others do not wait for it to be sent.
+const MAX_SHARED_BYTES: usize = 1 << 20;
+
 pub type Values = Vec<Box<dyn ToSql + Send + Sync>>;
 
 /// The row that a write locks. Every batch goes in this order, so that two cannot deadlock.
@@ -34,18 +37,23 @@ struct Job {
     reply: oneshot::Sender<Result<Vec<Row>>>,
 }
 
-impl Job {
-    fn params(&self) -> Vec<&(dyn ToSql + Sync)> {
-        self.values.iter().map(|value| &**value as _).collect()
-    }
+fn params(values: &Values) -> Vec<&(dyn ToSql + Sync)> {
+    values.iter().map(|value| &**value as _).collect()
 }
 
-pub struct Writer(mpsc::UnboundedSender<Job>);
+pub struct Writer {
+    database: Database,
+    jobs: mpsc::UnboundedSender<Job>,
+}
 
 impl Writer {
     /// It has up to `lanes` transactions under way.
     pub fn start(database: Database, lanes: usize) -> Self {
         let (jobs, mut queue) = mpsc::unbounded_channel();
+        let writer = Self {
+            database: database.clone(),
+            jobs,
+        };
         tokio::spawn(async move {
             let lanes = Arc::new(Semaphore::new(lanes));
             while let Ok(lane) = lanes.clone().acquire_owned().await {
@@ -59,18 +67,22 @@ impl Writer {
                 });
             }
         });
-        Self(jobs)
+        writer
     }
 
-    /// Gives the statement's rows once it is committed.
+    /// Gives the statement's rows once it is committed. `bytes` is about how large its values are.
     pub async fn write(
         &self,
         target: Target,
         sql: &'static str,
         values: Values,
+        bytes: usize,
     ) -> Result<Vec<Row>> {
+        if bytes > MAX_SHARED_BYTES {
+            return self.database.bulk(sql, &params(&values)).await;
+        }
         let (reply, outcome) = oneshot::channel();
-        _ = self.0.send(Job {
+        _ = self.jobs.send(Job {
             target,
             sql,
             values,
@@ -106,7 +118,7 @@ async fn commit(database: &Database, mut batch: Vec<Job>) {
         }
     }
     join_all(batch.into_iter().map(|job| async move {
-        let outcome = database.change(job.sql, &job.params()).await;
+        let outcome = database.change(job.sql, &params(&job.values)).await;
         _ = job.reply.send(outcome);
     }))
     .await;
@@ -117,7 +129,7 @@ async fn commit(database: &Database, mut batch: Vec<Job>) {
 async fn transact(client: &Client, batch: &[Job]) -> std::result::Result<Vec<Vec<Row>>, Fault> {
     let mut calls = vec![(client.prepare_cached("BEGIN").await?, Vec::new())];
     for job in batch {
-        calls.push((client.prepare_cached(job.sql).await?, job.params()));
+        calls.push((client.prepare_cached(job.sql).await?, params(&job.values)));
     }
     calls.push((client.prepare_cached("COMMIT").await?, Vec::new()));
 

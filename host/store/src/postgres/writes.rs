@@ -1,6 +1,7 @@
 //! The writes that take more than a line. Their SQL is in `001_writes.sql`.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use deadpool_postgres::Client;
 
@@ -9,7 +10,9 @@ use super::database::{BULK_TIMEOUT, PATIENT, column, first, query};
 use super::fault::{Fault, within};
 use super::writer::{Target, Values};
 use crate::encoding::{Encoded, EncodedChange, signed};
-use crate::{Append, Claim, Created, Error, NewRun, Pin, Result};
+use crate::{Append, Claim, Created, Error, NewRun, Pin, Result, RunKey};
+
+const SILENCE_POLL: Duration = Duration::from_millis(250);
 
 const CREATE: &str = "
     SELECT run_key, outcome, CASE WHEN outcome = 'new' THEN
@@ -44,9 +47,9 @@ impl Postgres {
                 run.header.clone(),
                 owner,
             ];
-            values.extend(append_values(first));
+            let bytes = run.header.len() + add_append(&mut values, first);
             let target = Target::NewRun(run.tenant.clone(), run.id.clone());
-            for row in self.starter.write(target, CREATE, values).await? {
+            for row in self.starter.write(target, CREATE, values, bytes).await? {
                 match (column(&row, 0)?, column::<String>(&row, 1)?.as_str()) {
                     (Some(run), "taken") => return Ok(Created::Taken(run)),
                     (Some(run), _) => {
@@ -66,12 +69,39 @@ impl Postgres {
         }
     }
 
+    /// An owner whose connection has closed is most likely dead, but may make calls until its lease
+    /// has run out. This waits for that, so that a run can be resumed straight after a crash.
+    pub(super) async fn claim_run(&self, run: RunKey) -> Result<Option<Claim>> {
+        let is_silent = "SELECT connection NOT IN (SELECT pid FROM pg_stat_activity)
+                         FROM runs JOIN owners ON owners.key = owner WHERE runs.key = $1";
+        let give_up = Instant::now() + self.lease().length * 2;
+        loop {
+            let owner = self.owner().await?;
+            let claimed = self.writer.write(
+                Target::Run(run),
+                "SELECT claim($1, $2)",
+                values![run, owner],
+                0,
+            );
+            if let Some(epoch) = first(&claimed.await?)? {
+                self.lease().hold(owner, Claim { run, epoch });
+                return Ok(Some(Claim { run, epoch }));
+            }
+            if Instant::now() > give_up
+                || self.database.value(is_silent, &[&run]).await? != Some(true)
+            {
+                return Ok(None);
+            }
+            tokio::time::sleep(SILENCE_POLL).await;
+        }
+    }
+
     pub(super) async fn append_to(&self, claim: Claim, append: &Append) -> Result<()> {
         let mut values = values![claim.run, claim.epoch];
-        values.extend(append_values(append));
+        let bytes = add_append(&mut values, append);
         let written = self
             .writer
-            .write(Target::Run(claim.run), APPEND, values)
+            .write(Target::Run(claim.run), APPEND, values, bytes)
             .await;
         let length = written.and_then(|rows| first::<i64>(&rows)?.ok_or(Error::Fenced));
         // If a release did not arrive, the keeper makes up for it.
@@ -130,8 +160,8 @@ async fn keep_pin(client: &mut Client, pin: &Pin) -> std::result::Result<(), Fau
     Ok(transaction.commit().await?)
 }
 
-/// The arguments of `append` that follow the claim.
-fn append_values(append: &Append) -> Values {
+/// Adds the arguments of `append` that follow the claim, and gives about how many bytes they are.
+fn add_append(values: &mut Values, append: &Append) -> usize {
     let append = Encoded::new(append);
     // Only the last change to each entry of the undo log counts.
     let (mut entries, mut unlistened) = (BTreeMap::new(), Vec::new());
@@ -162,7 +192,13 @@ fn append_values(append: &Append) -> Values {
     let (signals, refusals): (Vec<_>, Vec<_>) = (append.answers.into_iter())
         .map(|(signal, refusal)| (signal, refusal.map(String::into_bytes)))
         .unzip();
-    values![
+    let bytes = lines
+        .iter()
+        .chain(&owed.2)
+        .chain(&report)
+        .map(String::len)
+        .sum();
+    values.extend(values![
         status.map(|status| status.as_str()),
         append.time,
         report,
@@ -178,5 +214,6 @@ fn append_values(append: &Append) -> Values {
         refusals,
         append.release.is_some(),
         append.release.and_then(|release| release.due).map(signed),
-    ]
+    ]);
+    bytes
 }

@@ -41,7 +41,7 @@ fn any_node_answers_for_a_run_that_another_drives() {
     let mut streamed = String::new();
     events.read_to_string(&mut streamed).unwrap();
     assert!(
-        streamed.contains(r#""step":"then""#) && streamed.contains("cancelled"),
+        streamed.contains(r#""step":"then""#) && streamed.contains("interrupted"),
         "{streamed}"
     );
     assert_eq!(

@@ -135,3 +135,13 @@ async fn news_is_announced_and_a_lost_notification_only_delays() {
     owner.news(News::Signals, Duration::ZERO).await;
     assert_eq!(owner.signals().await.unwrap().len(), 2);
 }
+
+#[tokio::test]
+async fn a_claim_waits_out_the_lease_of_an_owner_whose_connection_has_closed() {
+    let (database, proxy, old, new) = two_nodes("3s").await;
+    let run = create(&old, new_run("a")).await.run;
+    proxy.cut();
+    let sessions = "SELECT count(*) FROM owners JOIN pg_stat_activity ON pid = connection";
+    eventually("the server notices", async || database.sql(sessions) == "1").await;
+    assert_eq!(new.claim(run).await, Ok(Some(Claim { run, epoch: 2 })));
+}
