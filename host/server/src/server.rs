@@ -135,7 +135,9 @@ impl Server {
             return tenant.update(record).map(|()| tenant.clone());
         }
         let tenant = Arc::new(Tenant::new(self, record)?);
-        tenants.insert(record.name.clone(), tenant.clone());
+        if let Some(namesake) = tenants.insert(record.name.clone(), tenant.clone()) {
+            namesake.engine.close();
+        }
         Ok(tenant)
     }
 

@@ -111,7 +111,10 @@ async fn tend_tenants(server: &Server, pruned: &mut HashMap<Name, Instant>) -> R
         match records.get(&name) {
             // One whose settings are damaged is reported when it is used.
             Some(record) => _ = server.welcome(record),
-            None => _ = locked(&server.0.tenants).remove(&name),
+            None => {
+                locked(&server.0.tenants).retain(|_, known| !Arc::ptr_eq(known, &tenant));
+                tenant.engine.close();
+            }
         }
     }
     for (name, record) in &records {

@@ -210,6 +210,14 @@ impl Driver {
 
     /// Applies all that has happened since the last turn.
     async fn take_in(&mut self) -> Result<(), Error> {
+        if self
+            .context
+            .engine
+            .account()
+            .is_some_and(Account::is_closed)
+        {
+            return Err(Error::NotFound("the run's tenant has been removed".into()));
+        }
         if self.is_moving && self.is_due() {
             self.apply(Event::Tick)?;
             // Steps that call no plugin are due at once, and may go on for ever.

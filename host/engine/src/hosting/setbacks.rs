@@ -72,10 +72,10 @@ impl Commons {
 impl Engine {
     /// On a server, has the run tried again later. Gives the time from which it is due.
     pub(crate) fn set_back(&self, id: &Name, error: &Error) -> Time {
-        // A run that was refused does not exist.
+        // A run that was refused does not exist, and one whose tenant was removed no longer does.
         if let Some(account) = self
             .account()
-            .filter(|_| !matches!(error, Error::OverQuota(_)))
+            .filter(|account| !account.is_closed() && !matches!(error, Error::OverQuota(_)))
         {
             account
                 .commons

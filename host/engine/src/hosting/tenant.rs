@@ -1,7 +1,7 @@
 //! One tenant's engine, and its standing on this node.
 
 use std::ops::Deref;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use backstitch_core::plan::Plan;
@@ -47,6 +47,7 @@ pub(crate) struct Account {
     pub(super) key: u64,
     /// `None` for the operator's own runs.
     terms: Mutex<Option<Arc<Terms>>>,
+    is_closed: AtomicBool,
 }
 
 impl Account {
@@ -80,6 +81,10 @@ impl Account {
 
     pub fn keep(&self, workflow: &Workflow) {
         locked(&self.commons.recent).keep(workflow);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.load(Ordering::SeqCst)
     }
 
     pub fn is_draining(&self) -> bool {
@@ -129,6 +134,7 @@ impl Hosted {
             name: name.clone(),
             key: host.commons.last_account.fetch_add(1, Ordering::SeqCst),
             terms: Mutex::new(terms.map(Arc::new)),
+            is_closed: AtomicBool::new(false),
         };
         Self(Engine {
             shared: host.engine.shared.clone(),
@@ -140,6 +146,14 @@ impl Hosted {
     pub fn set_terms(&self, terms: Terms) {
         if let Some(account) = self.account() {
             *locked(&account.terms) = Some(terms.into());
+        }
+    }
+
+    /// Cuts off the runs of a tenant that has been removed. The store would stop them only at their next write.
+    pub fn close(&self) {
+        if let Some(account) = self.account() {
+            account.is_closed.store(true, Ordering::SeqCst);
+            self.tell_all(&Order::Wake);
         }
     }
 

@@ -228,6 +228,12 @@ fn a_removed_tenant_is_gone_and_its_namesake_starts_afresh() {
     let node = project.serve("");
     node.client(&token).deploy("ask", ASK);
     node.client(&token).finish("ask", "a", json!({}));
+    node.client(&token).deploy(
+        "hang",
+        "steps: {hang: {uses: kit/sleep, with: {ms: 3600000}, timeout: 2h}}",
+    );
+    node.client(&token).start("hang", "b", json!({}));
+    node.await_metric("calls_in_flight", 1);
     assert_eq!(
         project.run("token list acme --json").json()[0]["read_only"],
         false
@@ -238,6 +244,7 @@ fn a_removed_tenant_is_gone_and_its_namesake_starts_afresh() {
         .exits(2)
         .says("pass --force");
     project.run("tenant remove acme --force").exits(0);
+    node.await_metric("calls_in_flight", 0);
     let namesake = project.add_tenant("acme");
     node.client(&token).get("/v1/runs").is(401);
     node.client(&namesake).get("/v1/runs/a").is(404);

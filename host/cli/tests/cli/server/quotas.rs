@@ -160,8 +160,7 @@ fn pitfall_21_one_tenants_fan_out_cannot_take_every_instance() {
 
 #[test]
 fn pitfall_21_time_is_shared_between_tenants_and_not_between_calls() {
-    const BUSY: &str =
-        "{template: '{% for a in range(300) %}{% for b in range(100) %}{% endfor %}{% endfor %}'}";
+    const BUSY: &str = "{template: '{% for a in range(1000) %}{% for b in range(1000) %}{% endfor %}{% endfor %}'}";
     let project = Project::new();
     let (greedy, modest) = (project.add_tenant("greedy"), project.add_tenant("modest"));
     let node = project.serve("");

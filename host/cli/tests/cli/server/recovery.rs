@@ -1,5 +1,8 @@
 //! What a server does by itself: recovery, timers, parking and draining.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -159,12 +162,26 @@ fn pitfall_14_a_store_that_falters_during_recovery_strands_no_run() {
 #[test]
 fn sigterm_lets_calls_end_starts_no_more_and_hands_the_run_on() {
     let project = Project::new();
-    let token = project.add_tenant("acme LEDGER");
+    let upstream = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", upstream.local_addr().unwrap());
+    let token = project.add_tenant(&format!("acme LEDGER --allow-http {url}"));
     let node = project.serve("--drain-timeout 200s");
     let acme = node.client(&token);
-    acme.deploy("w", TWO_EFFECTS);
-    acme.start("w", "a", json!({"ms": 3000}));
-    project.await_call("run first");
+    let workflow = "
+        inputs: {url: string}
+        steps:
+          first: {uses: http/get, with: {url: '${{ inputs.url }}'}}
+          second: {uses: kit/effect, with: {dir: /ledger}, wait_for: first, once: true}
+    ";
+    acme.deploy("w", workflow);
+    acme.start("w", "a", json!({"url": url}));
+    upstream.set_nonblocking(true).unwrap();
+    let (mut call, _) = eventually("the first step calls", || upstream.accept().ok());
+    drop(upstream);
+    call.set_nonblocking(false).unwrap();
+    BufReader::new(&call)
+        .lines()
+        .find(|line| line.as_ref().unwrap().is_empty());
     node.process.signal(Signal::TERM);
     eventually("it drains", || node.logged("draining").pop());
     eventually("it is not ready", || {
@@ -172,13 +189,13 @@ fn sigterm_lets_calls_end_starts_no_more_and_hands_the_run_on() {
     })
     .is(503);
     acme.post("/v1/workflows/w/runs", json!({})).is(503);
-    assert_eq!(acme.wait("a")["status"], "running");
+    call.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").unwrap();
     node.process.wait().exits(0);
-    assert_eq!(project.calls(), ["run first"]);
+    assert!(project.calls().is_empty());
 
     let node = project.serve("");
     assert_eq!(node.client(&token).wait("a")["status"], "succeeded");
-    assert_eq!(project.calls(), ["run first", "run second"]);
+    assert_eq!(project.calls(), ["run second"]);
     assert!(
         !node
             .client(&token)
