@@ -25,6 +25,9 @@ pub struct Global {
     /// Where compiled plugins and pulled bundles are kept [default: in your cache folder]
     #[arg(long, global = true, env = "BACKSTITCH_CACHE", value_name = "DIR")]
     pub cache_dir: Option<PathBuf>,
+    /// The gateway's services and routes, in TOML
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
     /// Show no progress and no logs
     #[arg(short, long, global = true)]
     pub quiet: bool,
@@ -118,6 +121,9 @@ pub struct GrantFlags {
     /// Let plugins call this origin, such as https://api.example.com or https://*.example.com
     #[arg(long, value_name = "ORIGIN")]
     allow_http: Vec<String>,
+    /// Let plugins call http://NAME/…, which goes where --config says
+    #[arg(long, value_name = "NAME")]
+    allow_service: Vec<String>,
     /// Give plugins this secret, from the environment or a file
     #[arg(long, value_name = "NAME[=@FILE]")]
     secret: Vec<String>,
@@ -135,6 +141,11 @@ impl GrantFlags {
             .iter()
             .try_fold(grants, |grants, origin| grants.allow_http(origin))
             .context("--allow-http")?;
+        let grants = self
+            .allow_service
+            .iter()
+            .try_fold(grants, |grants, name| grants.allow_service(name))
+            .context("--allow-service")?;
         self.secret
             .iter()
             .try_fold(grants, |grants, secret| grants.secret(secret))

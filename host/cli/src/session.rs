@@ -24,7 +24,7 @@ impl<'a> Session<'a> {
     }
 
     pub async fn with(global: &'a Global, builder: EngineBuilder) -> Result<Self> {
-        let builder = global.caching(builder);
+        let builder = global.set_up(builder);
         let progress = Progress::new(global);
         Ok(Self {
             engine: builder.observer(progress.observer()).build().await?,
@@ -42,7 +42,8 @@ impl<'a> Session<'a> {
 }
 
 impl Global {
-    pub fn caching(&self, builder: EngineBuilder) -> EngineBuilder {
+    pub fn set_up(&self, builder: EngineBuilder) -> EngineBuilder {
+        let builder = self.config.iter().fold(builder, EngineBuilder::config);
         self.cache_dir.iter().fold(builder, |builder, folder| {
             builder.cache_dir(Some(folder.clone()))
         })

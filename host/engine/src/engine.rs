@@ -13,6 +13,7 @@ use tokio::sync::Semaphore;
 use crate::drive::{Drivers, Launch, Order};
 use crate::hosting::Account;
 use crate::options::Driving;
+use crate::services::Gateways;
 use crate::setup::Settings;
 use crate::workflow::Loaded;
 use crate::{Error, Limits, Resume, RunHandle, Start, Update, Workflow, locked};
@@ -35,6 +36,7 @@ pub(crate) struct Shared {
     pub store: Arc<dyn Store>,
     pub settings: Settings,
     pub drivers: Drivers,
+    pub gateways: Gateways,
     /// The workflows in use, by the digest of their pin.
     pub workflows: Mutex<HashMap<Name, Weak<Loaded>>>,
     /// Instances that wrappers may keep while their bodies run. The rest are for those bodies.
@@ -89,6 +91,7 @@ impl Engine {
             store,
             settings,
             drivers: Drivers::default(),
+            gateways: Gateways::default(),
             workflows: Mutex::default(),
             waiting_wrappers,
             sandbox: OnceLock::new(),

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use backstitch_gateway::{SERVICE_NAME_RULE, is_service_name};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -26,6 +27,9 @@ pub struct Grants {
     /// Where those secrets are that come from a file.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) secret_files: BTreeMap<String, PathBuf>,
+    /// Where its services are described, once a run has these.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) config: Option<PathBuf>,
 }
 
 impl Grants {
@@ -48,6 +52,20 @@ impl Grants {
             .http
             .push(origin.parse().map_err(Error::invalid)?);
         Ok(self)
+    }
+
+    /// `http://NAME/…`, which goes where the engine's [configuration](crate::EngineBuilder::config) says.
+    pub fn allow_service(mut self, name: &str) -> Result<Self, Error> {
+        if !is_service_name(name) {
+            return Err(Error::invalid(SERVICE_NAME_RULE));
+        }
+        self.sandbox.services.push(name.into());
+        Ok(self)
+    }
+
+    #[doc(hidden)]
+    pub fn services(&self) -> &[String] {
+        &self.sandbox.services
     }
 
     /// `NAME=@FILE`, or just `NAME` for one from [`EngineBuilder::secret`](crate::EngineBuilder::secret)

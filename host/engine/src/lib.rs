@@ -24,7 +24,7 @@
 //! | to | see |
 //! | --- | --- |
 //! | keep runs across restarts | [`EngineBuilder::store`] |
-//! | let plugins reach files, hosts and secrets | [`Grants`] |
+//! | let plugins reach files, hosts, services and secrets | [`Grants`] |
 //! | make a workflow in Rust | [`builder`], [`Engine::load_built`] |
 //! | write steps in Rust, outside the sandbox | [`native`] |
 //! | ship a workflow as one signed file | [`Engine::pack`], [`Engine::load_bundle`], [`bundle`] |
@@ -47,6 +47,7 @@ mod options;
 mod pool;
 mod queries;
 mod rehearsal;
+mod services;
 mod setup;
 mod view;
 mod workflow;

@@ -34,6 +34,7 @@ pub(crate) struct Settings {
     pub observers: Vec<Observer>,
     pub secrets: HashMap<String, String>,
     pub trusted: Vec<PublicKey>,
+    pub config: Option<PathBuf>,
 }
 
 impl Engine {
@@ -120,6 +121,15 @@ impl EngineBuilder {
         self
     }
 
+    /// The gateway's TOML file, which says where [granted services](crate::Grants::allow_service) are.
+    /// It is read whenever a run is started, resumed or undone. A run remembers the path, and uses it
+    /// on an engine that has none.
+    pub fn config(mut self, file: impl Into<PathBuf>) -> Self {
+        let file = file.into();
+        self.settings.config = Some(std::path::absolute(&file).unwrap_or(file));
+        self
+    }
+
     /// Refuses every bundle that no trusted key has signed, and every plugin that is in no bundle,
     /// apart from standard and native ones. A workflow file is loaded only if it declares a plugin,
     /// so that something is always checked.
@@ -139,6 +149,9 @@ impl EngineBuilder {
             return Err(Error::Invalid(format!(
                 "a native step is named `plugin/step`, as in `{plugin}/run`; found `{plugin}`"
             )));
+        }
+        if let Some(file) = &self.settings.config {
+            self.settings.read_config(file, &[])?;
         }
         let store = match self.store {
             Location::Open(store) => store,

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+use backstitch_sender::{Sender, Terms};
 use sha2::{Digest, Sha256};
 use wasmtime_wasi::filesystem::WasiFilesystemCtx;
 use wasmtime_wasi::{FsPerms, WasiCtx};
 
-use crate::capability::http::Client;
 use crate::{Connections, GrantError, Grants, Limits, Masker};
 
 /// The values of secrets, by name. Clones share them, and `Debug` shows only the names.
@@ -52,7 +52,7 @@ struct Inner {
     /// Tells a folder from another that later took its path.
     folder_ids: Vec<(u64, u64)>,
     connections: Connections,
-    client: OnceLock<Client>,
+    sender: OnceLock<Sender>,
     fingerprint: OnceLock<[u8; 32]>,
 }
 
@@ -118,10 +118,18 @@ impl Access {
         &self.0.filesystem
     }
 
-    pub(crate) fn client(&self) -> &Client {
-        self.0
-            .client
-            .get_or_init(|| self.0.connections.client(&self.0.grants))
+    pub(crate) fn connections(&self) -> &Connections {
+        &self.0.connections
+    }
+
+    /// Reaches only the addresses that are public or granted.
+    pub(crate) fn sender(&self) -> &Sender {
+        self.0.sender.get_or_init(|| {
+            self.0.connections.sender(Terms {
+                addresses: self.0.grants.addresses(),
+                ..Terms::default()
+            })
+        })
     }
 
     /// Equal for two accesses only if an instance used under one may be used under the other.
@@ -153,7 +161,7 @@ impl Inner {
             filesystem: WasiFilesystemCtx::default(),
             folder_ids: Vec::new(),
             connections,
-            client: OnceLock::new(),
+            sender: OnceLock::new(),
             fingerprint: OnceLock::new(),
         }
     }

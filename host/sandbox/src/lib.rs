@@ -28,12 +28,12 @@ mod shape;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use access::{Access, Secrets};
+pub use backstitch_sender::Connections;
 pub use bindings::{
     Call, CompensateResult, Expansion, Failure, Level, RetryRequest, RunResult, UndoResult,
 };
 pub use call::{Outcome, Phase, Reply, Request};
 pub use capability::host::Host;
-pub use capability::http::Connections;
 pub use evaluator::{Evaluator, ExpressionError};
 pub use grants::{DirGrant, GrantError, Grants, Origin};
 pub use limits::{Limits, MAX_COMPONENT};

@@ -132,6 +132,13 @@ impl Masker {
         true
     }
 
+    /// Overwrites secrets with `*`, which keeps the length.
+    pub(crate) fn blot(&self, bytes: &mut [u8]) {
+        for range in self.find(bytes) {
+            bytes[range].fill(b'*');
+        }
+    }
+
     pub(crate) fn longest(&self) -> usize {
         self.0
             .as_ref()

@@ -62,6 +62,7 @@ impl Plugin {
         let mut lease = shared.plugins.lease(key).await;
 
         let mut session = Session::new(access.clone(), Some(host), request.timeout);
+        session.run.clone_from(&request.call.run_id);
         session.extra_memory = request.extra_memory();
         let instance = Instance::begin(&mut lease.instance, &shared.engine, session);
         let Request { call, phase, .. } = &request;

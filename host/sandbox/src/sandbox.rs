@@ -7,12 +7,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use backstitch_sender::Network;
 use tokio::sync::OnceCell;
 use wasmtime::component::{InstancePre, Linker};
 use wasmtime::{Enabled, Engine, PoolingAllocationConfig};
 
 use crate::cache::Cache;
-use crate::capability::{self, http::Network};
+use crate::capability;
 use crate::epoch::Ticker;
 use crate::instance::{Instance, State};
 use crate::load::Registry;

@@ -15,6 +15,8 @@ pub(crate) struct Session {
     pub access: Access,
     /// `None` where there is no step to speak for: while loading, and in expressions.
     pub host: Option<Arc<dyn Host>>,
+    /// The id of the run that calls, which a `sticky` service keeps on one target.
+    pub run: String,
     pub timeout: Duration,
     /// Bytes allowed on top of the memory limit.
     pub extra_memory: usize,
@@ -45,6 +47,7 @@ impl Session {
         Self {
             access,
             host,
+            run: String::new(),
             timeout,
             extra_memory: 0,
             slices: u64::MAX,

@@ -7,6 +7,7 @@
 
 mod api;
 mod dashboard;
+mod gateway;
 mod index;
 mod listen;
 mod metrics;
@@ -19,7 +20,9 @@ mod telemetry;
 mod tenants;
 pub mod wire;
 
-pub use listen::{Tls, install_tls_provider};
+pub use backstitch_gateway::Tls;
+pub use gateway::ServiceList;
+pub use listen::install_tls_provider;
 pub use problem::Problem;
 pub use server::{Options, Server};
 pub use telemetry::Telemetry;

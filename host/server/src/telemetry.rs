@@ -49,7 +49,9 @@ impl Telemetry {
                 .with_tracer(provider.tracer("backstitch"))
                 .with_location(false)
                 .with_threads(false);
-            layer.with_filter(filter_fn(move |what| what.is_span() && is_ours(what)))
+            layer.with_filter(filter_fn(move |what| {
+                what.is_span() && is_ours(what) || what.target() == backstitch_gateway::MILESTONES
+            }))
         });
         let started = tracing_subscriber::registry()
             .with(logs)

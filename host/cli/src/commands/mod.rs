@@ -17,6 +17,7 @@ mod serve;
 mod show;
 mod signing;
 mod stop;
+mod targets;
 mod tenant;
 mod test;
 mod token;
@@ -49,6 +50,7 @@ pub enum Command {
     Test(test::Test),
     Drill(drill::Drill),
     Tenant(tenant::Tenant),
+    Targets(targets::Targets),
     Token(token::Token),
     Serve(serve::Serve),
     Deploy(deploy::Deploy),
@@ -88,6 +90,7 @@ impl Command {
             Self::Test(command) => command.run(global).await,
             Self::Drill(command) => command.run(global).await,
             Self::Tenant(command) => command.run(global).await,
+            Self::Targets(command) => command.run(global).await,
             Self::Token(command) => command.run(global).await,
             Self::Serve(command) => command.run(global).await,
             Self::Deploy(command) => command.run(global).await,

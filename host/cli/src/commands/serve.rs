@@ -103,7 +103,7 @@ impl Serve {
             .tls_cert
             .as_ref()
             .zip(self.tls_key.as_ref())
-            .map(|(chain, key)| Tls::read(chain, key))
+            .map(|(chain, key)| Tls::read(chain, key).map_err(anyhow::Error::msg))
             .transpose()?;
         let mut signals = Signals::listen()?;
         open_more_files();
@@ -115,6 +115,10 @@ impl Serve {
             )
         })?;
         let server = self.server(global).await?;
+        let gateway = match &global.config {
+            Some(file) => Some(tokio::spawn(server.open_gateway(file.clone()).await?)),
+            None => None,
+        };
 
         let address = listener.local_addr()?;
         if tls.is_none() && !address.ip().is_loopback() {
@@ -134,8 +138,16 @@ impl Serve {
             _ = stop.send(signals.next().await);
             signals.next().await
         };
+        let served = async {
+            server
+                .serve(listener, tls, async { _ = stopped.await })
+                .await;
+            if let Some(gateway) = gateway {
+                _ = gateway.await;
+            }
+        };
         tokio::select! {
-            () = server.serve(listener, tls, async { _ = stopped.await }) => Ok(Exit::Done),
+            () = served => Ok(Exit::Done),
             _ = signalled_twice => Ok(Exit::Interrupted),
         }
     }
@@ -158,7 +170,7 @@ impl Serve {
             drain_timeout: limits.drain_timeout,
         };
         let engine = global
-            .caching(self.trust.builder())
+            .set_up(self.trust.builder())
             .instances(limits.instances.get());
         Ok(Server::new(
             open_shared(global.store()?).await?,

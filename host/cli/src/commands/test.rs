@@ -111,7 +111,7 @@ impl Test {
         let (trail, progress) = (Trail::default(), Progress::new(global));
         let tell = progress.observer();
         let builder = global
-            .caching(Engine::builder())
+            .set_up(Engine::builder())
             .observer(trail.observer())
             .observer(move |update| {
                 if matches!(update, Update::Compiling { .. }) {

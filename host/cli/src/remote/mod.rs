@@ -5,8 +5,10 @@ mod follow;
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use backstitch::{Details, Error, RunSummary, Status};
+use backstitch_gateway::ServiceStatus;
+use backstitch_server::ServiceList;
 use backstitch_server::wire::{Deployment, RunPage, SIGNATURE_HEADER};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
@@ -33,6 +35,10 @@ impl ServerFlag {
         let Some(url) = self.server.as_deref().filter(|url| !url.is_empty()) else {
             return Ok(None);
         };
+        ensure!(
+            global.config.is_none(),
+            "a server has its own --config, which its operator gives to `backstitch serve`"
+        );
         let global = Global {
             store: None,
             server: Some(url.into()),
@@ -103,6 +109,16 @@ impl Remote {
                 a.id, b.id
             ))),
         }
+    }
+
+    /// All of them for the operator's token, and its own for a tenant's.
+    pub async fn services(&self) -> Result<Vec<ServiceStatus>, Error> {
+        let ask = |route| self.client.json::<ServiceList>(self.client.get(&[route]));
+        let list = match ask("services").await {
+            Err(Error::Refused(_)) => ask("targets").await,
+            list => list,
+        };
+        list.map(|list| list.services)
     }
 
     pub async fn show(&self, id: &str) -> Result<Details, Error> {

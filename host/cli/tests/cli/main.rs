@@ -12,6 +12,7 @@ mod rogues;
 mod running;
 mod saved_forms;
 mod server;
+mod services;
 mod sharing;
 mod stores;
 mod support;

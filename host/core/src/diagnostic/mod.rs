@@ -7,8 +7,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-pub use problem::{Problem, nearest};
-pub(crate) use problem::{Problems, listed, quoted};
+pub use problem::{Problem, Problems, listed, nearest, quoted};
 use render::Excerpt;
 pub use render::escape;
 
@@ -42,7 +41,7 @@ pub struct Diagnostics {
 
 impl Diagnostics {
     /// A problem with a file as a whole, such as that it cannot be read.
-    pub(crate) fn of_file(file: &str, message: &str, help: Option<&str>) -> Self {
+    pub fn of_file(file: &str, message: &str, help: Option<&str>) -> Self {
         let diagnostic = Diagnostic {
             file: escape(file),
             line: 1,
@@ -58,7 +57,7 @@ impl Diagnostics {
     }
 
     /// Gives each problem its line and column in `text`.
-    pub(crate) fn locate(file: &str, text: &str, problems: Problems) -> Self {
+    pub fn locate(file: &str, text: &str, problems: Problems) -> Self {
         let (problems, omitted) = problems.finish();
         let mut problems: Vec<_> = problems
             .into_iter()
@@ -122,6 +121,22 @@ impl Diagnostics {
             diagnostic.file = escape(&folder.join(&diagnostic.file).to_string_lossy());
         }
         self
+    }
+
+    /// A line for each problem, which does not quote the file.
+    pub fn brief(&self) -> String {
+        let lines = self.reported.iter().map(|it| {
+            let help = it.help.as_ref().map(|help| format!("; {help}"));
+            format!(
+                "{}:{}:{}: {}{}",
+                it.file,
+                it.line,
+                it.column,
+                it.message,
+                help.unwrap_or_default()
+            )
+        });
+        lines.collect::<Vec<_>>().join("\n")
     }
 
     /// The problems as rustc would show them, with no line break at the end.

@@ -38,7 +38,9 @@ impl Problem {
         self.maybe_help(Some(help.into()))
     }
 
-    pub(crate) fn maybe_help(mut self, help: Option<String>) -> Self {
+    /// Adds the cure, if there is one.
+    #[must_use]
+    pub fn maybe_help(mut self, help: Option<String>) -> Self {
         self.help = help.or(self.help);
         self
     }
@@ -74,7 +76,7 @@ fn find_word(text: &str, word: &str) -> Option<usize> {
 
 /// The problems of one file.
 #[derive(Default)]
-pub(crate) struct Problems {
+pub struct Problems {
     found: Vec<Problem>,
     omitted: usize,
     names_compared: usize,
@@ -94,11 +96,13 @@ impl Problems {
         self.muted || self.found.len() == MAX_REPORTED
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
         self.found.is_empty()
     }
 
-    pub(crate) fn add(&mut self, problem: Problem) {
+    /// Keeps the first hundred, and counts the rest.
+    pub fn add(&mut self, problem: Problem) {
         if self.is_full() {
             self.omitted += 1;
         } else {
@@ -108,7 +112,7 @@ impl Problems {
 
     /// Help for an unknown `word`: the nearest of `known`, or else all of them if they are few.
     /// `plural` says what they are: "steps".
-    pub(crate) fn suggest<'a>(
+    pub fn suggest<'a>(
         &mut self,
         word: &str,
         plural: &str,
@@ -157,7 +161,7 @@ pub fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&
 }
 
 /// `text` in backticks, cut short if it is long.
-pub(crate) fn quoted(text: &str) -> String {
+pub fn quoted(text: &str) -> String {
     const LONGEST: usize = 80;
     match text.char_indices().nth(LONGEST) {
         Some((end, _)) => format!("`{}…`", &text[..end]),
@@ -166,7 +170,7 @@ pub(crate) fn quoted(text: &str) -> String {
 }
 
 /// "`a`, `b` or `c`".
-pub(crate) fn listed<'a>(names: impl IntoIterator<Item = &'a str>, conjunction: &str) -> String {
+pub fn listed<'a>(names: impl IntoIterator<Item = &'a str>, conjunction: &str) -> String {
     let names: Vec<_> = names.into_iter().map(quoted).collect();
     match names.split_last() {
         Some((last, rest @ [_, ..])) => format!("{} {conjunction} {last}", rest.join(", ")),

@@ -13,6 +13,14 @@ pub struct Span {
 }
 
 impl Span {
+    /// These bytes of a text that is shorter than 4GiB.
+    pub fn of_bytes(range: Range<usize>) -> Self {
+        Self {
+            start: range.start as u32,
+            end: range.end as u32,
+        }
+    }
+
     pub(crate) fn range(self) -> Range<usize> {
         self.start as usize..self.end as usize
     }

@@ -6,23 +6,24 @@ use backstitch_core::{Failure, Json, Name, code};
 use backstitch_sandbox::{Access, Evaluator};
 use futures::future::OptionFuture;
 
-use crate::Error;
 use crate::drive::Context;
 use crate::hosting::{Account, Slot};
+use crate::{Engine, Error, Limits};
 
 /// The run checks what comes out against its own limits, which must not block a rollback.
-async fn evaluator(context: &Context) -> Result<(Evaluator, Option<Slot>), Error> {
-    let (engine, limits) = (&context.engine, context.header.limits.at_least_default());
+async fn evaluator(engine: &Engine, limits: Limits) -> Result<(Evaluator, Option<Slot>), Error> {
+    let limits = limits.at_least_default();
     let slot = OptionFuture::from(engine.account().map(Account::evaluation_slot)).await;
     Ok((engine.equipment()?.evaluator(limits), slot))
 }
 
 pub async fn expressions(
-    context: &Context,
+    engine: &Engine,
+    limits: Limits,
     sources: &[Name],
     variables: &Json,
 ) -> Result<Result<Vec<Json>, String>, Error> {
-    let (evaluator, _slot) = evaluator(context).await?;
+    let (evaluator, _slot) = evaluator(engine, limits).await?;
     let sources: Vec<&str> = sources.iter().map(|source| &**source).collect();
     let quote =
         |index: usize, why: &str| format!("in `{:.200}`: {why}", sources.get(index).unwrap_or(&""));
@@ -44,7 +45,7 @@ pub async fn template(
     variables: &Json,
     escape_html: bool,
 ) -> Result<Result<Vec<Json>, String>, Error> {
-    let (evaluator, _slot) = evaluator(context).await?;
+    let (evaluator, _slot) = evaluator(&context.engine, context.header.limits).await?;
     let rendered = evaluator
         .render(text, &variables.to_json(), escape_html)
         .await;
@@ -80,7 +81,7 @@ pub async fn unseal(
     let mut values = [Json::empty_map(), Json::Null];
     for (value, template) in values.iter_mut().zip([&sealed.with, &sealed.options]) {
         let Some(template) = template else { continue };
-        match resolve(context, template, &variables).await? {
+        match resolve(&context.engine, context.header.limits, template, &variables).await? {
             Ok(resolved) => *value = resolved,
             Err(failure) => {
                 return Ok(Err(Failure::new(
@@ -96,8 +97,9 @@ pub async fn unseal(
     )
 }
 
-async fn resolve(
-    context: &Context,
+pub async fn resolve(
+    engine: &Engine,
+    limits: Limits,
     template: &Template,
     variables: &Json,
 ) -> Result<Result<Json, Failure>, Error> {
@@ -106,10 +108,10 @@ async fn resolve(
         Err(failure) => return Ok(Err(failure)),
     };
     let answers = match resolution.question(variables) {
-        Some((sources, read)) => expressions(context, &sources, &read).await?,
+        Some((sources, read)) => expressions(engine, limits, &sources, &read).await?,
         None => Ok(Vec::new()),
     };
-    let limit = context.header.limits.at_least_default().0.max_value;
+    let limit = limits.at_least_default().0.max_value;
     Ok(answers
         .map_err(|why| Failure::new(code::EXPRESSION, why))
         .and_then(|answers| resolution.finish(answers, limit)))

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use backstitch_core::run::{
     Command, EMBEDDER, Evaluation, Function, Invocation, Redactor, Reply, SPAWNER,
 };
+pub(crate) use evaluate::resolve;
 use futures::future::BoxFuture;
 pub(crate) use host::CallHost;
 pub(crate) use plugin::WaitingWrappers;
@@ -61,7 +62,13 @@ pub(crate) fn carry_out(
         Command::Evaluate(evaluation, variables) => Box::pin(async move {
             let values = match evaluation {
                 Evaluation::Expressions(sources) => {
-                    evaluate::expressions(&context, &sources, &variables).await?
+                    evaluate::expressions(
+                        &context.engine,
+                        context.header.limits,
+                        &sources,
+                        &variables,
+                    )
+                    .await?
                 }
                 Evaluation::Template(text, escape_html) => {
                     evaluate::template(&context, &text, &variables, escape_html).await?

@@ -61,9 +61,12 @@ impl Powers {
             Some(terms) => terms.secrets()?,
             None => read_secrets(&engine.shared.settings.secrets, granted)?,
         });
+        let connections = match engine.services(granted)? {
+            Some(services) => equipment.connections.with_services(services),
+            None => equipment.connections.clone(),
+        };
         let open = |grants| {
-            Access::new(grants, &secrets, header.limits.0, &equipment.connections)
-                .map_err(Error::invalid)
+            Access::new(grants, &secrets, header.limits.0, &connections).map_err(Error::invalid)
         };
         let operator = open(granted.sandbox.clone())?;
         let mut for_the_run = None;
@@ -98,7 +101,7 @@ impl Powers {
                 ),
                 Reuse::Tenant => Some(equipment.warm.clone()),
             };
-            let ingredients = (secrets.clone(), equipment.connections.clone());
+            let ingredients = (secrets.clone(), connections.clone());
             let empowered = Empowered {
                 name: plugin.name.clone(),
                 component,
@@ -134,6 +137,7 @@ fn narrow(
     Ok(grants.sandbox.narrow(
         allow.dirs.as_deref().map(texts).as_deref(),
         origins.as_deref(),
+        allow.services.as_deref().map(texts).as_deref(),
         allow.secrets.as_deref().map(texts).as_deref(),
     ))
 }

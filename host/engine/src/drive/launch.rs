@@ -86,10 +86,14 @@ impl Launch {
             embedder_middleware: !engine.shared.settings.middleware.is_empty(),
             redactor: Redactor::default(),
         };
+        let mut grants = start.grants;
+        if !grants.services().is_empty() {
+            grants.config.clone_from(&engine.shared.settings.config);
+        }
         let header = Header {
             setup,
             file: plan.file.clone(),
-            grants: start.grants,
+            grants,
             limits: start.limits,
             traceparent: start.traceparent,
             deployed_as: None,

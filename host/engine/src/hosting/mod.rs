@@ -100,6 +100,8 @@ impl Host {
         watcher: Arc<dyn Watcher>,
     ) -> Result<Self, Error> {
         builder.settings.sandbox.is_scheduled = true;
+        // Tenants' runs use the gateway, and the others the file that each remembers.
+        builder.settings.config = None;
         let engine = builder.build().await?;
         let commons = Commons {
             cpu: Arc::default(),
@@ -119,6 +121,11 @@ impl Host {
             engine,
             commons: commons.into(),
         })
+    }
+
+    /// What stands behind tenants' services.
+    pub fn gateway(&self) -> &backstitch_gateway::Gateway {
+        &self.engine.shared.gateways.hosted
     }
 
     /// The engine of a tenant. It shares no instance or connection with any other that this gave.

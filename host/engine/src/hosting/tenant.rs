@@ -4,6 +4,7 @@ use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
+use backstitch_core::expression::Template;
 use backstitch_core::plan::Plan;
 use backstitch_core::{Json, Name};
 use backstitch_store::{Pin, RunRow};
@@ -192,6 +193,19 @@ impl Hosted {
         let mut launch = Launch::new(self, workflow, start)?;
         launch.header.deployed_as = Some(name.clone());
         self.launch(launch).await
+    }
+
+    /// The value of a template outside any run, or why it has none.
+    pub async fn resolve(
+        &self,
+        template: &Template,
+        variables: &Json,
+        limits: Limits,
+    ) -> Result<Result<Value, String>, Error> {
+        let value = crate::call::resolve(self, limits, template, variables).await?;
+        Ok(value
+            .map(|value| Value::from(&value))
+            .map_err(|failure| failure.message.to_string()))
     }
 
     /// Has the run move if it would by itself. If it cannot, it is set aside.

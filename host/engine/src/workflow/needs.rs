@@ -149,7 +149,21 @@ impl<'a> Survey<'a> {
         for (argument, value) in args.into_iter().flatten() {
             let text = value.as_str().unwrap_or_default();
             let (asked, grant, allowed) = match reach(&plugin.name, &call.target.step, argument) {
-                Some(Reach::Origin) => (&mut self.needs.http, origin_in(text), &plugin.allow.http),
+                Some(Reach::Origin) => {
+                    let origin = origin_in(text);
+                    match origin.as_ref().and_then(Origin::service) {
+                        Some(name) => (
+                            &mut self.needs.services,
+                            Some(name.into()),
+                            &plugin.allow.services,
+                        ),
+                        None => (
+                            &mut self.needs.http,
+                            origin.map(String::from),
+                            &plugin.allow.http,
+                        ),
+                    }
+                }
                 Some(Reach::Folder(mode)) => (
                     &mut self.needs.dirs,
                     folder_in(text).map(|name| format!("{name}{mode}")),
@@ -188,14 +202,13 @@ fn reach(plugin: &str, step: &str, argument: &str) -> Option<Reach> {
     })
 }
 
-fn origin_in(url: &str) -> Option<String> {
+fn origin_in(url: &str) -> Option<Origin> {
     let (scheme, rest) = url.split_once("://")?;
     let origin = format!("{scheme}://{}", rest.split(['/', '?', '#']).next()?);
-    let parsed = origin
+    origin
         .parse::<Origin>()
         .ok()
-        .filter(|_| !origin.contains(OPEN));
-    parsed.map(|origin| origin.to_string())
+        .filter(|_| !origin.contains(OPEN))
 }
 
 fn folder_in(path: &str) -> Option<&str> {

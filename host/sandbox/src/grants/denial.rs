@@ -5,7 +5,31 @@ use std::net::SocketAddr;
 use super::{DirGrant, GrantError, Grants, Narrowing, Origin};
 
 impl Grants {
+    /// `http://payments` may be a service or a host, until the operator grants it as one.
     pub(crate) fn deny_origin(&self, origin: &Origin) -> String {
+        match origin.service() {
+            Some(name) if self.operator().has_service(name) => self.deny_service(name),
+            Some(name) if !self.operator().covers(origin) => format!(
+                "{}\nif it is a host and no service: {}",
+                self.deny_service(name),
+                self.deny_host(origin)
+            ),
+            _ => self.deny_host(origin),
+        }
+    }
+
+    fn deny_service(&self, name: &str) -> String {
+        let flag = (!self.operator().has_service(name)).then(|| flag("--allow-service", &name));
+        self.deny(
+            &format!("the service {name}"),
+            flag,
+            |it| it.allows_service(name),
+            "services",
+            &name,
+        )
+    }
+
+    fn deny_host(&self, origin: &Origin) -> String {
         let flag = (!self.operator().covers(origin)).then(|| flag("--allow-http", origin));
         self.deny(
             &origin.to_string(),

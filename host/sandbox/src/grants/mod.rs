@@ -6,10 +6,11 @@ mod origin;
 
 use std::sync::Arc;
 
+use backstitch_sender::AddressPolicy;
 use serde::{Deserialize, Serialize};
 
 pub use dir::DirGrant;
-pub(crate) use origin::HostPattern;
+use origin::HostPattern;
 pub use origin::Origin;
 
 /// A grant that is malformed, unusable or missing. The message names the cause and the cure.
@@ -25,6 +26,9 @@ pub struct Grants {
     pub dirs: Vec<DirGrant>,
     /// From `--allow-http`.
     pub http: Vec<Origin>,
+    /// From `--allow-service`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub services: Vec<String>,
     /// The names from `--secret`.
     pub secrets: Vec<String>,
     /// How these came to be, so that a denial can say who must allow what.
@@ -38,6 +42,7 @@ struct Narrowing {
     from: Grants,
     dirs: Option<Vec<String>>,
     http: Option<Vec<Origin>>,
+    services: Option<Vec<String>>,
     secrets: Option<Vec<String>>,
 }
 
@@ -55,11 +60,18 @@ impl Narrowing {
             .is_none_or(|http| http.iter().any(|it| it.covers(origin)))
     }
 
-    fn allows_secret(&self, name: &str) -> bool {
-        self.secrets
-            .as_ref()
-            .is_none_or(|secrets| secrets.iter().any(|it| it == name))
+    fn allows_service(&self, name: &str) -> bool {
+        is_listed(self.services.as_deref(), name)
     }
+
+    fn allows_secret(&self, name: &str) -> bool {
+        is_listed(self.secrets.as_deref(), name)
+    }
+}
+
+/// No list at all leaves nothing out.
+fn is_listed(names: Option<&[String]>, name: &str) -> bool {
+    names.is_none_or(|names| names.iter().any(|it| it == name))
 }
 
 impl Grants {
@@ -69,7 +81,7 @@ impl Grants {
             dirs,
             http,
             secrets,
-            narrowing: None,
+            ..Self::default()
         }
     }
 
@@ -80,12 +92,14 @@ impl Grants {
         &self,
         dirs: Option<&[String]>,
         http: Option<&[Origin]>,
+        services: Option<&[String]>,
         secrets: Option<&[String]>,
     ) -> Self {
         let allow = Narrowing {
             from: self.clone(),
             dirs: dirs.map(<[_]>::to_vec),
             http: http.map(<[_]>::to_vec),
+            services: services.map(<[_]>::to_vec),
             secrets: secrets.map(<[_]>::to_vec),
         };
         let dirs = self
@@ -107,6 +121,12 @@ impl Grants {
         Self {
             dirs: dirs.collect(),
             http: granted.chain(listed).cloned().collect(),
+            services: self
+                .services
+                .iter()
+                .filter(|name| allow.allows_service(name))
+                .cloned()
+                .collect(),
             secrets: self
                 .secrets
                 .iter()
@@ -119,6 +139,25 @@ impl Grants {
 
     pub(crate) fn covers(&self, origin: &Origin) -> bool {
         self.http.iter().any(|granted| granted.covers(origin))
+    }
+
+    pub(crate) fn has_service(&self, name: &str) -> bool {
+        self.services.iter().any(|granted| granted == name)
+    }
+
+    /// A workflow narrows names. Where they lead is for the operator alone to know.
+    pub(crate) fn addresses(&self) -> AddressPolicy {
+        let mut policy = AddressPolicy::default();
+        for origin in &self.operator().http {
+            match &origin.host {
+                HostPattern::Address(address) => policy.grant(*address, origin.port),
+                HostPattern::Name(name) if name == "localhost" => {
+                    policy.grant_loopback(origin.port)
+                }
+                HostPattern::Name(_) | HostPattern::ChildOf(_) => {}
+            }
+        }
+        policy
     }
 
     pub(crate) fn dir(&self, name: &str) -> Option<&DirGrant> {

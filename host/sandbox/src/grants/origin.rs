@@ -54,6 +54,16 @@ impl Origin {
         host && (self.tls, self.port) == (other.tls, other.port)
     }
 
+    /// The service that this would be, if the gateway has one of that name.
+    pub fn service(&self) -> Option<&str> {
+        match &self.host {
+            HostPattern::Name(name) if !self.tls && self.has_default_port() => {
+                Some(name.as_str()).filter(|name| backstitch_sender::is_service_name(name))
+            }
+            _ => None,
+        }
+    }
+
     pub(crate) fn has_default_port(&self) -> bool {
         self.port == default_port(self.tls)
     }

@@ -54,6 +54,7 @@ fn narrowing_never_widens() {
     let left = operator.narrow(
         Some(&["in".into(), "etc".into()]),
         Some(&asked.http),
+        None,
         Some(&asked.secrets),
     );
     let expected = flags("--allow-dir in=/in:ro --allow-http https://api.example.com --secret B");
@@ -62,7 +63,7 @@ fn narrowing_never_widens() {
         (expected.dirs, expected.http, expected.secrets)
     );
 
-    let left = operator.narrow(None, None, None);
+    let left = operator.narrow(None, None, None, None);
     assert_eq!(
         (left.dirs, left.http, left.secrets),
         (operator.dirs, operator.http, operator.secrets)

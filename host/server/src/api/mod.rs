@@ -14,11 +14,12 @@ use axum::{Extension, Router, middleware};
 use backstitch::hosting::News;
 use backstitch::{Details, Run};
 use guard::Access::{Anyone, Operator, Read, Stop, Write};
+pub use guard::Caller;
 use route::Route;
 use serde_json::Value;
 
 use crate::wire::{CancelRun, Deployment, ResumeRun, RunPage, StartRun, UndoRun};
-use crate::{Server, dashboard};
+use crate::{Server, dashboard, gateway};
 
 const SVG: &str = "image/svg+xml";
 
@@ -99,6 +100,12 @@ fn routes() -> Vec<Route> {
             .summary("Answer an interrupt; the body is the payload")
             .takes::<Value>(),
         ),
+        Route::new("GET /v1/services", Read, gateway::granted)
+            .summary("The services that the tenant is granted, with the state of each target")
+            .answers::<gateway::ServiceList>(),
+        Route::new("GET /v1/targets", Operator, gateway::all)
+            .summary("Every service, with each target's address, state, load and last error")
+            .answers::<gateway::ServiceList>(),
         Route::new("GET /healthz", Anyone, service::health)
             .summary("Whether the process is alive")
             .answers_text("text/plain"),

@@ -69,7 +69,7 @@ fn every_route_refuses_all_but_the_right_token() {
         for token in ["", "bst_made_up", &revoked] {
             assert_eq!(with(token).is(401).headers["www-authenticate"], "Bearer");
         }
-        if route == "/metrics" {
+        if matches!(route, "/metrics" | "/v1/targets") {
             for token in [&owner, &read_only, &other] {
                 with(token).is(403);
             }

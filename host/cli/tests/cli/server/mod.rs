@@ -4,6 +4,7 @@ mod access;
 mod api;
 mod bounds;
 mod commands;
+mod gateway;
 pub mod node;
 mod quotas;
 mod recovery;

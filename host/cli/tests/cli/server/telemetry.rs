@@ -137,3 +137,40 @@ fn one_trace_leads_from_the_request_through_the_run_into_the_plugins_request() {
         CLIENT_SPAN
     );
 }
+
+#[test]
+fn a_trace_leads_through_the_gateway_and_holds_its_events() {
+    let (project, (collector, exports), (origin, requests)) =
+        (Project::new(), listener(), listener());
+    project.write("gateway.toml", format!("[services.app]\ntargets = ['{origin}']\n[[routes]]\nlisten = '127.0.0.1:0'\nservice = 'app'"));
+    let node = project.serve(&format!(
+        "--config gateway.toml --otlp-endpoint {collector}"
+    ));
+    let request = super::gateway::Door::of(&node).post("/", &json!({}));
+    send(request.header("traceparent", format!("00-{TRACE}-{CLIENT_SPAN}-01"))).is(200);
+    node.stop();
+
+    let (head, _) = requests.try_recv().unwrap();
+    let span = header(&head, "traceparent")
+        .unwrap()
+        .split('-')
+        .nth(2)
+        .unwrap();
+    let exported: String = exports
+        .try_iter()
+        .map(|(_, body)| hex::encode(body))
+        .collect();
+    assert!(exported.contains(&format!("0a10{TRACE}1208{span}2208{CLIENT_SPAN}")));
+    for event in [
+        "start",
+        "routed",
+        "status_received",
+        "response_started",
+        "stop",
+    ] {
+        assert!(
+            exported.contains(&hex::encode(format!("gateway.request.{event}"))),
+            "{event}"
+        );
+    }
+}

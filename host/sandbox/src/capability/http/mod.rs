@@ -2,28 +2,21 @@
 //!
 //! Redirects are not followed here. A guest follows them itself, so each hop is checked anew.
 
-mod address;
+mod blot;
 mod body;
-mod connect;
 
-use std::error::Error as StdError;
-use std::io;
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
+use backstitch_sender::{Body, BoxError, Fault, Patience, SendError};
 use http::{HeaderValue, Method, Request, Response, header};
 use http_body_util::BodyExt;
-use hyper_util::client::legacy::connect::capture_connection;
+use tracing::Instrument;
 use wasmtime_wasi_http::{
     Error, RequestOptions, WasiBody, WasiHttpCtxView, WasiHttpHooks, WasiHttpView,
 };
 
 use self::body::Metered;
-pub use self::connect::Connections;
-use self::connect::DialError;
-pub(crate) use self::connect::{Client, Network};
 use crate::instance::State;
 use crate::session::{Session, Tally};
 use crate::{Access, Grants, Origin};
@@ -48,11 +41,12 @@ impl WasiHttpHooks for Session {
         _: Done,
     ) -> Box<dyn Future<Output = Result<(Response<WasiBody>, Done), Error>> + Send> {
         let exchange = self.admit(&request);
-        Box::new(async move {
+        let answer = async move {
             let response = exchange?.send(request, options.unwrap_or_default()).await?;
             // The pool drives the connection, so there is nothing left to wait for.
             Ok((response, Box::new(async { Ok(()) }) as Done))
-        })
+        };
+        Box::new(answer.in_current_span())
     }
 
     /// Left to the client, which knows whether the connection is HTTP/2 and has no such header.
@@ -74,7 +68,13 @@ impl Session {
             return Err(Error::HttpRequestMethodInvalid);
         }
         let (grants, limit) = (self.access.grants(), self.access.limits().max_http_requests);
-        if !grants.covers(&origin) {
+        let service = origin.service().filter(|name| grants.has_service(name));
+        if service.is_some() && request.method() == Method::TRACE {
+            self.tally
+                .hint("a service takes no TRACE, whose answer would hold its credentials".into());
+            return Err(Error::HttpRequestMethodInvalid);
+        }
+        if service.is_none() && !grants.covers(&origin) {
             self.tally.hint(grants.deny_origin(&origin));
             return Err(Error::HttpRequestDenied);
         }
@@ -87,6 +87,7 @@ impl Session {
         self.tally.http_requests.fetch_add(1, Relaxed);
         self.tally.http_unanswered.fetch_add(1, Relaxed);
         Ok(Exchange {
+            service: service.map(|name| (name.to_owned(), self.run.clone())),
             origin,
             access: self.access.clone(),
             tally: self.tally.clone(),
@@ -97,6 +98,8 @@ impl Session {
 /// An admitted request, until it is answered or abandoned.
 struct Exchange {
     origin: Origin,
+    /// With the run that calls it.
+    service: Option<(String, String)>,
     access: Access,
     tally: Arc<Tally>,
 }
@@ -110,40 +113,24 @@ impl Drop for Exchange {
 impl Exchange {
     async fn send(
         self,
-        mut request: Request<WasiBody>,
+        request: Request<WasiBody>,
         options: RequestOptions,
     ) -> Result<Response<WasiBody>, Error> {
-        // `Host` may be signed, so it must be as written. The client would drop a default port.
-        let written = request
-            .uri()
-            .authority()
-            .filter(|it| it.port().is_some() && self.origin.has_default_port());
-        if let Some(host) =
-            written.and_then(|authority| HeaderValue::from_str(authority.as_str()).ok())
-        {
-            request.headers_mut().insert(header::HOST, host);
-        }
         let limit = self.access.limits().max_http_bytes;
-        let mut request = request.map(|body| Metered::sent(body, self.tally.clone(), limit));
-
-        let mut connection = capture_connection(&mut request);
-        let mut response = pin!(self.access.client().request(request));
-        let connecting = async {
-            tokio::select! {
-                response = &mut response => Some(response),
-                () = async { connection.wait_for_connection_metadata().await; } => None,
-            }
+        let request = request.map(|body| {
+            Metered::sent(body, self.tally.clone(), limit)
+                .map_err(BoxError::from)
+                .boxed_unsync()
+        });
+        let patience = Patience {
+            connect: options.connect_timeout,
+            answer: options.first_byte_timeout,
         };
-        let response = match within(options.connect_timeout, connecting)
-            .await
-            .ok_or(Error::ConnectionTimeout)?
-        {
-            Some(response) => response,
-            None => within(options.first_byte_timeout, response)
-                .await
-                .ok_or(Error::ConnectionReadTimeout)?,
+        let response = match &self.service {
+            Some((service, run)) => self.ask_service(service, run, request, patience).await,
+            None => self.ask_host(request, patience).await,
         };
-        Ok(response.map_err(|error| self.explain(&error))?.map(|body| {
+        Ok(response.map_err(|error| self.explain(error))?.map(|body| {
             let body = body
                 .map_err(|_| Error::HttpResponseIncomplete)
                 .boxed_unsync();
@@ -157,72 +144,79 @@ impl Exchange {
         }))
     }
 
-    /// The closest WASI error. What its code cannot say goes into a hint.
-    fn explain(&self, error: &(dyn StdError + 'static)) -> Error {
-        let origin = &self.origin;
-        let mut code = Error::HttpProtocolError;
-        for cause in std::iter::successors(Some(error), |&error| cause_of(error)) {
-            if let Some(dial) = cause.downcast_ref::<DialError>() {
-                let (hint, code) = match dial {
-                    DialError::NotPublic(address) => (
-                        Grants::deny_address(origin, *address),
-                        Error::HttpRequestDenied,
-                    ),
-                    DialError::Dns(_) => (
-                        format!("{origin}: {dial}"),
-                        Error::DnsError {
-                            rcode: None,
-                            info_code: None,
-                        },
-                    ),
-                    DialError::Roots(_) => {
-                        (format!("{origin}: {dial}"), Error::TlsCertificateError)
-                    }
-                };
-                self.tally.hint(hint);
-                return code;
-            } else if let Some(tls) = cause.downcast_ref::<rustls::Error>() {
-                if !matches!(tls, rustls::Error::InvalidCertificate(_)) {
-                    self.tally.hint(format!("{origin}: TLS failed: {tls}"));
-                    return Error::TlsProtocolError;
-                }
-                self.tally.hint(format!(
-                    "{origin}: {tls}; to trust a private authority, set SSL_CERT_FILE"
-                ));
-                return Error::TlsCertificateError;
-            } else if let Some(Error::HttpRequestBodySize(size)) = cause.downcast_ref() {
-                return Error::HttpRequestBodySize(*size);
-            } else if cause
-                .downcast_ref()
-                .is_some_and(hyper::Error::is_incomplete_message)
-            {
-                code = Error::ConnectionTerminated;
-            } else if let Some(io) = cause.downcast_ref::<io::Error>() {
-                code = match io.kind() {
-                    io::ErrorKind::ConnectionRefused => Error::ConnectionRefused,
-                    io::ErrorKind::TimedOut => Error::ConnectionTimeout,
-                    io::ErrorKind::HostUnreachable
-                    | io::ErrorKind::NetworkUnreachable
-                    | io::ErrorKind::AddrNotAvailable => Error::DestinationIpUnroutable,
-                    _ => Error::ConnectionTerminated,
-                };
-            }
+    async fn ask_host(
+        &self,
+        mut request: Request<Body>,
+        patience: Patience,
+    ) -> Result<Response<Body>, SendError> {
+        // `Host` may be signed, so it must be as written. The client would drop a default port.
+        let written = request
+            .uri()
+            .authority()
+            .filter(|it| it.port().is_some() && self.origin.has_default_port());
+        if let Some(host) =
+            written.and_then(|authority| HeaderValue::from_str(authority.as_str()).ok())
+        {
+            request.headers_mut().insert(header::HOST, host);
         }
+        let response = self.access.sender().send(request, patience, || ()).await?;
+        Ok(response.map(|body| body.map_err(BoxError::from).boxed_unsync()))
+    }
+
+    async fn ask_service(
+        &self,
+        service: &str,
+        run: &str,
+        request: Request<Body>,
+        patience: Patience,
+    ) -> Result<Response<Body>, SendError> {
+        let connections = self.access.connections();
+        let services = connections.services().ok_or_else(|| {
+            Fault::Unavailable(format!(
+                "nothing says where the service {service} is; give --config FILE"
+            ))
+            .unsent()
+        })?;
+        services
+            .send(service, run, request, patience, connections)
+            .await
+            .map(blot::credentials)
+    }
+
+    /// The closest WASI error. What its code cannot say goes into a hint.
+    fn explain(&self, SendError { fault, is_unsent }: SendError) -> Error {
+        let (origin, limit) = (&self.origin, self.access.limits().max_http_bytes);
+        let (code, hint) = match &fault {
+            Fault::NotPublic(address) => (
+                Error::HttpRequestDenied,
+                Grants::deny_address(origin, *address),
+            ),
+            Fault::Unavailable(why) => (Error::DestinationUnavailable, why.clone()),
+            Fault::Dns(_) => (
+                Error::DnsError {
+                    rcode: None,
+                    info_code: None,
+                },
+                format!("{origin}: {fault}"),
+            ),
+            Fault::Roots(_) | Fault::Certificate(_) => {
+                (Error::TlsCertificateError, format!("{origin}: {fault}"))
+            }
+            Fault::Tls(_) if is_unsent => (Error::TlsProtocolError, format!("{origin}: {fault}")),
+            _ if !is_unsent && self.tally.http_bytes.load(Relaxed) > limit => {
+                return Error::HttpRequestBodySize(Some(limit));
+            }
+            Fault::Refused => return Error::ConnectionRefused,
+            Fault::Unroutable if is_unsent => return Error::DestinationIpUnroutable,
+            Fault::ConnectTimeout if is_unsent => return Error::ConnectionTimeout,
+            // A guest takes their own codes to mean that its request had no effect.
+            Fault::Tls(_) | Fault::Unroutable | Fault::ConnectTimeout | Fault::Terminated => {
+                return Error::ConnectionTerminated;
+            }
+            Fault::ReadTimeout => return Error::ConnectionReadTimeout,
+            Fault::Protocol => return Error::HttpProtocolError,
+        };
+        self.tally.hint(hint);
         code
-    }
-}
-
-/// Like `source`, but does not skip the error that an `io::Error` wraps.
-fn cause_of<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a (dyn StdError + 'static)> {
-    match error.downcast_ref::<io::Error>() {
-        Some(io) => io.get_ref().map(|inner| inner as _),
-        None => error.source(),
-    }
-}
-
-async fn within<F: Future>(limit: Option<Duration>, work: F) -> Option<F::Output> {
-    match limit {
-        Some(limit) => tokio::time::timeout(limit, work).await.ok(),
-        None => Some(work.await),
     }
 }

@@ -3,39 +3,41 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use crate::Grants;
-use crate::grants::HostPattern;
-
 /// Any public address, and the others that the operator granted.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct AddressPolicy {
+pub struct AddressPolicy {
+    is_open: bool,
     addresses: BTreeSet<(IpAddr, u16)>,
     loopback_ports: BTreeSet<u16>,
 }
 
 impl AddressPolicy {
-    /// A workflow narrows names. Where they lead is for the operator alone to know.
-    pub fn new(grants: &Grants) -> Self {
-        let mut policy = Self::default();
-        for origin in &grants.operator().http {
-            match &origin.host {
-                HostPattern::Address(address) => policy.addresses.insert((*address, origin.port)),
-                HostPattern::Name(name) if name == "localhost" => {
-                    policy.loopback_ports.insert(origin.port)
-                }
-                HostPattern::Name(_) | HostPattern::ChildOf(_) => continue,
-            };
+    /// Every address, for hosts that the operator chose rather than a plugin.
+    pub fn open() -> Self {
+        Self {
+            is_open: true,
+            ..Self::default()
         }
-        policy
     }
 
-    pub fn allows(&self, address: SocketAddr) -> bool {
+    /// Adds one address.
+    pub fn grant(&mut self, address: IpAddr, port: u16) {
+        self.addresses.insert((address, port));
+    }
+
+    /// Adds this port of every loopback address.
+    pub fn grant_loopback(&mut self, port: u16) {
+        self.loopback_ports.insert(port);
+    }
+
+    pub(crate) fn allows(&self, address: SocketAddr) -> bool {
         let (ip, port) = (address.ip().to_canonical(), address.port());
         let public = match ip {
             IpAddr::V4(ip) => is_public_v4(ip),
             IpAddr::V6(ip) => is_public_v6(ip),
         };
         public
+            || self.is_open
             || self.addresses.contains(&(ip, port))
             || (ip.is_loopback() && self.loopback_ports.contains(&port))
     }
@@ -72,12 +74,7 @@ fn is_public_v6(ip: Ipv6Addr) -> bool {
 mod tests {
     use super::*;
 
-    fn allows(granted: &[&str], ip: &str, port: u16) -> bool {
-        let http = granted
-            .iter()
-            .map(|origin| origin.parse().unwrap())
-            .collect();
-        let policy = AddressPolicy::new(&Grants::new(vec![], http, vec![]));
+    fn allows(policy: &AddressPolicy, ip: &str, port: u16) -> bool {
         policy.allows(SocketAddr::new(ip.parse().unwrap(), port))
     }
 
@@ -88,7 +85,7 @@ mod tests {
             fc00::1 fd12::1 fec0::1 ff02::1 ::ffff:127.0.0.1 ::ffff:10.0.0.1 ::10.0.0.1 \
             ::ffff:0:10.0.0.1 64:ff9b::10.0.0.1 64:ff9b:1::1 2002:7f00:1:: 2001::1 2001:db8::1";
         for ip in inner.split_whitespace() {
-            assert!(!allows(&["https://example.com"], ip, 443), "{ip}");
+            assert!(!allows(&AddressPolicy::default(), ip, 443), "{ip}");
         }
     }
 
@@ -97,13 +94,15 @@ mod tests {
         let public =
             "1.2.3.4 172.32.0.1 100.128.0.1 ::ffff:1.2.3.4 64:ff9b::1.2.3.4 2002:102:304:: 2a00::1";
         for ip in public.split_whitespace() {
-            assert!(allows(&[], ip, 443), "{ip}");
+            assert!(allows(&AddressPolicy::default(), ip, 443), "{ip}");
         }
     }
 
     #[test]
     fn a_granted_address_is_allowed_on_its_port_only() {
-        let granted = ["http://10.0.0.5:8080", "http://localhost:9000"];
+        let mut granted = AddressPolicy::default();
+        granted.grant([10, 0, 0, 5].into(), 8080);
+        granted.grant_loopback(9000);
         assert!(allows(&granted, "10.0.0.5", 8080));
         assert!(allows(&granted, "::ffff:10.0.0.5", 8080));
         assert!(allows(&granted, "127.0.0.1", 9000));

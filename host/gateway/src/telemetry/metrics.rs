@@ -1,0 +1,160 @@
+//! The gateway's part of `/metrics`. Every label's value comes from the file, never from a request.
+
+use std::time::Duration;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::DescriptorEncoder;
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use crate::{Gateway, State};
+
+type Labels<const N: usize> = [(&'static str, String); N];
+
+pub struct Metrics {
+    request_seconds: Family<Labels<3>, Histogram>,
+    bytes: Family<Labels<3>, Counter>,
+    responses: Family<Labels<3>, Counter>,
+    check_seconds: Family<Labels<3>, Histogram>,
+    reloads: Family<Labels<1>, Counter>,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let seconds: fn() -> Histogram = || Histogram::new(exponential_buckets(0.001, 4.0, 9));
+        Self {
+            request_seconds: Family::new_with_constructor(seconds),
+            bytes: Family::default(),
+            responses: Family::default(),
+            check_seconds: Family::new_with_constructor(seconds),
+            reloads: Family::default(),
+        }
+    }
+}
+
+impl Metrics {
+    pub fn register(&self, gateway: &Gateway, registry: &mut Registry) {
+        registry.register(
+            "request_event_seconds",
+            "Time to each event of a request, or between its chunks or frames",
+            self.request_seconds.clone(),
+        );
+        registry.register(
+            "bytes",
+            "Bytes of bodies and WebSocket frames",
+            self.bytes.clone(),
+        );
+        registry.register(
+            "responses",
+            "Responses that were started",
+            self.responses.clone(),
+        );
+        registry.register(
+            "check_event_seconds",
+            "Time to each event of a health check",
+            self.check_seconds.clone(),
+        );
+        registry.register(
+            "reloads",
+            "Readings of the file after the first",
+            self.reloads.clone(),
+        );
+        registry.register_collector(Box::new(Targets(gateway.clone())));
+    }
+
+    pub fn request_event(
+        &self,
+        event: &str,
+        route: &str,
+        service: &str,
+        took: Duration,
+        bytes: u64,
+    ) {
+        let labels = [
+            ("event", event.into()),
+            ("route", route.into()),
+            ("service", service.into()),
+        ];
+        self.request_seconds
+            .get_or_create(&labels)
+            .observe(took.as_secs_f64());
+        if bytes > 0 {
+            self.bytes.get_or_create(&labels).inc_by(bytes);
+        }
+    }
+
+    pub fn response(&self, route: &str, service: &str, status: u16) {
+        let labels = [
+            ("route", route.into()),
+            ("service", service.into()),
+            ("status", status.to_string()),
+        ];
+        self.responses.get_or_create(&labels).inc();
+    }
+
+    pub fn check_event(&self, event: &str, service: &str, target: &str, took: Duration) {
+        let labels = [
+            ("event", event.into()),
+            ("service", service.into()),
+            ("target", target.into()),
+        ];
+        self.check_seconds
+            .get_or_create(&labels)
+            .observe(took.as_secs_f64());
+    }
+
+    pub fn reload(&self, outcome: &str) {
+        self.reloads
+            .get_or_create(&[("outcome", outcome.into())])
+            .inc();
+    }
+}
+
+/// Read at each scrape, so that a target that has gone leaves no gauge behind.
+#[derive(Debug)]
+struct Targets(Gateway);
+
+impl Collector for Targets {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> std::fmt::Result {
+        let services = self.0.status();
+        let targets = || {
+            services.iter().flat_map(|service| {
+                service.targets.iter().map(|target| {
+                    let url = target.url.as_deref().unwrap_or_default();
+                    (
+                        [("service", service.name.as_str()), ("target", url)],
+                        target,
+                    )
+                })
+            })
+        };
+        let mut states = encoder.encode_descriptor(
+            "target_state",
+            "1 for the state that a target is in",
+            None,
+            MetricType::Gauge,
+        )?;
+        for ([service, url], target) in targets() {
+            for state in State::ALL {
+                let labels = [service, url, ("state", state.as_str())];
+                states
+                    .encode_family(&labels)?
+                    .encode_gauge(&i64::from(state == target.state))?;
+            }
+        }
+        let mut open = encoder.encode_descriptor(
+            "target_in_flight",
+            "Requests and WebSockets that a target has open",
+            None,
+            MetricType::Gauge,
+        )?;
+        for (labels, target) in targets() {
+            open.encode_family(&labels)?
+                .encode_gauge(&(target.in_flight.unwrap_or(0) as i64))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,235 @@
+//! A gateway with its file, and its two kinds of client.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use backstitch_core::Diagnostics;
+use backstitch_gateway::{
+    Backend, Body, Bounds, Config, Delivery, Front, Gateway, Hook, Scope, Services, State,
+};
+use backstitch_sender::{AddressPolicy, Connections, Patience, SendError, Terms};
+use http::{HeaderMap, Request, Response};
+use http_body_util::BodyExt;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::upstream::Upstream;
+
+pub const TOKEN: &str = "the-value-of-TOKEN";
+
+/// Sends every request to the service `app`.
+pub const ROUTE: &str = "[[routes]]\nlisten = '127.0.0.1:0'\nservice = 'app'\n";
+
+/// Ends a test that hangs. It is no measure of speed.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+pub async fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+}
+
+pub fn text(text: impl Into<String>) -> Body {
+    Body::new(text.into().map_err(Into::into))
+}
+
+/// `[services.app]` with these targets, and then `rest`.
+pub fn app<'a>(targets: impl IntoIterator<Item = &'a Upstream>, rest: &str) -> String {
+    let urls: Vec<_> = targets.into_iter().map(|target| &target.url).collect();
+    format!("[services.app]\ntargets = {urls:?}\n{rest}\n")
+}
+
+pub fn spread(names: impl IntoIterator<Item = String>) -> BTreeMap<String, usize> {
+    let mut counts = BTreeMap::new();
+    names
+        .into_iter()
+        .for_each(|name| *counts.entry(name).or_default() += 1);
+    counts
+}
+
+/// Answers with what it was handed.
+struct Mirror;
+
+#[async_trait::async_trait]
+impl Backend for Mirror {
+    async fn deliver(&self, hook: Arc<Hook>, delivery: Delivery) -> Response<Body> {
+        let request = Value::from(delivery.variables.get("request").unwrap());
+        Response::new(text(
+            json!({"name": hook.tenant, "request": request}).to_string(),
+        ))
+    }
+
+    fn adopt(&self, _: &tracing::Span, _: Option<&str>) -> Option<String> {
+        None
+    }
+}
+
+pub struct Rig {
+    pub gateway: Gateway,
+    pub front: Front,
+    pub connections: Connections,
+    folder: TempDir,
+}
+
+impl Rig {
+    pub fn new(config: &str) -> Arc<Self> {
+        let rig = Self::bounded(1000, PATIENCE);
+        rig.load(config);
+        rig
+    }
+
+    /// With no table yet.
+    pub fn bounded(max_connections: usize, client_timeout: Duration) -> Arc<Self> {
+        let gateway = Gateway::default();
+        Arc::new(Self {
+            front: Front::new(
+                gateway.clone(),
+                Arc::new(Mirror),
+                Bounds {
+                    max_connections,
+                    client_timeout,
+                },
+            ),
+            gateway,
+            connections: Connections::new(Arc::default()),
+            folder: tempfile::tempdir().unwrap(),
+        })
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.folder.path().join(name), content).unwrap();
+    }
+
+    pub fn read(&self, config: impl AsRef<[u8]>, scope: Scope<'_>) -> Result<Config, Diagnostics> {
+        self.write("gateway.toml", config);
+        Config::read(&self.folder.path().join("gateway.toml"), scope, &|name| {
+            (name == "TOKEN").then(|| TOKEN.into())
+        })
+    }
+
+    pub fn load(&self, config: &str) {
+        self.front
+            .apply(self.read(config, Scope::Everything).unwrap())
+            .unwrap();
+    }
+
+    pub fn states(&self) -> Vec<State> {
+        self.gateway
+            .status()
+            .iter()
+            .flat_map(|it| &it.targets)
+            .map(|it| it.state)
+            .collect()
+    }
+
+    pub async fn await_states(&self, states: &[State]) {
+        eventually(&format!("the states are {states:?}"), || {
+            self.states() == states
+        })
+        .await;
+    }
+
+    /// Calls the service `app`, as a plugin of the run would.
+    pub async fn call(&self, run: &str, path: &str) -> Result<Answer, SendError> {
+        let request = Request::post(format!("http://app{path}"))
+            .body(text("from a plugin"))
+            .unwrap();
+        Ok(Answer::of(
+            self.gateway
+                .send("app", run, request, Patience::default(), &self.connections)
+                .await?,
+        )
+        .await)
+    }
+
+    /// The target that answers each of these runs.
+    pub async fn names(&self, runs: std::ops::Range<usize>) -> Vec<String> {
+        let mut names = Vec::new();
+        for run in runs {
+            names.push(self.call(&format!("run-{run}"), "/").await.unwrap().name());
+        }
+        names
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.front.addresses()[0]
+    }
+
+    /// A request to the first listener.
+    pub fn request(&self, method: &str, path: &str) -> http::request::Builder {
+        Request::builder()
+            .method(method)
+            .uri(format!("http://{}{path}", self.address()))
+    }
+
+    pub async fn send_on(
+        &self,
+        terms: Terms,
+        request: Request<Body>,
+    ) -> Result<Response<hyper::body::Incoming>, SendError> {
+        let sender = self.connections.sender(Terms {
+            addresses: AddressPolicy::open(),
+            ..terms
+        });
+        sender.send(request, Patience::default(), || ()).await
+    }
+
+    pub async fn send(&self, request: http::request::Builder, body: &str) -> Answer {
+        Answer::of(
+            self.send_on(Terms::default(), request.body(text(body)).unwrap())
+                .await
+                .unwrap(),
+        )
+        .await
+    }
+
+    pub async fn get(&self, path: &str) -> Answer {
+        self.send(self.request("GET", path), "").await
+    }
+
+    /// Sends bytes to the first listener, and gives all that comes back until it hangs up.
+    pub async fn raw(&self, request: impl AsRef<[u8]>) -> String {
+        let (mut stream, mut answer) = (
+            TcpStream::connect(self.address()).await.unwrap(),
+            Vec::new(),
+        );
+        stream.write_all(request.as_ref()).await.unwrap();
+        _ = tokio::time::timeout(PATIENCE, stream.read_to_end(&mut answer))
+            .await
+            .unwrap();
+        String::from_utf8_lossy(&answer).into()
+    }
+}
+
+#[derive(Debug)]
+pub struct Answer {
+    pub status: u16,
+    pub headers: HeaderMap,
+    /// Null unless it is JSON.
+    pub body: Value,
+}
+
+impl Answer {
+    pub async fn of(response: Response<impl hyper::body::Body<Error: std::fmt::Debug>>) -> Self {
+        let (head, body) = response.into_parts();
+        let body = serde_json::from_slice(&body.collect().await.unwrap().to_bytes());
+        Self {
+            status: head.status.as_u16(),
+            headers: head.headers,
+            body: body.unwrap_or_default(),
+        }
+    }
+
+    /// Who answered.
+    #[track_caller]
+    pub fn name(&self) -> String {
+        assert_eq!(self.status, 200, "{}", self.body);
+        self.body["name"].as_str().unwrap().into()
+    }
+}

@@ -1,0 +1,93 @@
+//! Why a request got no answer.
+
+use std::error::Error;
+use std::io;
+use std::net::SocketAddr;
+
+/// Why a request got no answer.
+#[derive(Debug, thiserror::Error)]
+#[error("{fault}")]
+pub struct SendError {
+    /// What went wrong.
+    pub fault: Fault,
+    /// Whether none of the request has left, so that it may be sent elsewhere.
+    pub is_unsent: bool,
+}
+
+/// What went wrong.
+#[derive(Clone, Debug, thiserror::Error)]
+#[expect(missing_docs, reason = "the messages say it")]
+pub enum Fault {
+    #[error("{0} is not a public address")]
+    NotPublic(SocketAddr),
+    #[error("cannot resolve the name: {0}")]
+    Dns(String),
+    #[error("cannot load the system's certificates ({0}); install them, or set SSL_CERT_FILE")]
+    Roots(String),
+    #[error("{0}; to trust a private authority, set SSL_CERT_FILE")]
+    Certificate(rustls::Error),
+    #[error("TLS failed: {0}")]
+    Tls(rustls::Error),
+    #[error("the connection was refused")]
+    Refused,
+    #[error("there is no route to the host")]
+    Unroutable,
+    #[error("connecting took too long")]
+    ConnectTimeout,
+    #[error("the answer took too long")]
+    ReadTimeout,
+    #[error("the connection closed early")]
+    Terminated,
+    #[error("the exchange is not valid HTTP")]
+    Protocol,
+    /// A service has no target to take the request.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+impl Fault {
+    /// As an error from before anything was sent.
+    pub fn unsent(self) -> SendError {
+        SendError {
+            fault: self,
+            is_unsent: true,
+        }
+    }
+
+    pub(crate) fn of(error: &(dyn Error + 'static)) -> Self {
+        let mut fault = Self::Protocol;
+        for cause in std::iter::successors(Some(error), |&error| cause_of(error)) {
+            if let Some(known) = cause.downcast_ref::<Self>() {
+                return known.clone();
+            } else if let Some(tls) = cause.downcast_ref::<rustls::Error>() {
+                return match tls {
+                    rustls::Error::InvalidCertificate(_) => Self::Certificate(tls.clone()),
+                    _ => Self::Tls(tls.clone()),
+                };
+            } else if cause
+                .downcast_ref::<hyper::Error>()
+                .is_some_and(|it| it.is_incomplete_message() || it.is_canceled())
+            {
+                fault = Self::Terminated;
+            } else if let Some(io) = cause.downcast_ref::<io::Error>() {
+                fault = match io.kind() {
+                    io::ErrorKind::ConnectionRefused => Self::Refused,
+                    io::ErrorKind::TimedOut => Self::ConnectTimeout,
+                    io::ErrorKind::HostUnreachable
+                    | io::ErrorKind::NetworkUnreachable
+                    | io::ErrorKind::AddrNotAvailable => Self::Unroutable,
+                    _ => Self::Terminated,
+                };
+            }
+        }
+        fault
+    }
+}
+
+/// Like `source`, but does not skip the error that an `io::Error` wraps.
+fn cause_of<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
+    match error.downcast_ref::<io::Error>() {
+        Some(io) => io.get_ref().map(|inner| inner as _),
+        None => error.source(),
+    }
+}
