@@ -6,9 +6,11 @@ use axum::response::{IntoResponse, Response};
 
 use crate::Problem;
 
-/// Nothing inline, and nothing from elsewhere. Every answer has it, since a browser can open any.
+/// Nothing inline, nothing from elsewhere, and no markup made from text but the graph. Every answer
+/// has it, since a browser can open any.
 pub const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
-                          base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+                          base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+                          require-trusted-types-for 'script'; trusted-types graph";
 
 macro_rules! embed {
     ($($name:literal),* $(,)?) => {
@@ -16,7 +18,43 @@ macro_rules! embed {
     };
 }
 
-const FILES: &[(&str, &[u8])] = embed!["index.html"];
+const FILES: &[(&str, &[u8])] = embed![
+    "address.js",
+    "api.js",
+    "bar.js",
+    "controls.css",
+    "dom.js",
+    "fields.js",
+    "form.js",
+    "format.js",
+    "graph.css",
+    "graph.js",
+    "icon.svg",
+    "icons.js",
+    "index.html",
+    "inspector.js",
+    "json.js",
+    "keys.js",
+    "layout.css",
+    "main.js",
+    "page-run.js",
+    "page-runs.js",
+    "page-sign-in.js",
+    "page-workflow.js",
+    "page-workflows.js",
+    "pages.js",
+    "poll.js",
+    "run-actions.js",
+    "run-graph.js",
+    "run-notices.js",
+    "run.css",
+    "states.js",
+    "step-details.js",
+    "step-list.js",
+    "theme.css",
+    "value.js",
+    "widgets.js",
+];
 
 pub async fn shell() -> Result<Response, Problem> {
     asset(Path("index.html".into())).await

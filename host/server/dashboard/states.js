@@ -1,0 +1,83 @@
+// What a run's status and a step's last event mean, and how each looks.
+
+/** @import { Icon } from "./icons.js" */
+/** @import { Run } from "./types.js" */
+import { h } from "./dom.js";
+import { icon } from "./icons.js";
+
+/** @typedef {{ label: string, tone: string, icon: Icon }} State */
+
+/** @type {(label: string, tone: string, icon: Icon) => State} */
+const state = (label, tone, icon) => ({ label, tone, icon });
+
+/** @type {Record<string, State>} */
+export const STATUSES = {
+  queued: state("queued", "idle", "clock"),
+  running: state("running", "active", "spinner"),
+  halted: state("halted", "waiting", "pause"),
+  rolling_back: state("rolling back", "undone", "spinner"),
+  succeeded: state("succeeded", "good", "check"),
+  failed: state("failed", "bad", "cross"),
+  stuck: state("stuck", "stuck", "alert"),
+  undone: state("undone", "undone", "undo"),
+  cancelled: state("cancelled", "idle", "stop"),
+};
+
+/** The most pressing first: a step with many elements shows the first that any of them is in. */
+export const STATES = {
+  undoing: state("undoing", "undone", "spinner"),
+  running: STATUSES.running,
+  retrying: state("retrying", "waiting", "clock"),
+  waiting: state("waiting", "waiting", "pause"),
+  inDoubt: state("in doubt", "stuck", "alert"),
+  undoFailed: state("undo failed", "stuck", "alert"),
+  cleanupFailed: state("compensation failed", "stuck", "alert"),
+  failed: STATUSES.failed,
+  compensated: state("compensated", "bad", "undo"),
+  stopped: state("stopped", "idle", "stop"),
+  undone: STATUSES.undone,
+  recovered: state("recovered", "good", "check"),
+  done: state("done", "good", "check"),
+  skipped: state("skipped", "idle", "dash"),
+};
+
+/** @type {Record<string, State>} */
+export const AFTER_EVENT = {
+  run_start: STATES.running,
+  run_complete: STATES.done,
+  run_halt: STATES.done,
+  run_retry: STATES.retrying,
+  run_error: STATES.failed,
+  compensate_start: STATES.undoing,
+  compensate_complete: STATES.compensated,
+  compensate_continue: STATES.recovered,
+  compensate_retry: STATES.retrying,
+  compensate_error: STATES.cleanupFailed,
+  undo_start: STATES.undoing,
+  undo_complete: STATES.undone,
+  undo_retry: STATES.undoing,
+  undo_error: STATES.undoFailed,
+  skip: STATES.skipped,
+};
+
+/** @param {{ status: string }} run */
+export const isMoving = ({ status }) => status === "running" || status === "rolling_back";
+
+/** Whether nothing more happens unless somebody asks. @param {{ status: string }} run */
+export const hasEnded = (run) => !isMoving(run) && !["queued", "halted"].includes(run.status);
+
+/** @param {Run} run @param {string} event A step's last. @param {string} [path] */
+export function stateOf(run, event, path) {
+  const state = AFTER_EVENT[event];
+  /** @param {{ step: string }} entry */
+  const isThis = ({ step }) => step === path;
+  if (run.outstanding.find(isThis)?.why === "in_doubt") return STATES.inDoubt;
+  if (![STATES.running, STATES.retrying, STATES.undoing].includes(state)) return state;
+  if (hasEnded(run)) return STATES.stopped;
+  return !isMoving(run) || run.waiting.some(isThis) ? STATES.waiting : state;
+}
+
+/** @param {State} state */
+export function badge(state, label = state.label) {
+  return h("span", { class: "badge", "data-tone": state.tone }, icon(state.icon), label);
+}
