@@ -5,6 +5,9 @@ import { Numeral, parse, stringify } from "./json.js";
 
 const TOKEN = "backstitch-token";
 
+/** A page asks for several things at once, which a low request rate lets through only in turn. */
+const RETRIES = 5;
+
 /** The keys under which an answer has users' own values or names. These stay as `Value`s. */
 const VERBATIM = ["args", "context", "details", "inputs", "payload_schema", "result", "shapes"];
 
@@ -52,8 +55,9 @@ export function search(values) {
 /**
  * @param {string} route What follows `/v1/`.
  * @param {RequestInit} options
+ * @returns {Promise<string>}
  */
-export async function request(route, options, token = storedToken()) {
+export async function request(route, options, token = storedToken(), retries = RETRIES) {
   const headers = {
     authorization: `Bearer ${token}`,
     "content-type": "application/json",
@@ -62,6 +66,11 @@ export async function request(route, options, token = storedToken()) {
     throw new ApiError(0, "the server cannot be reached");
   });
   if (response.ok) return response.text();
+  if (response.status === 429 && !options.method && retries) {
+    const seconds = Number(response.headers.get("retry-after")) || 1;
+    await new Promise((resolve) => setTimeout(resolve, seconds * 1000));
+    return request(route, options, token, retries - 1);
+  }
   // A proxy's answer may not be JSON.
   const problem = await response.json().catch(() => null);
   const reason = problem?.detail ?? `the server answered ${response.status}`;

@@ -60,10 +60,11 @@ function control(schema, initial) {
   // A number has a text box, since `type=number` works in floats.
   const isLine = isSecret || isNumber || (isText && !/[\r\n]/.test(text));
   const input = isLine
-    ? h("input", { type: isSecret ? "password" : "text", autocomplete: "off" })
-    : h("textarea", { rows: 3, placeholder: isText ? undefined : "JSON" });
+    ? h("input", isSecret ? { type: "password", autocomplete: "new-password" } : {})
+    : h("textarea", { rows: 3 });
   input.value = text;
   input.spellcheck = false;
+  if (!isText && !isNumber) input.placeholder = "JSON";
   if (isNumber) return { input, convert: toNumeral };
   if (isText)
     return {
@@ -142,13 +143,20 @@ function group(schema, isRequired, initial) {
     ]),
   );
 
-  function read() {
+  function collect() {
     const values = new Map();
     for (const name of names) {
       const value = fields.get(name)?.read();
       if (value !== undefined) values.set(name, value);
     }
-    return values.size || isRequired || initial ? values : undefined;
+    return values;
+  }
+
+  const untouched = stringify(collect());
+  function read() {
+    const values = collect();
+    // Its properties' defaults are no reason to send an object that may be left out.
+    return isRequired || initial || stringify(values) !== untouched ? values : undefined;
   }
   return {
     element: h(

@@ -7,8 +7,8 @@ import { fill, h, sync } from "./dom.js";
 import { icon } from "./icons.js";
 import { poll } from "./poll.js";
 import { answer, skip } from "./run-actions.js";
-import { shapeOf } from "./run-graph.js";
-import { badge, stateOf } from "./states.js";
+
+import { badge, shapeOf, stateOf } from "./states.js";
 import { stepDetails } from "./step-details.js";
 import { stepList } from "./step-list.js";
 import { failurePart, valuePart } from "./value.js";
@@ -57,7 +57,7 @@ function stepContent(view, signal) {
   /** @param {StepRow} row */
   async function showStep(row) {
     const { run, canWrite } = view;
-    const state = stateOf(run, row.last_event, row.step);
+    const state = stateOf(run, row);
     const [waits, isOutstanding] = [run.waiting, run.outstanding].map(
       (all) => canWrite && all.some(({ step }) => step === row.step),
     );

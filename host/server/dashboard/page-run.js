@@ -4,7 +4,7 @@
 import { link, remember } from "./address.js";
 import { get, path } from "./api.js";
 import { h, sync } from "./dom.js";
-import { between } from "./format.js";
+import { between, date } from "./format.js";
 import { loadGraph } from "./graph.js";
 import { inspector } from "./inspector.js";
 import { isShortcut } from "./keys.js";
@@ -18,6 +18,10 @@ import { heading, moment, switcher } from "./widgets.js";
 
 const MOVING_MS = 500;
 const RESTING_MS = 2500;
+
+/** After this many looks with no news, a run that is meant to be moving counts as resting. */
+const QUIET_LOOKS = 6;
+const QUICK_TO_REPLAY = 10_000;
 
 /** @param {RunView} view */
 function runHeading(view) {
@@ -39,12 +43,12 @@ function runHeading(view) {
   );
 }
 
-/** Why a run is not moving, unless it is plain. @param {RunView} view */
-async function whyStalled({ run, signal }) {
-  if (isMoving(run) || hasEnded(run) || run.waiting.length) return "";
+/** Why nothing happens, unless it is plain. @param {RunView} view @param {number} events */
+async function whyStalled({ run, signal }, events) {
+  if (hasEnded(run) || run.waiting.length || events > QUICK_TO_REPLAY) return "";
   /** @type {{ stalled: string | null }} */
   const { stalled } = await get(path`runs/${run.id}/details`, signal);
-  return stalled ?? "";
+  return (stalled ?? "").replace(/\d{4}-\d\d-\d\dT[\d:.]+Z/g, date);
 }
 
 /** @type {Page} */
@@ -73,7 +77,7 @@ export async function runPage({ id, query, tenant, signal }) {
   ];
   const graph = drawing.picture && runGraph(drawing.picture, view);
   const [timeline, details] = [stepList(view, signal), inspector(view)];
-  let [seen, stalled] = ["", ""];
+  let [seen, stalled, quietLooks] = ["", "", 0];
 
   /** @param {string} step */
   function select(step, shape = "") {
@@ -98,20 +102,23 @@ export async function runPage({ id, query, tenant, signal }) {
     view.run = await get(route, signal);
     drawRun();
     /** @type {StepPage} */
-    const inProgress = await get(`${route}/steps?last_event=run_start`, signal);
+    const page = await get(`${route}/steps?last_event=run_start,run_error&limit=500`, signal);
     const { status, waiting, outstanding } = view.run;
-    const mark = [status, inProgress.seq, waiting.length, outstanding.length].join();
-    if (mark !== seen) {
-      if (hasEnded(view.run)) view.origin = await get(`${route}/origin`, signal);
-      stalled = await whyStalled(view);
-      drawRun();
-      graph?.paint(inProgress);
+    const mark = [status, page.seq, waiting.length, outstanding.length].join();
+    quietLooks = mark === seen ? quietLooks + 1 : 0;
+    const restsAfter = isMoving(view.run) ? QUIET_LOOKS : 0;
+    if (!quietLooks) {
+      stalled = "";
+      graph?.paint(page);
       details.refresh();
+      if (hasEnded(view.run)) view.origin = await get(`${route}/origin`, signal);
     }
+    if (quietLooks === restsAfter) stalled = await whyStalled(view, page.seq);
+    drawRun();
     // The bars of steps in progress grow even when nothing happens.
-    if (mark !== seen || !hasEnded(view.run)) timeline.refresh();
+    if (!quietLooks || !hasEnded(view.run)) timeline.refresh();
     seen = mark;
-    return isMoving(view.run) ? MOVING_MS : RESTING_MS;
+    return quietLooks < restsAfter ? MOVING_MS : RESTING_MS;
   }
 
   /** @param {string} name */

@@ -11,6 +11,7 @@ export function signInPage(whySignedOut, enter) {
   const input = h("input", {
     id: "token",
     type: "password",
+    autocomplete: "current-password",
     required: true,
     autofocus: true,
   });

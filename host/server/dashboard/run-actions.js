@@ -105,7 +105,7 @@ export function actions(view) {
     status === "halted" && !waiting.length && resume(view),
     status === "stuck" && retry(view),
     ["queued", "running", "halted", "rolling_back"].includes(status) && cancel(view),
-    ["running", "halted", "succeeded", "cancelled"].includes(status) && undo(view),
+    ["queued", "running", "halted", "succeeded", "cancelled"].includes(status) && undo(view),
     // A spawned run's workflow is part of its parent's.
     !view.origin.parent && h("a", { class: "button", href: again, "data-key": again }, "Run again"),
   ];

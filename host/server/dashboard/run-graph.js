@@ -5,7 +5,7 @@
 import { svg, sync } from "./dom.js";
 import { count } from "./format.js";
 import { icon } from "./icons.js";
-import { STATES, stateOf } from "./states.js";
+import { STATES, shapeOf, stateAfter, stateOf } from "./states.js";
 
 const PRESSING_FIRST = Object.values(STATES);
 const ROLLBACK = [
@@ -20,35 +20,25 @@ const ROLLING_BACK = ["rolling_back", "failed", "stuck", "undone"];
 /** A character's width in a label. */
 const ADVANCE = 6.05;
 
-/** `ship/label` for `ship[3]/label`. @param {string} path */
-export const shapeOf = (path) => path.replace(/\[[^/]*/g, "");
-
 /** @typedef {[State, number][]} Tally How many elements are in each state, the most pressing first. */
 
-/** @param {Run} run @param {StepPage["shapes"]} shapes @returns {Map<string, Tally>} */
-function tallies(run, shapes) {
-  const inDoubt = run.outstanding.filter(({ why }) => why === "in_doubt");
-  const [waits, doubts] = [run.waiting, inDoubt].map((all) =>
-    Map.groupBy(
-      all.map(({ step }) => step),
-      shapeOf,
-    ),
-  );
+/**
+ * Counts every step by its last event, and then corrects that for those whose rows are at hand.
+ * @param {Run} run @param {StepPage} page @returns {Map<string, Tally>}
+ */
+function tallies(run, { shapes, steps }) {
+  const rows = Map.groupBy(steps, ({ step }) => shapeOf(step));
 
   /** @type {(shape: string, events: Map<string, unknown>) => Tally} */
   function tally(shape, events) {
     const counts = new Map(PRESSING_FIRST.map((state) => [state, 0]));
     /** @type {(state: State, number: number) => void} */
     const add = (state, number) => counts.set(state, (counts.get(state) ?? 0) + number);
-    /** @type {(from: State, to: State, steps?: unknown[]) => void} */
-    const move = (from, to, steps = []) => {
-      const number = Math.min(steps.length, counts.get(from) ?? 0);
-      add(from, -number);
-      add(to, number);
-    };
-    for (const [event, number] of events) add(stateOf(run, event), Number(number));
-    move(STATES.running, STATES.waiting, waits.get(shape));
-    move(STATES.failed, STATES.inDoubt, doubts.get(shape));
+    for (const [event, number] of events) add(stateAfter(run, event), Number(number));
+    for (const row of rows.get(shape) ?? []) {
+      add(stateAfter(run, row.last_event), -1);
+      add(stateOf(run, row), 1);
+    }
     return [...counts].filter(([, number]) => number > 0);
   }
   return new Map(Array.from(shapes, ([shape, events]) => [shape, tally(shape, events)]));
@@ -119,21 +109,19 @@ function marks(box, state, label, tally) {
   );
 }
 
+/** @type {(group: Element) => string} */
+function shapeOfGroup(group) {
+  const outer = group.parentElement?.closest("[data-step]");
+  return (outer ? `${shapeOfGroup(outer)}/` : "") + group.getAttribute("data-step");
+}
+
 /** @param {SVGSVGElement} picture @param {RunView} view */
 export function runGraph(picture, view) {
   picture.role = "group";
   picture.classList.add("live");
   picture.ariaBusy = "true";
   const nodes = Array.from(picture.querySelectorAll("[data-step]"), (group) => {
-    const names = [];
-    for (
-      let at = /** @type {Element | null | undefined} */ (group);
-      at;
-      at = at.parentElement?.closest("[data-step]")
-    ) {
-      names.unshift(at.getAttribute("data-step"));
-    }
-    const shape = names.join("/");
+    const shape = shapeOfGroup(group);
     const box = /** @type {SVGRectElement} */ (group.firstElementChild);
     box.role = "button";
     box.dataset.item = "";
@@ -147,12 +135,13 @@ export function runGraph(picture, view) {
   });
 
   return {
-    /** @param {StepPage} page The steps that are in progress. */
+    /** @param {StepPage} page With the rows of steps that are in progress or have failed. */
     paint(page) {
       picture.ariaBusy = null;
-      const all = tallies(view.run, page.shapes);
+      const all = tallies(view.run, page);
       const bodies = ROLLING_BACK.includes(view.run.status) ? rollbacksOfBodies(all) : undefined;
-      const progresses = new Map(page.steps.map(({ step, progress }) => [step, progress]));
+      const unfinished = page.steps.filter((row) => row.last_event === "run_start");
+      const progresses = new Map(unfinished.map(({ step, progress }) => [step, progress]));
       for (const { shape, group, box, overlay } of nodes) {
         const tally = all.get(shape) ?? [];
         const [own, number] = tally[0] ?? [];

@@ -1,7 +1,7 @@
 // What a run's status and a step's last event mean, and how each looks.
 
 /** @import { Icon } from "./icons.js" */
-/** @import { Run } from "./types.js" */
+/** @import { Run, StepRow } from "./types.js" */
 import { h } from "./dom.js";
 import { icon } from "./icons.js";
 
@@ -66,15 +66,28 @@ export const isMoving = ({ status }) => status === "running" || status === "roll
 /** Whether nothing more happens unless somebody asks. @param {{ status: string }} run */
 export const hasEnded = (run) => !isMoving(run) && !["queued", "halted"].includes(run.status);
 
-/** @param {Run} run @param {string} event A step's last. @param {string} [path] */
-export function stateOf(run, event, path) {
+/** `ship/label` for `ship[3]/label`. @param {string} path */
+export const shapeOf = (path) => path.replace(/\[[^/]*/g, "");
+
+/** As far as a step's last event tells. @param {Run} run @param {string} event */
+export function stateAfter(run, event) {
   const state = AFTER_EVENT[event];
-  /** @param {{ step: string }} entry */
-  const isThis = ({ step }) => step === path;
-  if (run.outstanding.find(isThis)?.why === "in_doubt") return STATES.inDoubt;
   if (![STATES.running, STATES.retrying, STATES.undoing].includes(state)) return state;
   if (hasEnded(run)) return STATES.stopped;
-  return !isMoving(run) || run.waiting.some(isThis) ? STATES.waiting : state;
+  return isMoving(run) ? state : STATES.waiting;
+}
+
+/** @param {Run} run @param {StepRow} row */
+export function stateOf(run, row) {
+  const state = stateAfter(run, row.last_event);
+  /** @param {{ step: string }} entry */
+  const isThis = ({ step }) => step === row.step;
+  if (run.outstanding.find(isThis)?.why === "in_doubt") return STATES.inDoubt;
+  if (state === STATES.running && run.waiting.some(isThis)) return STATES.waiting;
+  // What was cut short by another's failure must not look like its cause.
+  const isBystander =
+    state === STATES.failed && row.error === "interrupted" && !run.errors.some(isThis);
+  return isBystander ? STATES.stopped : state;
 }
 
 /** @param {State} state */

@@ -135,7 +135,7 @@ export function stepList(view, signal, shape) {
   function draw({ steps, truncated }, first) {
     const items = steps.map((step) => ({
       step,
-      state: stateOf(view.run, step.last_event, step.step),
+      state: stateOf(view.run, step),
     }));
     sync(body, items, ({ step, state }) => row(view, step, state, shape));
     markSelected();
