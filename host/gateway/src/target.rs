@@ -168,10 +168,10 @@ impl Target {
         if record.state == before {
             return;
         }
-        let (service, target) = (&*self.service, &*self.url);
+        let (service, url) = (&*self.service, &*self.url);
         match &record.error {
-            Some(error) => tracing::warn!(service, target, error, "a target is unhealthy"),
-            None => tracing::info!(service, target, "a target is healthy"),
+            Some(error) => tracing::warn!(service, url, error, "a target is unhealthy"),
+            None => tracing::info!(service, url, "a target is healthy"),
         }
         self.changed.notify_waiters();
     }
