@@ -3,6 +3,7 @@
 /** @import { Page } from "./types.js" */
 import { runPage } from "./page-run.js";
 import { runsPage } from "./page-runs.js";
+import { servicesPage } from "./page-services.js";
 import { workflowPage } from "./page-workflow.js";
 import { workflowsPage } from "./page-workflows.js";
 
@@ -15,4 +16,5 @@ export const PAGES = [
     all: workflowsPage,
     one: workflowPage,
   },
+  { name: "services", title: "Services", all: servicesPage },
 ];

@@ -100,6 +100,12 @@ export interface StepEvent {
   error?: Failure;
 }
 
+export interface Service {
+  name: string;
+  algorithm: string | null;
+  targets: { state: string }[];
+}
+
 export interface StepHistory {
   events: StepEvent[];
   logs: { level: string; message: string }[];

@@ -39,6 +39,7 @@ const FILES: &[(&str, &[u8])] = embed![
     "main.js",
     "page-run.js",
     "page-runs.js",
+    "page-services.js",
     "page-sign-in.js",
     "page-workflow.js",
     "page-workflows.js",
