@@ -1,0 +1,3 @@
+module backstitch
+
+go 1.24

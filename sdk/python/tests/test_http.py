@@ -1,0 +1,52 @@
+import pytest
+
+from backstitch import Failure, Request, Response, step
+from backstitch.testing import Harness
+
+
+def harness(response):
+    return Harness(step(lambda: None), http=lambda request: response)
+
+
+def test_a_request_is_encoded_and_traced():
+    fake = harness(Response(201, b'{"id": 9007199254740993}'))
+    fake.call.meta["traceparent"] = "00-1"
+    response = fake.call.http.post(
+        "https://shop.example.com/thé ?a=1%262#part",
+        params={"b": "x&y"},
+        headers={"X-Key": "k"},
+        json="é",
+    )
+    assert response.json() == {"id": 2**53 + 1}
+    headers = {
+        "x-key": "k",
+        "traceparent": "00-1",
+        "content-type": "application/json",
+        "content-length": "4",
+    }
+    url = "https://shop.example.com/th%C3%A9%20?a=1%262&b=x%26y"
+    assert fake.requests == [Request("POST", url, headers, '"é"'.encode())]
+
+
+def test_a_refusal_fails_unless_it_is_expected():
+    http = harness(Response(404, b"gone")).call.http
+    assert http.get("https://shop.example.com", check=False).text == "gone"
+    with pytest.raises(Failure, match="^http_404: GET https://shop.example.com/: ") as raised:
+        http.get("https://shop.example.com?key=hidden")
+    assert raised.value.details == {"status": 404, "headers": {}, "body": "gone"}
+
+
+@pytest.mark.parametrize("url", ["shop.example.com", "ftp://example.com", "http://a:b@example.com"])
+def test_a_bad_url_is_not_sent(url):
+    with pytest.raises(Failure, match="^invalid_request"):
+        harness(Response(200)).call.http.get(url)
+
+
+def test_an_unknown_option_is_not_dropped():
+    with pytest.raises(TypeError, match="no option `data`"):
+        harness(Response(200)).call.http.post("https://shop.example.com", data="lost")
+
+
+def test_a_body_that_is_not_json_is_a_failure():
+    with pytest.raises(Failure, match="^invalid_response"):
+        Response(200, b"<html>").json()
