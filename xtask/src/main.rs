@@ -1,6 +1,7 @@
 //! `cargo xtask`: the project's chores.
 
 mod digest;
+mod languages;
 mod packages;
 mod plugins;
 mod server_bench;

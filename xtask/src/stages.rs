@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail};
 
 use crate::shell::{cargo, command, run as execute};
-use crate::{packages, plugins};
+use crate::{languages, packages, plugins};
 
 type Stage = (&'static str, fn() -> Result<()>);
 
@@ -18,6 +18,9 @@ const STAGES: &[Stage] = &[
     ("clippy", clippy),
     ("tools", || packages::install(TOOLS)),
     ("rust", rust),
+    ("sdks", languages::sdks),
+    ("conformance", languages::conformance),
+    ("projects", languages::projects),
 ];
 
 /// The programs that the Rust tests run, each with its Debian package.

@@ -50,15 +50,19 @@ impl Toolchain {
         Ok(fs::write(stamp, checkout)?)
     }
 
-    fn cargo(&self, args: &str) -> Command {
+    /// Makes any cargo that `command` starts use this compiler and this build folder.
+    pub fn lend(&self, command: &mut Command) {
         let remap = |(from, to): &(String, _)| format!("--remap-path-prefix={from}={to}");
         let flags: Vec<_> = self.remapped.iter().map(remap).collect();
-        let mut cargo = cargo(args);
-        cargo
-            .args(["--profile", "plugin", "--target", TARGET, "--target-dir"])
-            .arg(&self.target_dir)
+        command
             .env("RUSTC", &self.rustc)
+            .env("CARGO_TARGET_DIR", &self.target_dir)
             .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
+    }
+
+    fn cargo(&self, args: &str) -> Command {
+        let mut cargo = cargo(args);
+        self.lend(cargo.args(["--profile", "plugin", "--target", TARGET]));
         cargo
     }
 

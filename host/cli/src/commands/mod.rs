@@ -1,11 +1,13 @@
 //! The subcommands, a file for each job.
 
+mod build;
 mod check;
 mod deploy;
 mod drill;
 mod graph;
 mod inspect;
 mod migrate;
+mod new;
 mod pack;
 mod prune;
 mod reference;
@@ -40,6 +42,8 @@ pub enum Command {
     Show(show::Show),
     Prune(prune::Prune),
     Migrate(migrate::Migrate),
+    New(new::New),
+    Build(build::Build),
     Inspect(inspect::Inspect),
     Pack(pack::Pack),
     Keygen(signing::Keygen),
@@ -80,6 +84,8 @@ impl Command {
             Self::Show(command) => command.run(global).await,
             Self::Migrate(command) => command.run(global).await,
             Self::Prune(command) => command.run(global).await,
+            Self::New(command) => command.run(global),
+            Self::Build(command) => command.run(global),
             Self::Inspect(command) => command.run(global).await,
             Self::Pack(command) => command.run(global).await,
             Self::Keygen(command) => command.run(global),

@@ -1,0 +1,165 @@
+//! The plugin under test, and an engine just large enough to call it.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
+
+use backstitch_sandbox::{
+    Access, Call, Config, Failure, Grants, Host, Limits, Log, Outcome, Phase, Plugin, Reply,
+    Request, RunResult, Sandbox, Secrets, Warm,
+};
+use serde_json::{Value, json};
+use tokio::runtime::Runtime;
+
+pub const SECRET: &str = "s3cr€t-value";
+
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+
+static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| {
+    let mut config = Config::default();
+    config.cache_dir = Some(Path::new(env!("CARGO_TARGET_TMPDIR")).join("conformance"));
+    config.instances = 8;
+    Sandbox::new(config).unwrap()
+});
+
+/// Holds each plugin from one case to the next, so that it is loaded once.
+static LOADED: tokio::sync::Mutex<BTreeMap<&str, Plugin>> =
+    tokio::sync::Mutex::const_new(BTreeMap::new());
+
+pub fn check(language: &'static str, case: impl AsyncFnOnce(Subject)) {
+    RUNTIME.block_on(async {
+        let subject = Subject {
+            plugin: load(language).await,
+            access: access(None),
+            warm: None,
+            engine: Arc::default(),
+        };
+        case(subject).await;
+    });
+}
+
+async fn load(language: &'static str) -> Plugin {
+    let mut loaded = LOADED.lock().await;
+    if !loaded.contains_key(language) {
+        let path = format!("{}/{language}/plugin.wasm", env!("CARGO_MANIFEST_DIR"));
+        let bytes = std::fs::read(path).expect("`cargo xtask test conformance` builds the plugin");
+        loaded.insert(language, SANDBOX.load(bytes, || ()).await.unwrap());
+    }
+    loaded[language].clone()
+}
+
+fn access(origin: Option<&str>) -> Access {
+    let origins = origin.iter().map(|it| it.parse().unwrap()).collect();
+    let grants = Grants::new(vec![], origins, vec!["TOKEN".into()]);
+    let secrets = Secrets::new([
+        ("TOKEN".into(), SECRET.into()),
+        ("OTHER".into(), "not-yours".into()),
+    ]);
+    Access::new(grants, &secrets, Limits::default(), &SANDBOX.connections()).unwrap()
+}
+
+pub struct Subject {
+    pub plugin: Plugin,
+    access: Access,
+    warm: Option<Warm>,
+    engine: Arc<Engine>,
+}
+
+impl Subject {
+    pub fn allow_http(&mut self, origin: &str) {
+        self.access = access(Some(origin));
+    }
+
+    pub fn reuse_instances(&mut self) {
+        self.warm = Some(Warm::new(&SANDBOX));
+    }
+
+    pub async fn send(&self, call: Call, phase: Phase) -> Reply {
+        let request = Request {
+            call,
+            phase,
+            timeout: Duration::from_secs(300),
+        };
+        let engine = self.engine.clone();
+        self.plugin
+            .call(&self.access, self.warm.as_ref(), request, engine)
+            .await
+    }
+
+    pub async fn call(&self, step: &str, args: Value, phase: Phase) -> Outcome {
+        self.send(call(step, &args), phase).await.outcome
+    }
+
+    /// The result of a `run` that must succeed.
+    pub async fn result(&self, step: &str, args: Value) -> Value {
+        result(self.call(step, args, Phase::Run).await)
+    }
+
+    /// The failure of a `run` that must fail.
+    pub async fn failure(&self, step: &str, args: Value) -> Failure {
+        match self.call(step, args, Phase::Run).await {
+            Outcome::Run(RunResult::Failed(failure)) => failure,
+            other => panic!("expected a failure, got {other:?}"),
+        }
+    }
+}
+
+pub fn call(step: &str, args: &Value) -> Call {
+    Call {
+        step: step.into(),
+        args: args.to_string(),
+        options: json!({"fast": true}).to_string(),
+        context: json!({"user": "Zoë"}).to_string(),
+        meta: json!({"later": 1}).to_string(),
+        run_id: "run-1".into(),
+        path: "ship[3]/label".into(),
+        attempt: 7,
+        idempotency_key: "key-1".into(),
+    }
+}
+
+pub fn result(outcome: Outcome) -> Value {
+    match outcome {
+        Outcome::Run(RunResult::Done(text)) => parse(&text),
+        other => panic!("expected a result, got {other:?}"),
+    }
+}
+
+pub fn parse(text: &str) -> Value {
+    serde_json::from_str(text).unwrap()
+}
+
+/// Its notes refuse the key `full`. Its body fails for `null`, and wraps anything else in a list.
+#[derive(Default)]
+struct Engine {
+    notes: Mutex<BTreeMap<String, Vec<u8>>>,
+}
+
+#[async_trait::async_trait]
+impl Host for Engine {
+    fn log(&self, _: &Log) {}
+
+    async fn save(&self, key: String, value: Vec<u8>) -> Result<(), Failure> {
+        if key == "full" {
+            return Err(Failure::new("size_limit", "no room"));
+        }
+        self.notes.lock().unwrap().insert(key, value);
+        Ok(())
+    }
+
+    async fn load(&self, key: String) -> Option<Vec<u8>> {
+        self.notes.lock().unwrap().get(&key).cloned()
+    }
+
+    async fn run_body(&self, args: String) -> Result<String, Failure> {
+        if args == "null" {
+            let details = Some(json!({"id": u64::MAX}).to_string());
+            return Err(Failure {
+                details,
+                ..Failure::new("inner", "the body failed")
+            });
+        }
+        Ok(format!("[{args}]"))
+    }
+}
