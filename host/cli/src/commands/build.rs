@@ -32,7 +32,7 @@ impl Build {
         };
         let (language, start) = (Language::of(&self.folder)?, Instant::now());
         // Some tools say nothing for many seconds.
-        tell(format!("building {} ({language})", self.folder.display()));
+        tell(format!("building the {language} plugin"));
         let built = backstitch_authoring::build(&self.folder)?;
         tell(format!(
             "wrote {} ({}) in {}",

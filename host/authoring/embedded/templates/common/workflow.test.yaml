@@ -8,5 +8,5 @@ tests:
     expect: {status: failed, errors: [{step: greet, code: no_name}], undone: []}
   - name: takes the greeting back when a later step fails
     inputs: {name: Ada}
-    mocks: {announce: {fail: {code: declined, message: nobody is listening}}}
-    expect: {status: failed, errors: [{step: announce, code: declined}], undone: [greet]}
+    mocks: {greet_the_rest: {fail: {code: declined, message: nobody is listening}}}
+    expect: {status: failed, errors: [{step: greet_the_rest, code: declined}], undone: [greet]}

@@ -8,6 +8,9 @@ steps:
     uses: greeter/greet
     with:
       name: ${{ inputs.name }}
-  announce:
-    debug: ${{ steps.greet }}
+  greet_the_rest:
+    uses: greeter/greet
+    wait_for: greet
+    with:
+      name: everyone else
 return: ${{ steps.greet }}
