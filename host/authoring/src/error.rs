@@ -7,7 +7,9 @@ use std::process::ExitStatus;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the messages say what the fields are")]
 pub enum Error {
-    #[error("there is no language `{0}`; there are rust, python, js, c and go")]
+    #[error(
+        "there is no language `{0}`; there are rust, python, js (for TypeScript too), c and go"
+    )]
     UnknownLanguage(String),
 
     #[error("{} already exists; choose another folder, or move it away", .0.display())]

@@ -15,7 +15,7 @@ pub struct New {
     /// The project's folder. It may exist, and nothing in it is overwritten
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// rust, python, js, c or go
+    /// rust, python, js (for TypeScript too), c or go
     #[arg(long = "lang", value_name = "LANG")]
     language: Language,
 }
