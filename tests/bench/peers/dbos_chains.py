@@ -1,0 +1,67 @@
+"""The benchmark's chains on DBOS. Takes a PostgreSQL URL, and prints the figures as JSON."""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from dbos import DBOS
+
+PAYLOAD = {"value": 1}
+CHAIN, SHORT, RUNS, AT_ONCE = 1000, 5, 2000, 64
+ROUNDS = 3
+
+
+@DBOS.step()
+def echo(args: dict[str, int]) -> dict[str, int]:
+    return args
+
+
+@DBOS.workflow()
+def chain(length: int, args: dict[str, int]) -> dict[str, int]:
+    for _ in range(length):
+        args = echo(args)
+    return args
+
+
+def run(length: int) -> None:
+    if chain(length, PAYLOAD) != PAYLOAD:
+        raise SystemExit("a run gave the wrong result")
+
+
+def many() -> None:
+    with ThreadPoolExecutor(AT_ONCE) as callers:
+        list(callers.map(run, [SHORT] * RUNS))
+
+
+def figure(name: str, steps: int, work: Callable[[], None]) -> dict[str, object]:
+    samples = []
+    for _ in range(ROUNDS):
+        start = time.perf_counter()
+        work()
+        samples.append(steps / (time.perf_counter() - start))
+    return {"name": f"DBOS, {name}", "unit": "steps/s", "samples": samples}
+
+
+def main() -> None:
+    DBOS(
+        config={
+            "name": "chains",
+            "system_database_url": sys.argv[1],
+            "sys_db_pool_size": AT_ONCE,
+            "log_level": "ERROR",
+        }
+    )
+    DBOS.launch()
+    run(CHAIN)
+    figures = [
+        figure("chain", CHAIN, lambda: run(CHAIN)),
+        figure("many", RUNS * SHORT, many),
+    ]
+    print(json.dumps(figures))
+    DBOS.destroy()
+
+
+if __name__ == "__main__":
+    main()
