@@ -11,7 +11,7 @@ import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
-const PROGRAM = process.env.BACKSTITCH_BIN ?? join(ROOT, "target/debug/backstitch");
+const PROGRAM = process.env.BACKSTITCH_TEST_BINARY ?? join(ROOT, "target/debug/backstitch");
 
 /** Starts one, with the tenant `acme`. */
 export async function serve() {

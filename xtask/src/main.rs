@@ -1,5 +1,6 @@
 //! `cargo xtask`: the project's chores.
 
+mod bench;
 mod digest;
 mod languages;
 mod packages;
@@ -15,6 +16,7 @@ const USAGE: &str = "\
 cargo xtask plugins [NAME]...          build the named plugins, or all, if their source changed
 cargo xtask plugins --force [NAME]...  build them anyway, as after a compiler or dependency update
 cargo xtask plugins --check            fail if a committed component is older than its source
+cargo xtask bench [SECTION]...         measure the limits, the peers and Backstitch, in one run
 cargo xtask bench-server NAME BINARY   measure a build of the server: neighbour or waiting
 cargo xtask test [STAGE]...            install what is needed, then lint and test everything
 
@@ -31,6 +33,7 @@ fn main() -> Result<()> {
         ["plugins", "--check"] => plugins::check(),
         ["plugins", "--force", ref names @ ..] => plugins::rebuild(names),
         ["plugins", ref names @ ..] => plugins::refresh(names),
+        ["bench", ref sections @ ..] => bench::run_sections(sections),
         ["bench-server", name, binary] => server_bench::run(name, binary),
         ["test", ref names @ ..] => stages::run(names),
         _ => bail!("usage:\n{USAGE}"),

@@ -21,6 +21,7 @@ const STAGES: &[Stage] = &[
     ("sdks", languages::sdks),
     ("conformance", languages::conformance),
     ("projects", languages::projects),
+    ("dashboard", languages::dashboard),
 ];
 
 /// The programs that the Rust tests run, each with its Debian package.

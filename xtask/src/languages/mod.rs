@@ -1,5 +1,6 @@
 //! The stages for the SDKs of other languages, and for building plugins in all five.
 
+mod dashboard;
 mod projects;
 mod sdks;
 mod tools;
@@ -13,6 +14,7 @@ use std::{iter, thread};
 use anyhow::{Context, Result};
 use serde_json::Value;
 
+pub use self::dashboard::dashboard;
 pub use self::projects::projects;
 pub use self::sdks::sdks;
 use self::tools::Tools;
@@ -24,15 +26,20 @@ const LANGUAGES: [&str; 5] = ["python", "js", "go", "rust", "c"];
 
 /// Builds the conformance plugin in every language, and runs the suite against them.
 pub fn conformance() -> Result<()> {
-    let backstitch = Backstitch::find()?;
-    two_at_a_time(LANGUAGES, |language| {
-        let build = backstitch.command(&format!("build tests/conformance/{language}"));
-        run_build(language, build)
-    })?;
+    build_conformance_plugins(Backstitch::program()?)?;
     // With `--workspace` the features are those of the `rust` stage, so nothing is compiled again.
     run(&mut cargo(
         "test --workspace --test conformance -- --ignored",
     ))
+}
+
+/// Builds them with the given `backstitch` command.
+pub fn build_conformance_plugins(backstitch: PathBuf) -> Result<()> {
+    let tools = Tools::install()?;
+    two_at_a_time(LANGUAGES, |language| {
+        let build = tools.command(&backstitch, &format!("build tests/conformance/{language}"));
+        run_build(language, build)
+    })
 }
 
 /// Most of these tools keep only one core busy. One failure does not stop the rest.
@@ -74,16 +81,19 @@ struct Backstitch {
 }
 
 impl Backstitch {
-    /// Builds it, unless `BACKSTITCH_BIN` names one.
     fn find() -> Result<Self> {
-        let program = match std::env::var_os("BACKSTITCH_BIN") {
-            Some(program) => std::path::absolute(program)?,
-            None => Self::build()?,
-        };
         Ok(Self {
-            program,
+            program: Self::program()?,
             tools: Tools::install()?,
         })
+    }
+
+    /// Builds it, unless `BACKSTITCH_TEST_BINARY` names one.
+    fn program() -> Result<PathBuf> {
+        match std::env::var_os("BACKSTITCH_TEST_BINARY") {
+            Some(program) => Ok(std::path::absolute(program)?),
+            None => Self::build(),
+        }
     }
 
     /// As the tests build it: `cargo build` would choose other features, and compile it all again.

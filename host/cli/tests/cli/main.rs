@@ -2,7 +2,9 @@
 
 mod bundles;
 mod cluster;
+mod compatibility;
 mod crashes;
+mod docs;
 mod examples;
 mod halting;
 mod privacy;
