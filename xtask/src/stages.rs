@@ -14,6 +14,7 @@ type Stage = (&'static str, fn() -> Result<()>);
 const STAGES: &[Stage] = &[
     ("components", plugins::check),
     ("format", format),
+    ("shell", shell),
     ("plugins", || plugins::refresh(&[])),
     ("clippy", clippy),
     ("tools", || packages::install(TOOLS)),
@@ -65,6 +66,11 @@ pub fn run(wanted: &[&str]) -> Result<()> {
 fn format() -> Result<()> {
     install_component("fmt", "rustfmt")?;
     execute(&mut cargo("fmt --all --check"))
+}
+
+fn shell() -> Result<()> {
+    packages::install(&[("shellcheck", "shellcheck")])?;
+    execute(&mut command("shellcheck", ".ci/run xtask/debian-wasip2.sh"))
 }
 
 fn clippy() -> Result<()> {

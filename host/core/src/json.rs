@@ -56,10 +56,14 @@ fn measure<'a>(children: impl Iterator<Item = (usize, &'a Json)>) -> (u64, usize
     (size.max(2), depth + 1)
 }
 
+/// Why [`Json::parse`] refuses a document that is JSON.
+pub(crate) fn too_deep() -> String {
+    format!("it nests more than {MAX_DEPTH} levels deep")
+}
+
 impl Json {
     /// Reads one JSON document.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let too_deep = || format!("it nests more than {MAX_DEPTH} levels deep");
         match serde_json::from_str::<Self>(text) {
             Ok(value) if value.depth() > MAX_DEPTH => Err(too_deep()),
             Ok(value) => Ok(value),

@@ -7,10 +7,11 @@ use backstitch_sdk::prelude::*;
 use support::Path;
 use support::text::{Line, at_line};
 
+use crate::delimiter::{self, DELIMITERS};
 use crate::read::{Header, Read};
 use crate::record::{self, Dialect, Record, is_empty};
+use crate::shown::{listed, shown};
 use crate::types::looks_numeric;
-use crate::{DELIMITERS, listed, shown};
 
 const NAME_THE_HEADER: &str = "give the header's line number as `header`, or `header: false`";
 
@@ -37,7 +38,7 @@ pub fn detect(path: &Path, sample: &[Line<String>], args: &Read) -> Result<(Layo
         ..Dialect::new(delimiter)
     };
     let mut dialect = dialect(
-        match crate::delimiter(args.delimiter.as_deref())?.or(announced) {
+        match delimiter::named(args.delimiter.as_deref())?.or(announced) {
             Some(delimiter) => delimiter,
             None => choose_delimiter(path, &|delimiter| dialect(delimiter).read_all(sample))?,
         },

@@ -11,8 +11,8 @@ use support::text::{Bookmark, Lines, at_line};
 use crate::charset::Charset;
 use crate::layout::{self, Layout};
 use crate::record::{self, Flaw, Record, is_empty};
+use crate::shown::{listed, shown};
 use crate::types::{Decimal, Numbers, Type, looks_numeric};
-use crate::{listed, shown};
 
 /// The layout is worked out from this much of a file. `skip` must fit in it.
 const SAMPLE_LINES: usize = 300;

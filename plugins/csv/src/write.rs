@@ -7,8 +7,9 @@ use support::Path;
 use support::append::{Appender, Batch};
 use support::text::{Line, Lines, UTF8_BOM, expect_appendable};
 
+use crate::delimiter::{self, DELIMITERS};
 use crate::record::{self, Dialect, Record};
-use crate::{DELIMITERS, listed, shown};
+use crate::shown::{listed, shown};
 
 /// How many lines of titles and notes may stand above the header of a file that is added to.
 const MAX_PREAMBLE: usize = 20;
@@ -87,7 +88,7 @@ impl Appender for Write {
     fn render(&self, path: &Path, head: &[u8]) -> Result<Batch> {
         expect_appendable(path, head, &[])?;
         let columns = self.columns()?;
-        let delimiter = crate::delimiter(self.delimiter.as_deref())?;
+        let delimiter = delimiter::named(self.delimiter.as_deref())?;
         let mut shape = Shape {
             delimiter: delimiter.unwrap_or(','),
             line_end: if self.crlf { "\r\n" } else { "\n" },

@@ -16,7 +16,7 @@ const CALLS: usize = 5000;
 const SYNCS: usize = 1000;
 
 mod bindings {
-    wasmtime::component::bindgen!({ path: "../../wit", world: "plugin" });
+    wasmtime::component::bindgen!({ path: "wit", world: "plugin" });
 }
 
 struct Bare(WasiCtx, ResourceTable);

@@ -1,4 +1,5 @@
-//! Lints, type-checks, tests and packages the SDKs, all without WebAssembly.
+//! Lints, type-checks, tests and packages the SDKs, all without WebAssembly. The scripts of the
+//! benchmark are checked with them.
 
 use std::collections::HashMap;
 use std::fs;
@@ -32,6 +33,7 @@ ruff check
 ruff format --check
 componentize-py --quiet -d host/authoring/embedded/wit -w guest bindings "$scratch/bindings"
 MYPYPATH="$scratch/bindings" mypy --strict --follow-imports silent sdk/python/src
+mypy --strict --ignore-missing-imports --allow-untyped-decorators tests/bench/peers/*.py
 python -m build --quiet --wheel --outdir target/dist sdk/python
 pip install --quiet --no-index --target "$scratch/site" --find-links target/dist backstitch-sdk
 export PYTHONPATH="$scratch/site"
@@ -42,7 +44,7 @@ pytest --quiet -p no:cacheprovider -o pythonpath= sdk/python/tests
 
 /// The TypeScript plugin is checked against the installed tarball, and so shows that it is typed.
 const JS: &str = r#"
-biome ci --error-on-warnings sdk/js tests/conformance/js $templates/js
+biome ci --error-on-warnings sdk/js tests/conformance/js tests/bench/peers $templates/js
 (cd sdk/js && node --test && npm pack --silent --pack-destination "$scratch")
 cp tests/conformance/js/plugin.ts "$scratch"
 cd "$scratch"

@@ -2,21 +2,8 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
-use std::process::Command;
 
-use crate::support::{Ended, Project, binary};
-
-/// Runs the command through `wrapper`, which is given it as its last arguments.
-fn run_within(project: &Project, wrapper: &[&str], words: &str) -> Ended {
-    let mut command = Command::new(wrapper[0]);
-    project.set_up(
-        command
-            .args(&wrapper[1..])
-            .arg(binary())
-            .args(words.split(' ')),
-    );
-    project.spawn(&mut command).wait()
-}
+use crate::support::Project;
 
 #[test]
 fn the_store_is_private_and_needs_no_set_up() {
@@ -64,7 +51,8 @@ fn a_read_only_store_runs_nothing() {
     } else {
         &["env"]
     };
-    let refused = run_within(&project, wrapper, "resume one --payload 1")
+    let refused = project
+        .run_within(wrapper, "resume one --payload 1")
         .says("store.db")
         .says("read-only");
     assert!(
@@ -100,7 +88,8 @@ fn a_run_that_fills_the_disk_is_resumed_once_there_is_room() {
         r#"trap '' XFSZ; ulimit -f 1024; exec "$@""#,
         "bash",
     ];
-    run_within(&project, &wrapper, "resume one --payload 1")
+    project
+        .run_within(&wrapper, "resume one --payload 1")
         .exits(5)
         .says("store.db")
         .says("backstitch resume one");

@@ -146,6 +146,16 @@ impl Project {
         self.start(words).wait()
     }
 
+    /// Runs the command through `wrapper`, which is given it as its last arguments.
+    #[track_caller]
+    pub fn run_within(&self, wrapper: &[&str], words: &str) -> Ended {
+        let mut command = Command::new(wrapper[0]);
+        let ours = self.command(words);
+        command.args(&wrapper[1..]).arg(ours.get_program());
+        self.set_up(command.args(ours.get_args()));
+        self.spawn(&mut command).wait()
+    }
+
     pub fn start(&self, words: &str) -> Process {
         self.spawn(&mut self.command(words))
     }

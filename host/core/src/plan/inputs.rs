@@ -62,6 +62,10 @@ impl Plan {
             Ok(Json::Number(number)) if number.is_f64() && is_whole(text) => as_text,
             Ok(value) if !fits(&value) && (types == ["string"] || fits(&as_text)) => as_text,
             Ok(value) => value,
+            // It is not text, so something as deep stands in for it and is refused.
+            Err(why) if why == json::too_deep() && !allows("string") => {
+                (0..=json::MAX_DEPTH).fold(Json::Null, |inner, _| Json::from_iter([inner]))
+            }
             // JSON has no `+5` or `007`, but people mean numbers by them.
             Err(_) if !allows("string") && (allows("integer") || allows("number")) => {
                 let whole = text.trim().parse::<i64>();

@@ -30,7 +30,10 @@ impl Launch {
     pub fn new(engine: &Engine, workflow: &Workflow, start: Start) -> Result<Self, Error> {
         let plan = &workflow.0.plan;
         let object = |what, entries: Map<String, Value>| {
-            shallow_enough(what, Json::from(&Value::Object(entries)))
+            let entry =
+                |(name, value): (String, _)| Ok((name, shallow_enough(what, Json::from(&value))?));
+            let entries: Result<Vec<_>, Error> = entries.into_iter().map(entry).collect();
+            entries.map(Json::object)
         };
         let inputs = plan
             .check_inputs(&object("an input", start.inputs)?)

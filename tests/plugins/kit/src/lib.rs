@@ -11,6 +11,7 @@ backstitch_sdk::plugin! {
     "echo" => simple::Echo,
     "effect" => ledger::Effect,
     "emit" => simple::Emit,
+    "emit_for_ever" => simple::EmitForEver,
     "fail" => simple::Fail,
     "guarded_effect" => ledger::GuardedEffect,
     "noop_undoable" => simple::NoopUndoable,

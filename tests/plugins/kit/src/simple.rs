@@ -178,6 +178,22 @@ impl Step for Emit {
     }
 }
 
+/// Adds a thousand `collect` steps, and replaces itself with the same again.
+#[derive(Deserialize, JsonSchema)]
+pub struct EmitForEver {}
+
+impl Step for EmitForEver {
+    type Output = Outcome<Value>;
+
+    fn run(self, call: &Call) -> Result<Self::Output> {
+        let name = |number| format!("s{number}_{}", call.idempotency_key);
+        let mut steps = Value::from_iter((0..1000).map(|n| (name(n), json!({"collect": n}))));
+        steps[&call.path] = json!({"uses": "kit/emit_for_ever"});
+        let value = Value::Null;
+        Ok(Outcome::Expand { value, steps })
+    }
+}
+
 /// Returns how many times this instance has run it, counting from 1.
 #[derive(Deserialize, JsonSchema)]
 pub struct Counter {}

@@ -374,7 +374,13 @@ fn answers_fit_the_openapi_document() {
                 .replace("{name}", "w")
                 .replace("{id}/step", "a/step")
                 .replace("{id}", "a");
-            let answer = acme
+            let is_operators = path == "/v1/targets";
+            let answer = node
+                .client(if is_operators {
+                    super::node::METRICS_TOKEN
+                } else {
+                    &token
+                })
                 .get(&if path.ends_with("/step") {
                     path + "?path=note"
                 } else {
@@ -390,5 +396,5 @@ fn answers_fit_the_openapi_document() {
             checked += 1;
         }
     }
-    assert_eq!(checked, 9);
+    assert_eq!(checked, 11);
 }

@@ -1,0 +1,1 @@
+../../../../plugins/csv/src/types.rs
