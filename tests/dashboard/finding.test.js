@@ -133,6 +133,14 @@ scenario(
   { colorScheme: "dark" },
 );
 
+scenario("a service is shown once it is granted, without its address", async (page) => {
+  await open(page, "services");
+  await sees(page.locator("main"), "No services are granted");
+  await server.command("tenant set acme --allow-service pay");
+  await sees(page.getByRole("row", { name: "http://pay/" }), "#1 healthy");
+  assert.doesNotMatch(await page.locator("main").innerText(), /127\.0\.0\.1/);
+});
+
 scenario(
   "every page fits a phone",
   async (page) => {
@@ -140,6 +148,7 @@ scenario(
     for (const [address, text] of [
       ["runs", generated.slice(0, 4)],
       ["workflows", "Deployed"],
+      ["services", "http://pay/"],
       ["workflows/ask", "Start run"],
       ["runs/asking?step=first", "Attempts"],
       [`runs/${generated}?view=timeline`, "1 step"],

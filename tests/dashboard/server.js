@@ -30,7 +30,10 @@ export async function serve() {
   }
 
   const token = await command("tenant add acme");
-  const child = spawn(PROGRAM, ["serve", "--listen", "127.0.0.1:0"], { cwd, env });
+  // With no health check, nothing is dialled.
+  await writeFile(join(cwd, "gateway.toml"), '[services.pay]\ntargets = ["http://127.0.0.1:9"]');
+  const words = "serve --listen 127.0.0.1:0 --config gateway.toml";
+  const child = spawn(PROGRAM, words.split(" "), { cwd, env });
   const closed = once(child, "close");
   /** @type {string} */
   const url = await new Promise((resolve, reject) => {

@@ -65,9 +65,9 @@ fn values_nest_a_hundred_deep_wherever_they_come_from() {
             format!("resume one --payload {value}"),
             "run main.yaml --inputs inputs.yaml".into(),
         ] {
-            capped(&project, &words).exits(2).says("100");
+            capped(&project, &words).exits(2).says("levels deep");
         }
-        assert_refused(&format!("steps: {{a: {{collect: {value}}}}}"), "100");
+        assert_refused(&format!("steps: {{a: {{collect: {value}}}}}"), "levels deep");
     }
 }
 
