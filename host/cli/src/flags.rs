@@ -104,6 +104,10 @@ pub struct TrustFlags {
 }
 
 impl TrustFlags {
+    pub fn is_given(&self) -> bool {
+        !self.trust.is_empty()
+    }
+
     pub fn builder(&self) -> EngineBuilder {
         self.trust
             .iter()

@@ -149,6 +149,9 @@ impl Run {
             .to_str()
             .filter(|name| !self.file.is_file() && !name.contains('/'))
         {
+            Some(name) if self.trust.is_given() => anyhow::bail!(
+                "--trust checks a bundle as it is sent, and `{name}` is already deployed; give the bundle, or have the operator start `serve` with --trust"
+            ),
             Some(name) => name.into(),
             None => remote.deploy(&self.file, None, &self.trust).await?.name,
         };

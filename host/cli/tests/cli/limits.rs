@@ -67,7 +67,10 @@ fn values_nest_a_hundred_deep_wherever_they_come_from() {
         ] {
             capped(&project, &words).exits(2).says("levels deep");
         }
-        assert_refused(&format!("steps: {{a: {{collect: {value}}}}}"), "levels deep");
+        assert_refused(
+            &format!("steps: {{a: {{collect: {value}}}}}"),
+            "levels deep",
+        );
     }
 }
 

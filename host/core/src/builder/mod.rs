@@ -29,7 +29,8 @@
 //!     )
 //!     .returns(expr("steps.charge.id"));
 //! # use backstitch_core::load::{Catalog, Draft};
-//! # Draft::from_builder(&checkout, |_| unreachable!())?.plan(&Catalog::unchecked())?;
+//! # let (name, text) = &checkout.files()[0];
+//! # Draft::parse(name, |_| Ok(text.clone().into()))?.plan(&Catalog::unchecked())?;
 //! # Ok::<(), backstitch_core::Diagnostics>(())
 //! ```
 //!

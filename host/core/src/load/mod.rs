@@ -42,7 +42,6 @@ use indexmap::IndexMap;
 pub use catalog::{Catalog, StepInfo};
 pub use plugin::{Allow, Plugin, PluginSource, Reuse};
 
-use crate::builder::Workflow;
 use crate::plan::Plan;
 use crate::{Diagnostics, Name};
 use files::{File, Planner};
@@ -97,21 +96,6 @@ impl Draft {
             entry,
             files,
             plugins,
-        })
-    }
-
-    /// As [`parse`](Self::parse), for a workflow made with the builder. `read` is asked only for
-    /// files that it names by path.
-    pub fn from_builder(
-        workflow: &Workflow,
-        mut read: impl FnMut(&str) -> io::Result<Vec<u8>>,
-    ) -> Result<Self, Diagnostics> {
-        let built = workflow.files();
-        Self::parse(&built[0].0, |name| {
-            match built.iter().find(|(built, _)| built == name) {
-                Some((_, text)) => Ok(text.clone().into_bytes()),
-                None => read(name),
-            }
         })
     }
 

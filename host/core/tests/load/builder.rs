@@ -15,9 +15,14 @@ use crate::plans::EVERYTHING;
 use crate::support::{catalog, only_problem, step};
 
 fn plan(workflow: &Workflow) -> Result<Arc<Plan>, Diagnostics> {
-    let draft = Draft::from_builder(workflow, |name| match EVERYTHING[1] {
-        (known, text) if known == name => Ok(text.into()),
-        _ => Err(io::ErrorKind::NotFound.into()),
+    let mut files = workflow.files();
+    files.push((EVERYTHING[1].0.into(), EVERYTHING[1].1.into()));
+    let draft = Draft::parse(&files[0].0, |name| {
+        let (_, text) = files
+            .iter()
+            .find(|it| it.0 == name)
+            .ok_or(io::ErrorKind::NotFound)?;
+        Ok(text.clone().into())
     })?;
     draft.plan(&catalog(&draft))
 }

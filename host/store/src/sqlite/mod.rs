@@ -67,6 +67,9 @@ impl Fault {
             Some(ErrorCode::DiskFull) => {
                 unavailable("has no room to grow", "free some space on its disk")
             }
+            Some(ErrorCode::TooBig) => Error::Damaged(format!(
+                "the store {path} cannot hold a record of over 1 GB ({self}); undo the run, and pass such data in files"
+            )),
             Some(ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
                 unavailable("is read-only", "make it and its folder writable")
             }

@@ -334,4 +334,9 @@ fn an_operator_can_require_signed_bundles() {
         acme.run("deploy w.stitch").exits(code);
     }
     assert_eq!(acme.run("run w").exits(0).json(), "hello");
+    for source in ["w", "w.stitch"] {
+        acme.run(&format!("run {source} --trust stranger.pub"))
+            .exits(2)
+            .says("trust");
+    }
 }
