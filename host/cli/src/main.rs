@@ -15,6 +15,10 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+/// A step makes many small allocations, which another thread frees.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Runs sagas: workflows of sandboxed WebAssembly steps that are undone when one fails.
 #[derive(Parser)]
 #[command(name = "backstitch", bin_name = "backstitch", version, max_term_width = 110, after_help = exit::HELP)]

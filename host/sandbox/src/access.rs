@@ -5,7 +5,6 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use backstitch_sender::{Sender, Terms};
-use sha2::{Digest, Sha256};
 use wasmtime_wasi::filesystem::WasiFilesystemCtx;
 use wasmtime_wasi::{FsPerms, WasiCtx};
 
@@ -53,7 +52,6 @@ struct Inner {
     folder_ids: Vec<(u64, u64)>,
     connections: Connections,
     sender: OnceLock<Sender>,
-    fingerprint: OnceLock<[u8; 32]>,
 }
 
 impl Access {
@@ -131,24 +129,24 @@ impl Access {
             })
         })
     }
+}
 
-    /// Equal for two accesses only if an instance used under one may be used under the other.
-    pub(crate) fn fingerprint(&self) -> [u8; 32] {
-        let Inner {
-            grants,
-            secrets,
-            limits,
-            folder_ids,
-            fingerprint,
-            ..
-        } = &*self.0;
-        *fingerprint.get_or_init(|| {
-            Sha256::digest(format!(
-                "{:?}",
-                (grants, &secrets.values, limits, folder_ids)
-            ))
-            .into()
-        })
+/// Two are equal only if an instance used under one may be used under the other.
+impl PartialEq for Access {
+    fn eq(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.0, &other.0);
+        Arc::ptr_eq(ours, theirs)
+            || (
+                &ours.grants,
+                &ours.secrets.values,
+                &ours.limits,
+                &ours.folder_ids,
+            ) == (
+                &theirs.grants,
+                &theirs.secrets.values,
+                &theirs.limits,
+                &theirs.folder_ids,
+            )
     }
 }
 
@@ -162,7 +160,6 @@ impl Inner {
             folder_ids: Vec::new(),
             connections,
             sender: OnceLock::new(),
-            fingerprint: OnceLock::new(),
         }
     }
 }

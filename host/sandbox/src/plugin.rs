@@ -56,7 +56,7 @@ impl Plugin {
         let shared = &self.sandbox.0;
         let key = warm.map(|warm| Key {
             owner: warm.0.id,
-            access: access.fingerprint(),
+            access: access.clone(),
             digest: self.loaded.digest.clone(),
         });
         let mut lease = shared.plugins.lease(key).await;
@@ -108,8 +108,8 @@ impl fmt::Debug for Plugin {
 #[derive(PartialEq)]
 pub(crate) struct Key {
     owner: u64,
-    access: [u8; 32],
     digest: Arc<str>,
+    access: Access,
 }
 
 /// A scope, such as a run or a tenant, within which instances are reused.

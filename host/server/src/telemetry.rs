@@ -53,7 +53,10 @@ impl Telemetry {
                 what.is_span() && is_ours(what) || what.target() == backstitch_gateway::MILESTONES
             }))
         });
+        // A layer's own filter would not keep spans from being made.
+        let has_traces = traces.is_some();
         let started = tracing_subscriber::registry()
+            .with(filter_fn(move |what| has_traces || is_logged(what)))
             .with(logs)
             .with(traces)
             .try_init();
@@ -107,8 +110,9 @@ fn write(context: &Context) -> Option<String> {
 
 /// Makes a span that has not been entered a child of `traceparent`, or else the root of a trace.
 pub fn adopt(span: &Span, traceparent: Option<&str>) {
-    // It fails when no spans are recorded.
-    _ = span.set_parent(read(traceparent));
+    if !span.is_disabled() {
+        _ = span.set_parent(read(traceparent));
+    }
 }
 
 pub fn name_tenant(span: &Span, tenant: &str) {
@@ -117,10 +121,10 @@ pub fn name_tenant(span: &Span, tenant: &str) {
 
 /// `None` when no spans are recorded.
 pub fn traceparent(span: &Span) -> Option<String> {
-    write(&span.context())
+    (!span.is_disabled()).then(|| write(&span.context()))?
 }
 
 /// A client's `traceparent`, if it is well formed.
 pub fn checked(traceparent: Option<&str>) -> Option<String> {
-    write(&read(traceparent))
+    write(&read(Some(traceparent?)))
 }

@@ -82,6 +82,17 @@ impl Encoded {
             release: append.release,
         }
     }
+
+    /// About how large it is.
+    pub fn bytes(&self) -> usize {
+        let changes = self.changes.iter().map(|change| match change {
+            EncodedChange::Owe { effect, .. } => effect.len(),
+            EncodedChange::Settle(_) | EncodedChange::Unlisten(_) => 0,
+        });
+        let lines = self.chunks.iter().map(|chunk| chunk.lines.len());
+        let report = self.report.iter().map(|(_, report)| report.len());
+        lines.chain(changes).chain(report).sum()
+    }
 }
 
 /// Databases have no unsigned integers. A time past the last that they can hold is never reached.

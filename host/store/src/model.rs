@@ -92,6 +92,8 @@ pub struct Append {
     pub time: Time,
     /// Gives the run up.
     pub release: Option<Release>,
+    /// A hint that nothing else in this process could share its sync, or go on while it is made.
+    pub is_alone: bool,
 }
 
 /// How a run is left by its driver.

@@ -39,9 +39,10 @@ fn link() -> wasmtime::Result<bindings::PluginPre<Bare>> {
     let engine = Engine::new(Config::new().allocation_strategy(pool))?;
     let component = Component::from_binary(&engine, &std::fs::read(crate::kit())?)?;
     let mut linker = Linker::new(&engine);
-    linker
-        .allow_shadowing(true)
-        .define_unknown_imports_as_traps(&component)?;
+    let mut host = linker.instance("backstitch:plugin/host@1.0.0")?;
+    for name in ["log", "secret", "save", "load", "run-body"] {
+        host.func_new(name, |_, _, _, _| wasmtime::bail!("`echo` calls no host"))?;
+    }
     wasmtime_wasi::p2::add_to_linker_sync(&mut linker)?;
     bindings::PluginPre::new(linker.instantiate_pre(&component)?)
 }

@@ -14,6 +14,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 use figures::Figures;
 
+/// As in the command.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const SECTIONS: [&str; 10] = [
     "limits", "memory", "sqlite", "postgres", "server", "restate", "dbos", "scale", "calls",
     "command",

@@ -3,25 +3,23 @@
 //! Each turn applies all that has happened, writes it with one request to the store, and only then
 //! starts what follows from it. So a step's start rides with its predecessor's outcome.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch_core::run::{
-    self, Command, Event, Notice, Record, Refusal, Reply, Report, Ticket, Time,
-};
+use backstitch_core::run::{self, Command, Event, Notice, Record, Refusal, Report, Ticket, Time};
 use backstitch_store::{Append, Created, NewRun, Release};
+use futures::future::BoxFuture;
 use tokio::sync::oneshot;
-use tokio::task::{AbortHandle, JoinError, JoinSet};
 use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::orders::{Answer, Order, Request};
 use super::registry::{Ending, Seat};
+use super::work::{Answered, Work};
 use super::{Context, POLL, patiently};
 use crate::hosting::{Account, Parking};
 use crate::observe::tell;
-use crate::{Error, Run, Status, Update, call};
+use crate::{Error, Run, Status, Update};
 
 /// How long a write may wait for evaluations, so that it can carry the calls that follow from them.
 const MAX_DEFERRAL: Duration = Duration::from_millis(5);
@@ -31,8 +29,6 @@ const MAX_SLEEP: Duration = Duration::from_secs(10);
 
 /// A report with more entries than this is stored only when the status changes.
 const SMALL_REPORT: usize = 64;
-
-type Joined = Result<(Ticket, Result<Reply, Error>), JoinError>;
 
 pub struct Driver {
     pub context: Arc<Context>,
@@ -52,10 +48,7 @@ pub struct Driver {
     answers: Vec<(oneshot::Sender<Answer>, Answer)>,
     reported: Option<Report>,
 
-    tasks: JoinSet<(Ticket, Result<Reply, Error>)>,
-    /// With whether each is an evaluation.
-    in_flight: HashMap<Ticket, (AbortHandle, bool)>,
-    evaluations: usize,
+    work: Work,
 
     /// The time of the last record. It never goes back.
     pub time: Time,
@@ -89,15 +82,18 @@ impl Driver {
             notices: Vec::new(),
             answers: Vec::new(),
             reported: None,
-            tasks: JoinSet::new(),
-            in_flight: HashMap::new(),
-            evaluations: 0,
+            work: Work::default(),
             cut_off_at: None,
             write_by: None,
         }
     }
 
-    pub async fn drive(mut self) {
+    /// Boxed, since it is large and would be copied at each hand-over.
+    pub fn drive(self) -> BoxFuture<'static, ()> {
+        Box::pin(self.drive_to_rest())
+    }
+
+    async fn drive_to_rest(mut self) {
         let span = tracing::info_span!(
             "run",
             id = &**self.context.id(),
@@ -110,7 +106,7 @@ impl Driver {
                 .adopt(&span, &engine.tenant.name, header.traceparent.as_deref());
         }
         let ending = self.turn_until_rest().instrument(span).await;
-        self.tasks.shutdown().await;
+        self.work.stop().await;
         if let Err(error) = &ending {
             let (engine, id) = (&self.context.engine, self.context.id());
             if engine.account().is_none() {
@@ -137,6 +133,7 @@ impl Driver {
             }
             let release = self.release();
             if release.is_some() || !self.can_defer_write() {
+                self.work.start(&self.context.engine);
                 if !self.write(release).await? {
                     return Ok(None);
                 }
@@ -149,7 +146,14 @@ impl Driver {
                     continue;
                 }
             }
-            self.wait().await?;
+            if let Some(answered) = self.work.try_alone() {
+                self.take_reply(answered)?;
+                // A chain of these might otherwise never give its thread up.
+                tokio::task::coop::consume_budget().await;
+            } else {
+                self.work.start(&self.context.engine);
+                self.wait().await?;
+            }
         }
     }
 
@@ -176,9 +180,7 @@ impl Driver {
         self.notices.extend(output.notices);
         for ticket in output.abandoned {
             self.held.retain(|(held, _)| *held != ticket);
-            self.in_flight
-                .remove(&ticket)
-                .inspect(|(task, _)| task.abort());
+            self.work.abandon(ticket);
         }
         for (ticket, command) in output.commands {
             match command {
@@ -190,22 +192,8 @@ impl Driver {
     }
 
     fn dispatch(&mut self, ticket: Ticket, command: Command) {
-        let is_evaluation = matches!(command, Command::Evaluate(..));
-        let reply = call::carry_out(self.context.clone(), command, self.run.redactor());
-        let context = self.context.clone();
-        // The lease is looked at each time that the call wakes, before the call gets any further.
-        let guarded = async move {
-            tokio::select! {
-                biased;
-                error = context.lost(), if !is_evaluation => (ticket, Err(error)),
-                reply = reply => (ticket, reply),
-            }
-        };
-        let task = self
-            .tasks
-            .spawn(self.context.engine.fairly(guarded.in_current_span()));
-        self.in_flight.insert(ticket, (task, is_evaluation));
-        self.evaluations += usize::from(is_evaluation);
+        self.work
+            .add(&self.context, ticket, command, self.run.redactor());
     }
 
     /// Applies all that has happened since the last turn.
@@ -223,8 +211,8 @@ impl Driver {
             // Steps that call no plugin are due at once, and may go on for ever.
             tokio::task::yield_now().await;
         }
-        while let Some(joined) = self.tasks.try_join_next() {
-            self.take_reply(joined)?;
+        while let Some(answered) = self.work.try_next() {
+            self.take_reply(answered)?;
         }
         // Until their answers are stored, signals would be read again.
         if self.batch.answers.is_empty() && std::mem::take(&mut self.has_signals) {
@@ -271,21 +259,9 @@ impl Driver {
         Ok(())
     }
 
-    fn take_reply(&mut self, joined: Joined) -> Result<(), Error> {
-        let (ticket, reply) = match joined {
-            Ok(answered) => answered,
-            Err(error) if error.is_cancelled() => return Ok(()),
-            Err(error) => {
-                return Err(Error::Unavailable(format!(
-                    "the engine could not go on: {error}"
-                )));
-            }
-        };
-        let Some((_, is_evaluation)) = self.in_flight.remove(&ticket) else {
-            return Ok(());
-        };
-        self.evaluations -= usize::from(is_evaluation);
-        Ok(self.apply(Event::Reply(ticket, reply?))?)
+    fn take_reply(&mut self, answered: Answered) -> Result<(), Error> {
+        let (ticket, reply) = answered?;
+        Ok(self.apply(Event::Reply(ticket, reply))?)
     }
 
     async fn take_request(&mut self, request: Request) {
@@ -319,7 +295,7 @@ impl Driver {
 
     fn can_defer_write(&mut self) -> bool {
         let now = Instant::now();
-        self.evaluations > 0
+        self.work.is_evaluating()
             && self.held.is_empty()
             && !self.has_signals
             && now < *self.write_by.get_or_insert(now + MAX_DEFERRAL)
@@ -345,6 +321,8 @@ impl Driver {
                 Some(self.run.report()).filter(|report| self.reported.as_ref() != Some(report));
         }
         (self.batch.time, self.batch.release) = (self.now(), release);
+        self.batch.is_alone =
+            self.work.is_idle() && self.context.engine.shared.drivers.count() == 1;
         let has_news =
             !self.batch.records.is_empty() || !self.batch.answers.is_empty() || release.is_some();
         if has_news && !self.store_batch().await? {
@@ -435,7 +413,7 @@ impl Driver {
         tokio::select! {
             biased;
             error = context.lost(), if self.unborn.is_none() => return Err(error),
-            Some(joined) = self.tasks.join_next() => self.take_reply(joined)?,
+            Some(answered) = self.work.next() => self.take_reply(answered)?,
             Some(request) = self.seat.mailbox.recv() => self.take_request(request).await,
             () = async { tokio::time::sleep_until(alarm.unwrap_or_else(Instant::now)).await }, if alarm.is_some() => {}
             () = async { context.engine.shared.drivers.ended.notified().await }, if wants_lock => {}

@@ -52,6 +52,11 @@ impl RunHandle {
             .inspect(|link| _ = link.send(Order::Halt));
     }
 
+    /// The run once it has come to rest, or `None` if it is not this process that takes it there.
+    pub(crate) async fn rest_here(self) -> Option<Run> {
+        self.link?.ending().await.ok()?
+    }
+
     /// Waits until the run has finished, halted or got stuck. If another process drives it, this
     /// follows along, and takes over should that process die.
     pub async fn wait(&self) -> Result<Run, Error> {

@@ -10,6 +10,7 @@ mod launch;
 mod orders;
 mod registry;
 mod rehearse;
+mod work;
 
 pub(crate) use context::Context;
 pub use handle::RunHandle;

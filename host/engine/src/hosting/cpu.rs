@@ -102,11 +102,12 @@ impl Cpu {
     }
 
     async fn turn(self: &Arc<Self>, tenant: u64, lane: usize) -> Turn {
+        if locked(&self.0).grant_at_once(tenant, lane) {
+            return self.new_turn(tenant, lane);
+        }
         let (sender, turn) = oneshot::channel();
         self.change(tenant, |share, clock| {
-            share.had = share.had.max(clock.saturating_sub(CREDIT));
-            let floor = share.lanes[1 - lane].had.saturating_sub(CREDIT);
-            share.lanes[lane].had = share.lanes[lane].had.max(floor);
+            share.forfeit_unused(clock, lane);
             share.lanes[lane].waiting.push_back(sender);
             0
         });
@@ -131,17 +132,33 @@ impl Cpu {
         // A turn that nobody takes is dropped, which needs the lock.
         drop(state);
         for (tenant, lane, waiter) in granted {
-            _ = waiter.send(Turn {
-                cpu: self.clone(),
-                tenant,
-                lane,
-                took: Duration::ZERO,
-            });
+            _ = waiter.send(self.new_turn(tenant, lane));
+        }
+    }
+
+    fn new_turn(self: &Arc<Self>, tenant: u64, lane: usize) -> Turn {
+        Turn {
+            cpu: self.clone(),
+            tenant,
+            lane,
+            took: Duration::ZERO,
         }
     }
 }
 
 impl State {
+    /// While nobody waits, there is nothing to decide.
+    fn grant_at_once(&mut self, tenant: u64, lane: usize) -> bool {
+        if !self.contenders.is_empty() || self.turns >= *CORES {
+            return false;
+        }
+        let share = self.shares.entry(tenant).or_default();
+        share.forfeit_unused(self.clock, lane);
+        (share.turns, self.turns, self.clock) =
+            (share.turns + 1, self.turns + 1, self.clock.max(share.had));
+        true
+    }
+
     fn grant(&mut self) -> Option<(u64, usize, oneshot::Sender<Turn>)> {
         while self.turns < most_turns() {
             let may_run = |(_, tenant): &&(Duration, u64)| {
@@ -166,6 +183,12 @@ impl State {
 }
 
 impl Share {
+    fn forfeit_unused(&mut self, clock: Duration, lane: usize) {
+        self.had = self.had.max(clock.saturating_sub(CREDIT));
+        let floor = self.lanes[1 - lane].had.saturating_sub(CREDIT);
+        self.lanes[lane].had = self.lanes[lane].had.max(floor);
+    }
+
     fn is_waiting(&self) -> bool {
         self.lanes.iter().any(|lane| !lane.waiting.is_empty())
     }

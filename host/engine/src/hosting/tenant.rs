@@ -195,6 +195,11 @@ impl Hosted {
         self.launch(launch).await
     }
 
+    /// The run once it has come to rest, with no read of the store. `None` if it leaves this node first.
+    pub async fn rest(handle: RunHandle) -> Option<Run> {
+        handle.rest_here().await
+    }
+
     /// The value of a template outside any run, or why it has none.
     pub async fn resolve(
         &self,

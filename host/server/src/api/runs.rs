@@ -36,12 +36,12 @@ fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::E
 }
 
 impl Wait {
+    fn allowed(&self) -> Duration {
+        self.wait.min(LONGEST_WAIT)
+    }
+
     async fn answer(self, caller: &Caller, id: &str) -> Answer {
-        caller
-            .tenant
-            .wait(id, self.wait.min(LONGEST_WAIT))
-            .await
-            .map(Json)
+        caller.tenant.wait(id, self.allowed()).await.map(Json)
     }
 }
 
@@ -85,12 +85,14 @@ pub async fn start(
     body: Body,
 ) -> Answer {
     let (request, room) = caller.json(body).await?;
-    let id = caller
-        .tenant
-        .start(&name, request, caller.traceparent.clone())
-        .await?;
+    let Caller {
+        tenant,
+        traceparent,
+        ..
+    } = caller;
+    let run = tenant.launch(&name, request, traceparent).await?;
     drop(room);
-    wait.answer(&caller, &id).await
+    tenant.wait_for_new(run, wait.allowed()).await.map(Json)
 }
 
 pub async fn resume(

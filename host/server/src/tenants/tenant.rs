@@ -80,6 +80,15 @@ impl Tenant {
         request: StartRun,
         traceparent: Option<String>,
     ) -> Result<String, Problem> {
+        taken(self.launch(workflow, request, traceparent).await?)
+    }
+
+    pub(crate) async fn launch(
+        &self,
+        workflow: &str,
+        request: StartRun,
+        traceparent: Option<String>,
+    ) -> Result<RunHandle, Problem> {
         self.server.check_is_serving()?;
         let StartRun {
             inputs,
@@ -120,11 +129,30 @@ impl Tenant {
         let start = fail_at
             .iter()
             .fold(start, |start, path| start.fail_at(path));
-        taken(
-            self.engine
-                .start_deployed(&version.workflow, &workflow, start)
-                .await?,
-        )
+        Ok(self
+            .engine
+            .start_deployed(&version.workflow, &workflow, start)
+            .await?)
+    }
+
+    /// As [`wait`](Self::wait), but a run that ends on this node is not read back from the store.
+    pub(crate) async fn wait_for_new(
+        &self,
+        run: RunHandle,
+        wait: Duration,
+    ) -> Result<Run, Problem> {
+        let (id, began) = (run.id().to_owned(), Instant::now());
+        let rest = self
+            .server
+            .0
+            .stopping
+            .run_until_cancelled(Hosted::rest(run));
+        if !wait.is_zero()
+            && let Ok(Some(Some(run))) = tokio::time::timeout(wait, rest).await
+        {
+            return Ok(run);
+        }
+        self.wait(&id, wait.saturating_sub(began.elapsed())).await
     }
 
     /// Gives the payload to the `interrupt` that waits on `correlation_id`.

@@ -10,7 +10,7 @@ mod writer;
 mod writes;
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
 use backstitch_core::Name;
@@ -27,6 +27,9 @@ use crate::*;
 
 /// Each has a page cache of 2 MB.
 const MAX_READERS: usize = 4;
+
+/// A larger write takes too long for an async thread.
+const SMALL_WRITE: usize = 64 << 10;
 
 /// A store in one SQLite file.
 pub struct Sqlite {
@@ -170,13 +173,33 @@ impl Sqlite {
             .map_err(|fault| fault.explain(&self.path))
     }
 
+    fn idle_readers(&self) -> MutexGuard<'_, Vec<Connection>> {
+        self.readers.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// For a few small rows that every request reads, so they are in memory and a thread would cost
+    /// more than the read. With a write-ahead log, a reader waits for no writer.
+    async fn look_up<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Connection) -> std::result::Result<T, Fault> + Send + 'static,
+    ) -> Result<T> {
+        let turn = self.reading.try_acquire().ok();
+        let Some((_turn, connection)) =
+            turn.and_then(|turn| Some((turn, self.idle_readers().pop()?)))
+        else {
+            return self.read(read).await;
+        };
+        let value = read(&connection).map_err(|fault| fault.explain(&self.path))?;
+        self.idle_readers().push(connection);
+        Ok(value)
+    }
+
     async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Connection) -> std::result::Result<T, Fault> + Send + 'static,
     ) -> Result<T> {
         let _turn = self.reading.acquire().await;
-        let readers = || self.readers.lock().unwrap_or_else(PoisonError::into_inner);
-        let (idle, path) = (readers().pop(), self.path.clone());
+        let (idle, path) = (self.idle_readers().pop(), self.path.clone());
         let outcome = tokio::task::spawn_blocking(move || {
             let connection = idle.map_or_else(|| open::connect(&path), Ok)?;
             Ok((read(&connection)?, connection))
@@ -185,7 +208,7 @@ impl Sqlite {
             Error::Unavailable(format!("a read of the store was cut off: {error}"))
         })?;
         let (value, connection) = outcome.map_err(|fault: Fault| fault.explain(&self.path))?;
-        readers().push(connection);
+        self.idle_readers().push(connection);
         Ok(value)
     }
 }
@@ -205,9 +228,13 @@ impl Store for Sqlite {
     }
 
     async fn append(&self, claim: Claim, append: &Append) -> Result<()> {
-        let append = Encoded::new(append);
-        self.write(move |db| writes::append(db, claim, &append))
-            .await
+        let encoded = Encoded::new(append);
+        let is_brief = append.is_alone && encoded.bytes() <= SMALL_WRITE;
+        let write = move |db: &Connection| writes::append(db, claim, &encoded);
+        match is_brief.then(|| self.writer.try_here(&write)).flatten() {
+            Some(outcome) => outcome.map_err(|fault| fault.explain(&self.path)),
+            None => self.write(write).await,
+        }
     }
 
     async fn records(&self, run: RunKey, from: u64) -> Result<Vec<Record>> {

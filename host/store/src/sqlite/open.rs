@@ -21,7 +21,7 @@ const MIGRATIONS: &[&str] = &[concat!(
 const APPLICATION_ID: i32 = 0x5374_6368;
 
 /// How long to wait for another process's write. One may be storing a plugin of 256 MiB.
-const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
+pub const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// More than the store has, so that none is prepared twice.
 const STATEMENTS_KEPT: usize = 128;

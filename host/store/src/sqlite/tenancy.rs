@@ -233,7 +233,7 @@ impl Tenancy for Sqlite {
 
     async fn token(&self, hash: &str) -> Result<Option<(Token, Tenant)>> {
         let hash = hash.to_owned();
-        self.read(move |db| {
+        self.look_up(move |db| {
             // One snapshot, in case the tenant is replaced by another of its name.
             let db = db.unchecked_transaction()?;
             let Some(token) = tokens(&db, "WHERE hash = ?", [hash])?.pop() else {
@@ -282,7 +282,7 @@ impl Tenancy for Sqlite {
 
     async fn current_version(&self, tenant: &str, workflow: &str) -> Result<Option<Version>> {
         let (tenant, workflow) = (tenant.to_owned(), workflow.to_owned());
-        self.read(move |db| current_version(db, &tenant, &workflow))
+        self.look_up(move |db| current_version(db, &tenant, &workflow))
             .await
     }
 

@@ -103,10 +103,11 @@ pub fn claim(db: &Connection, owners: &Owners, run: RunKey) -> Result<Option<Cla
 }
 
 pub fn append(db: &Connection, claim: Claim, append: &Encoded) -> Result<()> {
-    let tenant = fence(db, claim)?;
-    let length: Option<i64> = db
-        .value("SELECT max(upto) FROM journal WHERE run = ?", [claim.run])?
-        .flatten();
+    let fenced = "SELECT tenant, (SELECT max(upto) FROM journal WHERE run = key) FROM runs WHERE key = ? AND epoch = ?";
+    let found = db
+        .rows(fenced, (claim.run, claim.epoch), |row| row.try_into())?
+        .pop();
+    let (tenant, length): (String, Option<i64>) = found.ok_or(Error::Fenced)?;
     if is_new(append.from, append.count, length.unwrap_or(0) as u64)? {
         if let Some((status, report)) = &append.report {
             db.change(
