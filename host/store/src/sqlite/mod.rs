@@ -217,8 +217,19 @@ impl Sqlite {
 impl Store for Sqlite {
     async fn create(&self, run: &NewRun, first: &Append) -> Result<Created> {
         first.first_report()?;
-        let (owners, run, first) = (self.owners.clone(), run.clone(), Encoded::new(first));
-        self.write(move |db| writes::create(db, &owners, &run, &first))
+        let encoded = Encoded::new(first);
+        if first.is_alone && run.header.len() + encoded.bytes() <= SMALL_WRITE {
+            // A pin that has yet to be stored may be large.
+            let create = |db: &Connection| {
+                let create = || writes::create(db, &self.owners, run, &encoded);
+                writes::has_pin(db, &run.pin)?.then(create).transpose()
+            };
+            if let Some(outcome) = self.writer.try_here(create).and_then(|it| it.transpose()) {
+                return outcome.map_err(|fault| fault.explain(&self.path));
+            }
+        }
+        let (owners, run) = (self.owners.clone(), run.clone());
+        self.write(move |db| writes::create(db, &owners, &run, &encoded))
             .await
     }
 

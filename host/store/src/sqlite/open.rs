@@ -23,6 +23,9 @@ const APPLICATION_ID: i32 = 0x5374_6368;
 /// How long to wait for another process's write. One may be storing a plugin of 256 MiB.
 pub const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// 16 MB of log. Commits rewrite the same few pages, so a rarer checkpoint is hardly a longer one.
+const PAGES_PER_CHECKPOINT: i64 = 4000;
+
 /// More than the store has, so that none is prepared twice.
 const STATEMENTS_KEPT: usize = 128;
 
@@ -73,6 +76,7 @@ pub fn connect_writer(path: &Path) -> Result<Connection, Fault> {
     connection.execute_batch(
         "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 67108864",
     )?;
+    connection.pragma_update(None, "wal_autocheckpoint", PAGES_PER_CHECKPOINT)?;
     if format == 0 {
         // It lets a prune give space back, and cannot be turned on later.
         patiently(|| {

@@ -68,11 +68,14 @@ pub fn create(db: &Connection, owners: &Owners, run: &NewRun, first: &Encoded) -
     Ok(Created::New(Claim { run: key, epoch: 1 }))
 }
 
+pub fn has_pin(db: &Connection, pin: &Pin) -> Result<bool> {
+    let found: Option<i64> =
+        db.value("SELECT 1 FROM pins WHERE pin = ?", [&*pin.document.digest])?;
+    Ok(found.is_some())
+}
+
 pub fn keep_pin(db: &Connection, pin: &Pin) -> Result<()> {
-    if db
-        .value::<i64>("SELECT 1 FROM pins WHERE pin = ?", [&*pin.document.digest])?
-        .is_none()
-    {
+    if !has_pin(db, pin)? {
         for blob in pin.plugins.iter().chain([&pin.document]) {
             db.change(
                 "INSERT INTO blobs VALUES (?, ?) ON CONFLICT DO NOTHING",

@@ -167,3 +167,28 @@ async fn prune_gives_the_space_back() {
     drop(store);
     assert!(fs::metadata(file.path()).unwrap().len() < 1 << 20);
 }
+
+/// Such a write may be made on the caller's thread. Here that is the only one that could free the store.
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn a_lone_write_is_fenced_and_does_not_wait_for_another_process_on_its_thread() {
+    let test = async {
+        let file = File::new().await;
+        let store = file.open().await;
+        let claim = create(&*store, new_run("a")).await;
+        let alone = |from| Append {
+            is_alone: true,
+            ..recording(from, [Json::Null])
+        };
+        for from in (0..20).step_by(2) {
+            store.append(claim, &alone(from)).await.unwrap();
+            let other = Connection::open(file.path()).unwrap();
+            other.execute_batch("BEGIN IMMEDIATE").unwrap();
+            tokio::spawn(async move { drop(other) });
+            store.append(claim, &alone(from + 1)).await.unwrap();
+        }
+        store.claim(claim.run).await.unwrap().unwrap();
+        assert_eq!(store.append(claim, &alone(20)).await, Err(Error::Fenced));
+        assert_eq!(recorded(&*store, claim.run).await.len(), 20);
+    };
+    tokio::spawn(test).await.unwrap();
+}

@@ -13,7 +13,7 @@ use crate::workloads::payload;
 /// The argument with which this program runs itself in that network.
 pub const ISOLATED: &str = "--isolated-restate";
 
-/// Its default is 24. On a few cores, fewer share their syncs better.
+/// Its default is 24. On two cores one is twice as fast under `many`, and about as fast otherwise.
 const PARTITIONS: &str = "1";
 
 pub fn measure(figures: &mut Figures) -> Result<()> {
