@@ -41,6 +41,7 @@ pub struct Diagnostics {
 
 impl Diagnostics {
     /// A problem with a file as a whole, such as that it cannot be read.
+    #[doc(hidden)]
     pub fn of_file(file: &str, message: &str, help: Option<&str>) -> Self {
         let diagnostic = Diagnostic {
             file: escape(file),
@@ -57,6 +58,7 @@ impl Diagnostics {
     }
 
     /// Gives each problem its line and column in `text`.
+    #[doc(hidden)]
     pub fn locate(file: &str, text: &str, problems: Problems) -> Self {
         let (problems, omitted) = problems.finish();
         let mut problems: Vec<_> = problems
@@ -116,6 +118,7 @@ impl Diagnostics {
 
     /// Names each file as seen from outside `folder`, the folder of the entry file.
     #[must_use]
+    #[doc(hidden)]
     pub fn in_folder(mut self, folder: &std::path::Path) -> Self {
         for diagnostic in &mut self.reported {
             diagnostic.file = escape(&folder.join(&diagnostic.file).to_string_lossy());
@@ -124,6 +127,7 @@ impl Diagnostics {
     }
 
     /// A line for each problem, which does not quote the file.
+    #[doc(hidden)]
     pub fn brief(&self) -> String {
         let lines = self.reported.iter().map(|it| {
             let help = it.help.as_ref().map(|help| format!("; {help}"));

@@ -89,12 +89,12 @@ impl FromStr for DirGrant {
 
 impl fmt::Display for DirGrant {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{}={}{}",
-            self.name,
-            self.path.display(),
-            if self.read_only { ":ro" } else { "" }
-        )
+        let path = self.path.to_string_lossy();
+        let mode = match self.read_only {
+            true => ":ro",
+            false if path.ends_with(":ro") || path.ends_with(":rw") => ":rw",
+            false => "",
+        };
+        write!(f, "{}={path}{mode}", self.name)
     }
 }

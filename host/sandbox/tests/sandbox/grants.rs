@@ -81,3 +81,10 @@ fn grants_and_limits_survive_storage() {
     let limits: Limits = serde_json::from_str(r#"{"max_value": 5}"#).unwrap();
     assert_eq!((limits.max_value, limits.max_memory), (5, 256 << 20));
 }
+
+#[test]
+fn a_folder_whose_name_ends_like_a_mode_is_printed_as_it_is_read() {
+    for written in ["data=/a:ro:rw", "data=/a:rw:rw", "data=/a:rw:ro"] {
+        assert_eq!(written.parse::<DirGrant>().unwrap().to_string(), written);
+    }
+}
