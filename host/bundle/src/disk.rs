@@ -12,6 +12,7 @@ use crate::{Bundle, Contents, Error, MAX_SIZE, Reference, Result};
 
 impl Bundle {
     /// Whether `source` names a bundle: it ends in `.stitch`, or is `oci://…`.
+    #[doc(hidden)]
     pub fn is_named_by(source: impl AsRef<Path>) -> bool {
         has_extension(source.as_ref(), "stitch") || Reference::written_in(source.as_ref()).is_some()
     }

@@ -17,6 +17,7 @@ pub struct Reference(pub(super) oci_client::Reference);
 
 impl Reference {
     /// The text of `source`, if it starts with `oci://` and so is no path.
+    #[doc(hidden)]
     pub fn written_in(source: &Path) -> Option<&str> {
         source.to_str().filter(|text| text.starts_with(SCHEME))
     }
