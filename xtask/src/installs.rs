@@ -11,7 +11,7 @@ use crate::shell::{cargo, command, root, run};
 use crate::toolchain::Toolchain;
 
 /// Each is published as `backstitch-NAME`, but for the library.
-const CRATES: [&str; 11] = [
+const CRATES: [&str; 12] = [
     "",
     "-authoring",
     "-bundle",
@@ -23,6 +23,7 @@ const CRATES: [&str; 11] = [
     "-sender",
     "-server",
     "-store",
+    "-test-postgres",
 ];
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
