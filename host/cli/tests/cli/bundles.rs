@@ -49,13 +49,13 @@ fn write_tree(project: &Project, folder: &str) {
     );
     project.write(
         &format!("{folder}/orders/main.yaml"),
-        "steps: {child: {compose: ../shared/child.yaml}}",
+        "steps: {child: {compose: ../common/child.yaml}}",
     );
     project.write(
-        &format!("{folder}/shared/child.yaml"),
+        &format!("{folder}/common/child.yaml"),
         "plugins: {kit: ../plugins/kit.wasm}\nsteps: {later: {spawn: ./deep/later.yaml}, say: {uses: kit/echo, with: {value: hi}}}",
     );
-    project.write(&format!("{folder}/shared/deep/later.yaml"), HELLO);
+    project.write(&format!("{folder}/common/deep/later.yaml"), HELLO);
 }
 
 #[test]
