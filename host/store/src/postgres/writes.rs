@@ -163,6 +163,7 @@ async fn keep_pin(client: &mut Client, pin: &Pin) -> std::result::Result<(), Fau
 /// Adds the arguments of `append` that follow the claim, and gives about how many bytes they are.
 fn add_append(values: &mut Values, append: &Append) -> usize {
     let append = Encoded::new(append);
+    let bytes = append.bytes();
     // Only the last change to each entry of the undo log counts.
     let (mut entries, mut unlistened) = (BTreeMap::new(), Vec::new());
     for change in append.changes {
@@ -192,12 +193,6 @@ fn add_append(values: &mut Values, append: &Append) -> usize {
     let (signals, refusals): (Vec<_>, Vec<_>) = (append.answers.into_iter())
         .map(|(signal, refusal)| (signal, refusal.map(String::into_bytes)))
         .unzip();
-    let bytes = lines
-        .iter()
-        .chain(&owed.2)
-        .chain(&report)
-        .map(String::len)
-        .sum();
     values.extend(values![
         status.map(|status| status.as_str()),
         append.time,
