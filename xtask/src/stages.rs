@@ -70,7 +70,10 @@ fn format() -> Result<()> {
 
 fn shell() -> Result<()> {
     packages::install(&[("shellcheck", "shellcheck")])?;
-    execute(&mut command("shellcheck", ".ci/run xtask/debian-wasip2.sh"))
+    execute(&mut command(
+        "shellcheck",
+        ".ci/run examples/checkout/run.sh xtask/debian-wasip2.sh",
+    ))
 }
 
 fn clippy() -> Result<()> {
