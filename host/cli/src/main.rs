@@ -31,11 +31,13 @@ struct Cli {
 
 fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
-    let outcome = command.runtime().map_err(Into::into).and_then(|runtime| {
-        let outcome = runtime.block_on(command.run(&global));
-        // Long enough for the store to close. A plugin that is stuck in a system call is left behind.
-        runtime.shutdown_timeout(std::time::Duration::from_secs(2));
-        outcome
-    });
+    let outcome = tokio::runtime::Runtime::new()
+        .map_err(Into::into)
+        .and_then(|runtime| {
+            let outcome = runtime.block_on(command.run(&global));
+            // Long enough for the store to close. A plugin that is stuck in a system call is left behind.
+            runtime.shutdown_timeout(std::time::Duration::from_secs(2));
+            outcome
+        });
     outcome.unwrap_or_else(|error| exit::report(&error)).into()
 }

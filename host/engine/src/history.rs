@@ -241,7 +241,7 @@ impl Teller {
         }
         for (ticket, command) in output.commands {
             if let Command::Call(call) = command {
-                self.callers.insert(ticket, call.path);
+                self.callers.insert(ticket, call.path.clone());
             }
         }
         Ok(())

@@ -75,7 +75,7 @@ pub(crate) async fn call(
     }
     let mut value = args
         .as_map()
-        .and_then(|args| args.first())
+        .and_then(|args| args.iter().next())
         .map(|(_, value)| Value::from(value))
         .unwrap_or_default();
     for middleware in all {

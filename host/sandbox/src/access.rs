@@ -63,7 +63,8 @@ impl Access {
         limits: Limits,
         connections: &Connections,
     ) -> Result<Self, GrantError> {
-        let mut wasi = WasiCtx::builder();
+        // Making one seeds two random generators.
+        let mut wasi = None;
         let mut folder_ids = Vec::new();
         for dir in grants.effective_dirs() {
             let perms = if dir.read_only {
@@ -71,16 +72,21 @@ impl Access {
             } else {
                 FsPerms::ReadWrite
             };
-            wasi.preopened_dir(&dir.path, format!("/{}", dir.name), perms)
+            wasi.get_or_insert_with(WasiCtx::builder)
+                .preopened_dir(&dir.path, format!("/{}", dir.name), perms)
                 .map_err(|error| dir.cannot_open(&error.root_cause()))?;
             folder_ids.extend(dir.id());
         }
         Ok(Self(Arc::new(Inner {
-            filesystem: wasi.build().filesystem().clone(),
+            filesystem: wasi
+                .map(|mut wasi| wasi.build().filesystem().clone())
+                .unwrap_or_default(),
             folder_ids,
             grants,
             secrets: secrets.clone(),
-            ..Inner::nothing(limits, connections.clone())
+            limits,
+            connections: connections.clone(),
+            sender: OnceLock::new(),
         })))
     }
 

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
@@ -13,22 +13,27 @@ use wasmtime::Engine;
 /// How long a guest runs before it gives way to other tasks.
 pub(crate) const SLICE: Duration = Duration::from_millis(2);
 
-/// Advances the engine's epoch while any guest is running, and sleeps otherwise.
+/// A call that is younger does not give way. Most end first, and a switch would cost more than they do.
+pub(crate) const GRACE: Duration = Duration::from_micros(250);
+
+/// The lower half of [`Signals::polls`] counts those under way, and the upper half all there have been.
+const ONE_BEGUN: u64 = 1 << 32;
+
+/// Advances the engine's epoch while guests are running, and sleeps otherwise.
 pub(crate) struct Ticker {
-    pub is_scheduled: bool,
     signals: Arc<Signals>,
     thread: Thread,
 }
 
 #[derive(Default)]
 struct Signals {
-    running: AtomicUsize,
+    polls: AtomicU64,
     asleep: AtomicBool,
     stopped: AtomicBool,
 }
 
 impl Ticker {
-    pub fn start(engine: Engine, is_scheduled: bool) -> io::Result<Self> {
+    pub fn start(engine: Engine) -> io::Result<Self> {
         let signals = Arc::<Signals>::default();
         let shared = signals.clone();
         let builder = thread::Builder::new().name("backstitch-epoch".into());
@@ -36,17 +41,13 @@ impl Ticker {
             .spawn(move || tick(&engine, &shared))?
             .thread()
             .clone();
-        Ok(Self {
-            is_scheduled,
-            signals,
-            thread,
-        })
+        Ok(Self { signals, thread })
     }
 
     /// Awaits guest code. Time passes only during a poll, so a guest that waits costs nothing.
     pub async fn drive<F: Future>(&self, mut guest: Pin<&mut F>) -> F::Output {
         poll_fn(|cx| {
-            self.signals.running.fetch_add(1, SeqCst);
+            self.signals.polls.fetch_add(ONE_BEGUN + 1, SeqCst);
             let _running = Running(&self.signals);
             if self.signals.asleep.load(SeqCst) {
                 self.thread.unpark();
@@ -58,10 +59,13 @@ impl Ticker {
 }
 
 fn tick(engine: &Engine, signals: &Signals) {
+    let mut seen = 0;
     while !signals.stopped.load(SeqCst) {
         // Raised before the count is read: a guest that starts now is either counted or sees it.
         signals.asleep.store(true, SeqCst);
-        if signals.running.load(SeqCst) == 0 {
+        let polls = signals.polls.load(SeqCst);
+        // Between brief calls it stays awake, or each would have to wake it.
+        if std::mem::replace(&mut seen, polls) == polls && polls.is_multiple_of(ONE_BEGUN) {
             thread::park();
         }
         signals.asleep.store(false, SeqCst);
@@ -81,6 +85,6 @@ struct Running<'a>(&'a Signals);
 
 impl Drop for Running<'_> {
     fn drop(&mut self) {
-        self.0.running.fetch_sub(1, SeqCst);
+        self.0.polls.fetch_sub(1, SeqCst);
     }
 }

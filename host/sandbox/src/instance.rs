@@ -9,7 +9,7 @@ use wasmtime_wasi::{I32Exit, WasiCtx};
 use wasmtime_wasi_http::WasiHttpCtx;
 
 use crate::capability::files::Trail;
-use crate::epoch::Ticker;
+use crate::epoch::{GRACE, Ticker};
 use crate::limits::{MAX_HEADERS, MAX_RANDOM, Size, saturate};
 use crate::logs::{Recorder, Source};
 use crate::session::Session;
@@ -23,7 +23,6 @@ pub(crate) struct State {
     pub trail: Trail,
     pub session: Session,
     memory: MemoryMeter,
-    is_scheduled: bool,
 }
 
 impl State {
@@ -51,7 +50,6 @@ impl State {
             trail,
             session,
             memory,
-            is_scheduled: false,
         }
     }
 }
@@ -107,7 +105,6 @@ impl<E> Instance<E> {
         ticker: &Ticker,
         work: impl AsyncFnOnce(&mut Store<State>, &mut Option<E>) -> wasmtime::Result<T>,
     ) -> Ended<T> {
-        self.store.data_mut().is_scheduled = ticker.is_scheduled;
         let tally = self.store.data().session.tally.clone();
         let finished = {
             let work = pin!(work(&mut self.store, &mut self.exports));
@@ -158,8 +155,8 @@ fn new_store(engine: &Engine, session: Session) -> Store<State> {
     store.epoch_deadline_callback(|mut store| {
         let slices = &mut store.data_mut().session.slices;
         *slices = slices.checked_sub(1).ok_or(Exceeded::Slices)?;
-        if store.data().is_scheduled {
-            return Ok(UpdateDeadline::Yield(1));
+        if store.data().session.began.elapsed() < GRACE {
+            return Ok(UpdateDeadline::Continue(1));
         }
         // Tokio's own yield lets timers and I/O run first, which a plain wake-up does not.
         Ok(UpdateDeadline::YieldCustom(

@@ -13,6 +13,7 @@ mod capability;
 mod deadline;
 mod epoch;
 mod evaluator;
+mod exports;
 mod grants;
 mod instance;
 mod limits;

@@ -9,12 +9,11 @@ use sha2::{Digest, Sha256};
 use wasmtime::component::Component;
 
 use crate::bindings::{self, Capability, PluginPre};
+use crate::exports::{INTERFACE, Linked};
 use crate::instance::{Instance, State};
 use crate::limits::{MAX_COMPONENT, Size};
 use crate::session::Session;
 use crate::{Access, Limits, Plugin, Sandbox, blocking, lock, shape};
-
-const EXPECTED: &str = "backstitch:plugin/step@1.0.0";
 
 /// Why a file was refused as a plugin.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -46,7 +45,7 @@ pub enum LoadError {
     Invalid(String),
     /// The component was built for another world.
     #[error(
-        "found a component that exports {}; expected one that exports `{EXPECTED}`",
+        "found a component that exports {}; expected one that exports `{INTERFACE}`",
         list(exports)
     )]
     WrongWorld {
@@ -56,7 +55,7 @@ pub enum LoadError {
     /// The component was built for an incompatible version of the interface.
     #[error(
         "found a plugin built for `{found}`; expected version 1.x of the interface, such as \
-         `{EXPECTED}`. Rebuild the plugin with a matching SDK, or upgrade Backstitch"
+         `{INTERFACE}`. Rebuild the plugin with a matching SDK, or upgrade Backstitch"
     )]
     UnsupportedVersion {
         /// The interface it names.
@@ -74,7 +73,7 @@ pub enum LoadError {
         reason: String,
     },
     /// The component's `step` interface is not the one in the WIT.
-    #[error("found a `step` interface that differs ({0}); expected that of `{EXPECTED}`")]
+    #[error("found a `step` interface that differs ({0}); expected that of `{INTERFACE}`")]
     WrongInterface(String),
     /// `describe` or `can` failed, or gave an unusable answer.
     #[error("the plugin cannot list its steps: {0}")]
@@ -114,7 +113,7 @@ pub(crate) struct Manifest {
 pub(crate) struct Loaded {
     pub digest: Arc<str>,
     pub manifest: Manifest,
-    pub linked: PluginPre<State>,
+    pub linked: Linked,
 }
 
 type Entry = Arc<tokio::sync::Mutex<Weak<Loaded>>>;
@@ -198,7 +197,7 @@ impl Sandbox {
         };
         Ok(Some(Arc::new(Loaded {
             digest: digest.clone(),
-            linked: self.link(&component, &manifest.imports)?,
+            linked: self.link(&component, &manifest.imports)?.1,
             manifest,
         })))
     }
@@ -215,9 +214,9 @@ impl Sandbox {
         let component = blocking(move || Component::from_binary(&engine, bytes.as_ref()))
             .await
             .map_err(|error| LoadError::Invalid(format!("{error:#}")))?;
-        let linked = self.link(&component, &imports)?;
+        let (whole, linked) = self.link(&component, &imports)?;
         let manifest = Manifest {
-            steps: self.describe(&linked).await?,
+            steps: self.describe(&whole).await?,
             imports,
         };
 
@@ -239,7 +238,7 @@ impl Sandbox {
         &self,
         component: &Component,
         imports: &[String],
-    ) -> Result<PluginPre<State>, LoadError> {
+    ) -> Result<(PluginPre<State>, Linked), LoadError> {
         let linked = self.0.linker.instantiate_pre(component).map_err(|error| {
             let outermost = error.to_string();
             match imports
@@ -256,7 +255,9 @@ impl Sandbox {
                 None => LoadError::Invalid(format!("{error:#}")),
             }
         })?;
-        PluginPre::new(linked).map_err(|error| LoadError::WrongInterface(format!("{error:#}")))
+        PluginPre::new(linked.clone())
+            .and_then(|whole| Ok((whole, Linked::new(linked)?)))
+            .map_err(|error| LoadError::WrongInterface(format!("{error:#}")))
     }
 
     /// Asks a throwaway instance, which is granted nothing.

@@ -7,7 +7,7 @@ use crate::instance::Instance;
 use crate::load::Loaded;
 use crate::pool::new_owner;
 use crate::session::Session;
-use crate::{Access, Host, Outcome, Phase, Reply, Request, Sandbox, Step};
+use crate::{Access, Host, Outcome, Reply, Request, Sandbox, Step};
 
 /// A compiled plugin. Clones share it.
 #[derive(Clone)]
@@ -67,18 +67,7 @@ impl Plugin {
         let instance = Instance::begin(&mut lease.instance, &shared.engine, session);
         let Request { call, phase, .. } = &request;
         let ended = instance.run(&shared.ticker, async |store, exports| {
-            let plugin = match exports {
-                Some(plugin) => plugin,
-                None => exports.insert(self.loaded.linked.instantiate_async(&mut *store).await?),
-            };
-            let guest = plugin.backstitch_plugin_step();
-            Ok(match phase {
-                Phase::Run => Outcome::Run(guest.call_run(store, call).await?),
-                Phase::Compensate(reason) => {
-                    Outcome::Compensate(guest.call_compensate(store, call, reason).await?)
-                }
-                Phase::Undo(value) => Outcome::Undo(guest.call_undo(store, call, value).await?),
-            })
+            self.loaded.linked.call(store, exports, call, phase).await
         });
         let ended = ended.await;
 

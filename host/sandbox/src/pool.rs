@@ -3,10 +3,16 @@
 use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread::{self, ThreadId};
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::lock;
+
+/// How many of the newest idle instances are searched for one that this thread had last.
+const NEARBY: usize = 16;
+
+thread_local!(static THREAD: ThreadId = thread::current().id());
 
 /// Names one keeper of idle instances.
 pub(crate) fn new_owner() -> u64 {
@@ -24,7 +30,25 @@ pub(crate) struct Pool<K, T> {
 struct Slots<K, T> {
     busy: usize,
     /// Least recently used first.
-    idle: VecDeque<(K, T)>,
+    idle: VecDeque<Idle<K, T>>,
+}
+
+struct Idle<K, T> {
+    key: K,
+    instance: T,
+    thread: ThreadId,
+}
+
+impl<K: PartialEq, T> Slots<K, T> {
+    /// Prefers one whose memory is in this core's cache.
+    fn take(&mut self, key: &K) -> Option<T> {
+        let thread = THREAD.with(|id| *id);
+        let newest = || self.idle.iter().enumerate().rev();
+        let (at, _) = (newest().take(NEARBY))
+            .find(|(_, idle)| idle.thread == thread && idle.key == *key)
+            .or_else(|| newest().find(|(_, idle)| idle.key == *key))?;
+        self.idle.remove(at).map(|idle| idle.instance)
+    }
 }
 
 impl<K: PartialEq, T> Pool<K, T> {
@@ -53,12 +77,7 @@ impl<K: PartialEq, T> Pool<K, T> {
             .expect("the semaphore is never closed");
         let mut slots = lock(&self.slots);
         slots.busy += 1;
-        let found = key
-            .as_ref()
-            .and_then(|key| slots.idle.iter().rposition(|(k, _)| k == key));
-        let instance = found
-            .and_then(|at| slots.idle.remove(at))
-            .map(|(_, instance)| instance);
+        let instance = key.as_ref().and_then(|key| slots.take(key));
         let full = slots.busy + slots.idle.len() > self.capacity;
         let evicted = if full { slots.idle.pop_front() } else { None };
         drop(slots);
@@ -75,7 +94,7 @@ impl<K: PartialEq, T> Pool<K, T> {
     /// Drops the idle instances whose key matches.
     pub fn evict(&self, matches: impl Fn(&K) -> bool) {
         // Dropped under the lock: their slots must be free by the time they look free.
-        lock(&self.slots).idle.retain(|(key, _)| !matches(key));
+        lock(&self.slots).idle.retain(|idle| !matches(&idle.key));
     }
 }
 
@@ -101,7 +120,12 @@ impl<K, T> Drop for Lease<'_, K, T> {
             .key
             .take()
             .filter(|_| self.keep)
-            .zip(self.instance.take());
+            .zip(self.instance.take())
+            .map(|(key, instance)| Idle {
+                key,
+                instance,
+                thread: THREAD.with(|id| *id),
+            });
         let mut slots = lock(&self.pool.slots);
         slots.busy -= 1;
         slots.idle.extend(idle);

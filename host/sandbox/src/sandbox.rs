@@ -15,10 +15,11 @@ use wasmtime::{Enabled, Engine, PoolingAllocationConfig};
 use crate::cache::Cache;
 use crate::capability;
 use crate::epoch::Ticker;
+use crate::exports::Exports;
 use crate::instance::{Instance, State};
 use crate::load::Registry;
 use crate::pool::Pool;
-use crate::{Connections, bindings, evaluator, plugin};
+use crate::{Connections, evaluator, plugin};
 
 /// Evaluators have slots of their own, so that plugin calls cannot starve them.
 const EVALUATORS: u32 = 32;
@@ -41,9 +42,6 @@ pub struct Config {
     /// Whether to reserve address space for all instances up front, which makes fresh ones
     /// cheap. Default true. Where that fails, instances are allocated on demand anyway.
     pub pooled: bool,
-    /// Whether something else keeps guests from taking every thread. A guest whose time slice is over
-    /// is then ready again at once, rather than when its thread is next idle. Default false.
-    pub is_scheduled: bool,
     /// How long a plugin may take to start and list its steps. Default 30s; past it, it is refused.
     pub describe_timeout: Duration,
     /// Addresses to use for these lower-case names instead of asking DNS; port 0 stands for the
@@ -57,7 +55,6 @@ impl Default for Config {
             cache_dir: None,
             instances: 256,
             pooled: true,
-            is_scheduled: false,
             describe_timeout: Duration::from_secs(30),
             hosts: BTreeMap::new(),
         }
@@ -80,7 +77,7 @@ pub(crate) struct Shared {
     pub cache: Option<Cache>,
     pub registry: Registry,
     pub describe_timeout: Duration,
-    pub plugins: Pool<plugin::Key, Instance<bindings::Plugin>>,
+    pub plugins: Pool<plugin::Key, Instance<Exports>>,
     pub evaluators: Pool<u64, Instance<evaluator::Exports>>,
     pub evaluator: OnceCell<InstancePre<State>>,
     network: Arc<Network>,
@@ -108,7 +105,7 @@ impl Sandbox {
         };
         Ok(Self(Arc::new(Shared {
             linker: capability::linker(&engine)?,
-            ticker: Ticker::start(engine.clone(), config.is_scheduled)?,
+            ticker: Ticker::start(engine.clone())?,
             cache: config.cache_dir.map(|dir| Cache::new(dir, engine.clone())),
             registry: Registry::default(),
             describe_timeout: config.describe_timeout,

@@ -4,6 +4,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use crate::deadline::Deadline;
 use crate::{Access, Host, lock};
 
@@ -17,6 +19,7 @@ pub(crate) struct Session {
     pub host: Option<Arc<dyn Host>>,
     /// The id of the run that calls, which a `sticky` service keeps on one target.
     pub run: String,
+    pub began: Instant,
     pub timeout: Duration,
     /// Bytes allowed on top of the memory limit.
     pub extra_memory: usize,
@@ -37,8 +40,9 @@ pub(crate) struct Tally {
 impl Session {
     /// Starts the clock.
     pub fn new(access: Access, host: Option<Arc<dyn Host>>, timeout: Duration) -> Self {
+        let began = Instant::now();
         let tally = Arc::new(Tally {
-            deadline: Deadline::after(timeout),
+            deadline: Deadline::after(began, timeout),
             http_requests: AtomicU32::new(0),
             http_unanswered: AtomicU32::new(0),
             http_bytes: AtomicU64::new(0),
@@ -48,6 +52,7 @@ impl Session {
             access,
             host,
             run: String::new(),
+            began,
             timeout,
             extra_memory: 0,
             slices: u64::MAX,

@@ -1,6 +1,6 @@
 //! What `/metrics` shows. Each figure is this node's own.
 
-use std::sync::Mutex;
+use std::sync::{Mutex, PoisonError, RwLock};
 use std::time::Duration;
 
 use backstitch::hosting::Load;
@@ -23,6 +23,8 @@ pub struct Metrics {
     refusals: Family<Labels<1>, Counter>,
     rests: Family<Labels<2>, Counter>,
     events: Family<Labels<1>, Counter>,
+    /// Those of `events` that are in use. Every step counts, and a label is slow to look up.
+    event_counters: RwLock<Vec<(EventKind, Counter)>>,
     pub sweep_failures: Counter,
     pub connections: Gauge,
     load: [Gauge; 4],
@@ -76,6 +78,7 @@ impl Metrics {
                 "Starts and ends of attempts to run, compensate or undo a step",
                 Family::default(),
             ),
+            event_counters: RwLock::default(),
             sweep_failures: add(
                 to,
                 "sweep_failures",
@@ -116,8 +119,20 @@ impl Metrics {
     }
 
     pub fn count_event(&self, kind: EventKind) {
-        if let Ok(serde_json::Value::String(name)) = serde_json::to_value(kind) {
-            self.events.get_or_create(&[("event", name)]).inc();
+        let counters = self
+            .event_counters
+            .read()
+            .unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, counter)) = counters.iter().find(|(known, _)| *known == kind) {
+            counter.inc();
+        } else if let Ok(serde_json::Value::String(name)) = serde_json::to_value(kind) {
+            drop(counters);
+            let counter = self.events.get_or_create_owned(&[("event", name)]);
+            counter.inc();
+            let counters = self.event_counters.write();
+            counters
+                .unwrap_or_else(PoisonError::into_inner)
+                .push((kind, counter));
         }
     }
 

@@ -83,15 +83,19 @@ impl Encoded {
         }
     }
 
+    /// What its records add to their tenant's usage.
+    pub fn journal_bytes(&self) -> usize {
+        self.chunks.iter().map(|chunk| chunk.lines.len()).sum()
+    }
+
     /// About how large it is.
     pub fn bytes(&self) -> usize {
         let changes = self.changes.iter().map(|change| match change {
             EncodedChange::Owe { effect, .. } => effect.len(),
             EncodedChange::Settle(_) | EncodedChange::Unlisten(_) => 0,
         });
-        let lines = self.chunks.iter().map(|chunk| chunk.lines.len());
         let report = self.report.iter().map(|(_, report)| report.len());
-        lines.chain(changes).chain(report).sum()
+        self.journal_bytes() + changes.chain(report).sum::<usize>()
     }
 }
 

@@ -23,7 +23,7 @@ pub struct Memory {
 #[derive(Default)]
 struct Tables {
     last_key: i64,
-    runs: BTreeMap<RunKey, Run>,
+    runs: BTreeMap<RunKey, Box<Run>>,
     ids: HashMap<(Name, Name), RunKey>,
     listeners: HashMap<(Name, Name), RunKey>,
     /// The holder, and then those it is lent to.
@@ -58,7 +58,7 @@ impl Memory {
     }
 
     fn read<T>(&self, run: RunKey, read: impl FnOnce(&Run) -> T) -> Option<T> {
-        self.tables().runs.get(&run).map(read)
+        self.tables().runs.get(&run).map(|run| read(run))
     }
 
     fn owns(&self, run: &Run) -> bool {
@@ -72,9 +72,10 @@ impl Run {
     }
 }
 
-fn claimed(runs: &mut BTreeMap<RunKey, Run>, claim: Claim) -> Result<&mut Run> {
+fn claimed(runs: &mut BTreeMap<RunKey, Box<Run>>, claim: Claim) -> Result<&mut Run> {
     runs.get_mut(&claim.run)
         .filter(|run| run.epoch == claim.epoch)
+        .map(|run| &mut **run)
         .ok_or(Error::Fenced)
 }
 
@@ -170,7 +171,7 @@ impl Store for Memory {
             notes: HashMap::new(),
             locks: Vec::new(),
         };
-        tables.runs.insert(claim.run, run);
+        tables.runs.insert(claim.run, Box::new(run));
         tables.ids.insert(id, claim.run);
         tables.append(claim, first).map(|()| Created::New(claim))
     }
@@ -431,7 +432,7 @@ impl Store for Memory {
         let (runs, plugins) = (tables.runs.len(), tables.plugins().len());
         // A parent is older than its children, so it is decided first.
         for key in tables.runs.keys().copied().collect::<Vec<_>>() {
-            let run @ Run { row, .. } = &tables.runs[&key];
+            let run @ Run { row, .. } = &*tables.runs[&key];
             let has_parent = row
                 .parent
                 .is_some_and(|parent| tables.runs.contains_key(&parent));

@@ -182,6 +182,16 @@ pub struct Pruned {
 }
 
 impl Append {
+    /// Makes this the empty write that follows it, and gives its report.
+    pub fn move_on(&mut self) -> Option<Report> {
+        self.from += self.records.len() as u64;
+        self.records.clear();
+        self.changes.clear();
+        self.answers.clear();
+        self.release = None;
+        self.report.take()
+    }
+
     /// Whether this is still to be applied to a journal of `length` records.
     pub(crate) fn is_new(&self, length: u64) -> crate::Result<bool> {
         is_new(self.from, self.records.len() as u64, length)

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 /// After one that is not counted.
 pub const ROUNDS: usize = 5;
+const PAIRED_ROUNDS: usize = 9;
+
+const RATIO: &str = "times";
 
 #[derive(Serialize, Deserialize)]
 struct Figure {
@@ -59,6 +62,32 @@ impl Figures {
             self.add(name, unit, round().await?);
         }
         Ok(())
+    }
+
+    /// Measures two things turn by turn, and their ratio in each round. The machine's speed drifts, and
+    /// this way it drifts for both.
+    pub async fn compare(
+        &mut self,
+        [name, other]: [&str; 2],
+        unit: &str,
+        mut round: impl AsyncFnMut() -> Result<f64>,
+        mut other_round: impl AsyncFnMut() -> Result<f64>,
+    ) -> Result<()> {
+        round().await?;
+        other_round().await?;
+        for _ in 0..PAIRED_ROUNDS {
+            let (sample, other_sample) = (round().await?, other_round().await?);
+            self.add(name, unit, sample);
+            self.add(other, unit, other_sample);
+            self.add(&format!("{name} / {other}"), RATIO, sample / other_sample);
+        }
+        Ok(())
+    }
+
+    /// The median of the rounds' ratios if the two were compared, and else the ratio of their medians.
+    pub fn ratio(&self, name: &str, other: &str) -> Option<f64> {
+        self.median(&format!("{name} / {other}"))
+            .or_else(|| Some(self.median(name)? / self.median(other)?))
     }
 
     /// Adds those that another process has printed as JSON.

@@ -10,8 +10,10 @@ use serde_json::{Value, json};
 use test_postgres::{Database, Server};
 
 use crate::figures::Figures;
+use crate::limits::{ALL_CORES, Floor, ONE_CORE, SYNC_AND_CALL};
 use crate::workloads::{
-    self, CHAIN, SHORT, Subject, measure_chain, measure_many, seconds, workflow,
+    self, CHAIN, SHORT, Subject, chain_rate, many_rate, measure_chain, measure_many, seconds,
+    workflow,
 };
 use crate::{kit, repository, scratch};
 
@@ -73,32 +75,50 @@ impl Subject for Library {
 }
 
 pub async fn memory(figures: &mut Figures) -> Result<()> {
-    let fresh = Library::open("memory", None).await?;
-    measure_chain(figures, "memory store", &fresh).await?;
-    measure_many(figures, "memory store", &fresh).await?;
-    measure_many(
-        figures,
-        "memory store, reused",
-        &Library::open("memory", Some("tenant")).await?,
-    )
-    .await?;
+    let (floor, fresh) = (Floor::new()?, Library::open("memory", None).await?);
+    let reused = Library::open("memory", Some("tenant")).await?;
+    let (names, round) = (["memory store, chain", ONE_CORE], async || {
+        chain_rate(&fresh).await
+    });
+    figures
+        .compare(names, "steps/s", round, async || floor.one_core())
+        .await?;
+    for (name, library) in [
+        ("memory store, many", &fresh),
+        ("memory store, reused, many", &reused),
+    ] {
+        let round = async || many_rate(library).await;
+        figures
+            .compare([name, ALL_CORES], "steps/s", round, async || {
+                floor.all_cores()
+            })
+            .await?;
+    }
     for size in SIZES {
         let map = fresh
             .engine
             .load_text("map.json", &workflow(&kit(), None, workloads::map(size)))
             .await?;
+        let name = format!("memory store, map of {size}");
         let round = async || Ok(size as f64 / seconds(run(&fresh.engine, &map)).await?);
         figures
-            .repeat(&format!("memory store, map of {size}"), "steps/s", round)
+            .compare([&name, ALL_CORES], "steps/s", round, async || {
+                floor.all_cores()
+            })
             .await?;
     }
     Ok(())
 }
 
 pub async fn sqlite(figures: &mut Figures) -> Result<()> {
-    let folder = scratch()?;
+    let (floor, folder) = (Floor::new()?, scratch()?);
     let library = Library::open(folder.path().join("store"), None).await?;
-    measure_chain(figures, "SQLite", &library).await?;
+    let (names, round) = (["SQLite, chain", SYNC_AND_CALL], async || {
+        chain_rate(&library).await
+    });
+    figures
+        .compare(names, "steps/s", round, async || floor.with_sync())
+        .await?;
     measure_many(figures, "SQLite", &library).await
 }
 
@@ -116,45 +136,58 @@ pub async fn scale(figures: &mut Figures) -> Result<()> {
         ("fan", workloads::fan),
         ("map", workloads::map),
     ] {
-        for size in SIZES {
-            let text = workflow(&kit(), Some("run"), steps(size));
-            let round = async || {
-                let engine = open("memory").await?;
-                seconds(async { run(&engine, &engine.load_text("large.json", &text).await?).await })
-                    .await
-            };
-            figures
-                .repeat(&format!("load and run a {shape} of {size}"), "s", round)
-                .await?;
-        }
+        let [small, large] = SIZES.map(|size| workflow(&kit(), Some("run"), steps(size)));
+        let round = async |text: &str| {
+            let engine = open("memory").await?;
+            seconds(async { run(&engine, &engine.load_text("large.json", text).await?).await })
+                .await
+        };
+        let [fewer, more] = SIZES.map(|size| format!("load and run a {shape} of {size}"));
+        figures
+            .compare(
+                [&more, &fewer],
+                "s",
+                async || round(&large).await,
+                async || round(&small).await,
+            )
+            .await?;
     }
     let folder = scratch()?;
-    let engine = open(folder.path().join("store")).await?;
+    let small = with_runs(folder.path().join("small"), SIZES[0]).await?;
+    let large = with_runs(folder.path().join("large"), SIZES[1]).await?;
+    let [fewer, more] = SIZES.map(|size| format!("list a page of {size} runs"));
+    figures
+        .compare(
+            [&more, &fewer],
+            "ms",
+            async || list(&large).await,
+            async || list(&small).await,
+        )
+        .await
+}
+
+async fn with_runs(store: PathBuf, count: usize) -> Result<Engine> {
+    let engine = open(store).await?;
     let empty = engine
         .load_text("empty.yaml", "steps: {one: {collect: 1}}")
         .await?;
-    for (stored, size) in [0].into_iter().chain(SIZES).zip(SIZES) {
-        for _ in (stored..size).step_by(1000) {
-            try_join_all((0..1000).map(|_| run(&engine, &empty))).await?;
-        }
-        let round = async || {
-            let start = Instant::now();
-            for _ in 0..100 {
-                ensure!(
-                    engine
-                        .runs(RunFilter::new().status(Status::Succeeded))
-                        .await?
-                        .len()
-                        == 100
-                );
-            }
-            Ok(start.elapsed().as_secs_f64() * 1e3 / 100.0)
-        };
-        figures
-            .repeat(&format!("list a page of {size} runs"), "ms", round)
-            .await?;
+    for _ in (0..count).step_by(1000) {
+        try_join_all((0..1000).map(|_| run(&engine, &empty))).await?;
     }
-    Ok(())
+    Ok(engine)
+}
+
+/// Milliseconds for a page.
+async fn list(engine: &Engine) -> Result<f64> {
+    const PAGES: u32 = 500;
+    let start = Instant::now();
+    for _ in 0..PAGES {
+        let page = engine
+            .runs(RunFilter::new().status(Status::Succeeded))
+            .await?;
+        ensure!(page.len() == 100);
+    }
+    Ok((start.elapsed() / PAGES).as_secs_f64() * 1e3)
 }
 
 /// What one step of a chain costs on the memory store, with all that the engine adds.

@@ -41,7 +41,7 @@ fn scratch() -> Result<tempfile::TempDir> {
 
 async fn measure(section: &str, figures: &mut Figures) -> Result<()> {
     match section {
-        "limits" => limits::measure(figures),
+        "limits" => limits::measure(figures).await,
         "memory" => library::memory(figures).await,
         "sqlite" => library::sqlite(figures).await,
         "postgres" => library::postgres(figures).await,

@@ -1,6 +1,7 @@
 //! Ratios between figures of one run, and what each is meant to reach.
 
 use crate::figures::{Figures, rounded};
+use crate::limits::{ALL_CORES, ONE_CORE, SYNC_AND_CALL};
 
 enum Bound {
     AtLeast(f64),
@@ -11,18 +12,10 @@ enum Bound {
 const TARGETS: &[(&str, &str, Bound)] = {
     use Bound::*;
     &[
-        ("memory store, chain", "floor, one core", AtLeast(0.75)),
-        ("memory store, many", "floor, all cores", AtLeast(0.75)),
-        (
-            "memory store, map of 100000",
-            "floor, all cores",
-            AtLeast(0.75),
-        ),
-        (
-            "memory store, reused, many",
-            "floor, all cores",
-            AtLeast(8.0),
-        ),
+        ("memory store, chain", ONE_CORE, AtLeast(0.75)),
+        ("memory store, many", ALL_CORES, AtLeast(0.75)),
+        ("memory store, map of 100000", ALL_CORES, AtLeast(0.75)),
+        ("memory store, reused, many", ALL_CORES, AtLeast(8.0)),
         ("SQLite, chain", SYNC_AND_CALL, AtLeast(0.7)),
         ("SQLite, chain", "Restate, chain", AtLeast(4.0)),
         ("server on SQLite, many", "Restate, many", AtLeast(10.0)),
@@ -79,19 +72,13 @@ const TARGETS: &[(&str, &str, Bound)] = {
     ]
 };
 
-const SYNC_AND_CALL: &str = "one fsync and one floor call";
-
 /// Those whose figures have been measured.
 pub fn table(figures: &Figures) -> String {
-    let divisor = |name| match name {
-        "" => Some(1.0),
-        SYNC_AND_CALL => Some(
-            (figures.median("fsync")?.recip() + figures.median("floor, one core")?.recip()).recip(),
-        ),
-        _ => figures.median(name),
-    };
     let rows = TARGETS.iter().filter_map(|(name, over, bound)| {
-        let ratio = figures.median(name)? / divisor(*over)?;
+        let ratio = match *over {
+            "" => figures.median(name)?,
+            _ => figures.ratio(name, over)?,
+        };
         let (target, is_met) = match *bound {
             Bound::AtLeast(least) => (format!("at least {least}"), ratio >= least),
             Bound::AtMost(most) => (format!("at most {most}"), ratio <= most),

@@ -69,19 +69,11 @@ pub async fn seconds(run: impl Future<Output = Result<Value>>) -> Result<f64> {
     Ok(start.elapsed().as_secs_f64())
 }
 
-pub async fn measure_chain(
-    figures: &mut Figures,
-    name: &str,
-    subject: &impl Subject,
-) -> Result<()> {
-    figures
-        .repeat(&format!("{name}, chain"), "steps/s", async || {
-            Ok(CHAIN as f64 / seconds(subject.run(CHAIN)).await?)
-        })
-        .await
+pub async fn chain_rate(subject: &impl Subject) -> Result<f64> {
+    Ok(CHAIN as f64 / seconds(subject.run(CHAIN)).await?)
 }
 
-pub async fn measure_many(figures: &mut Figures, name: &str, subject: &impl Subject) -> Result<()> {
+pub async fn many_rate(subject: &impl Subject) -> Result<f64> {
     let caller = |number: usize| {
         let subject = subject.clone();
         tokio::spawn(async move {
@@ -91,14 +83,27 @@ pub async fn measure_many(figures: &mut Figures, name: &str, subject: &impl Subj
             anyhow::Ok(())
         })
     };
-    let round = async || {
-        let start = Instant::now();
-        try_join_all((0..AT_ONCE).map(caller))
-            .await?
-            .into_iter()
-            .collect::<Result<()>>()?;
-        Ok((RUNS * SHORT) as f64 / start.elapsed().as_secs_f64())
-    };
+    let start = Instant::now();
+    try_join_all((0..AT_ONCE).map(caller))
+        .await?
+        .into_iter()
+        .collect::<Result<()>>()?;
+    Ok((RUNS * SHORT) as f64 / start.elapsed().as_secs_f64())
+}
+
+pub async fn measure_chain(
+    figures: &mut Figures,
+    name: &str,
+    subject: &impl Subject,
+) -> Result<()> {
+    let round = async || chain_rate(subject).await;
+    figures
+        .repeat(&format!("{name}, chain"), "steps/s", round)
+        .await
+}
+
+pub async fn measure_many(figures: &mut Figures, name: &str, subject: &impl Subject) -> Result<()> {
+    let round = async || many_rate(subject).await;
     figures
         .repeat(&format!("{name}, many"), "steps/s", round)
         .await

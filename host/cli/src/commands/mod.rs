@@ -65,13 +65,6 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn runtime(&self) -> std::io::Result<tokio::runtime::Runtime> {
-        match self {
-            Self::Serve(_) => backstitch::hosting::Host::runtime(),
-            _ => tokio::runtime::Runtime::new(),
-        }
-    }
-
     pub async fn run(self, global: &Global) -> Result<Exit> {
         match self {
             Self::Run(command) => command.run(global).await,

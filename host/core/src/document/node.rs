@@ -100,7 +100,7 @@ impl<'a> Node<'a> {
 
     /// What stands under `key`, if this is a map that has it.
     pub fn get(self, key: &str) -> Option<Self> {
-        let (index, _, value) = self.value.as_map()?.get_full(key)?;
+        let (index, value) = self.value.as_map()?.find(key)?;
         Some(self.child(index, value))
     }
 

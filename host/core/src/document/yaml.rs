@@ -297,7 +297,7 @@ impl Entries {
         place: Place,
         places: &mut Vec<Place>,
     ) -> Result<(), Problem> {
-        match self.values.get_index_of(&name) {
+        match self.values.find(&name).map(|(position, _)| position) {
             None => {
                 self.merged.push(false);
                 places.push(place);

@@ -84,7 +84,7 @@ impl Checker<'_> {
             }
             let edge = |(name, span): (&Name, &Span)| {
                 Some(Edge {
-                    to: names.get_index_of(name)?,
+                    to: names.find(name)?.0,
                     span: *span,
                 })
             };

@@ -65,8 +65,8 @@ impl Plan {
 
         let describe = |problem: &Problem| {
             let index = problem.span.range().start.checked_sub(1);
-            let step = index.and_then(|index| names.get_index(index));
-            let step = step.map(|(name, _)| format!("in the emitted step {}: ", quoted(name)));
+            let step = index.and_then(|index| names.keys().nth(index));
+            let step = step.map(|name| format!("in the emitted step {}: ", quoted(name)));
             let help = problem.help.as_ref().map(|help| format!(" ({help})"));
             let (step, help) = (step.unwrap_or_default(), help.unwrap_or_default());
             escape(&format!("{step}{}{help}", problem.message))

@@ -27,7 +27,7 @@ impl Plan {
                 faults.extend(input.schema.describe_faults("inputs", path, value));
             }
             match given.get(name).or(input.default.as_ref()) {
-                Some(value) => drop(inputs.insert(name.clone(), value.clone())),
+                Some(value) => inputs.insert(name.clone(), value.clone()),
                 None => faults.push(escape(&format!("the input {} is missing", quoted(name)))),
             }
         }

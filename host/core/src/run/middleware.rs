@@ -97,25 +97,30 @@ impl State {
 pub async fn do_chores(world: World) {
     loop {
         world.until_told(|state| !state.chores.are_done()).await;
-        let chore = world.with(|state| state.chores.queue[0].clone());
-        match &chore {
-            Chore::Init(hooks) => _ = hooks.init(&world, ROOT).await,
-            Chore::Halt(hooks) => hooks.halt(&world).await,
-            Chore::Event(site, args) => {
-                for target in site.watchers.iter() {
-                    let outcome = call_hook(&world, site, "event", target, args.clone()).await;
-                    outcome.map_or_else(|error| log_failure(&world, &error), drop);
-                }
+        // Boxed, as is all that most runs never do, so that they need not make room for it.
+        Box::pin(do_first_chore(&world)).await;
+    }
+}
+
+async fn do_first_chore(world: &World) {
+    let chore = world.with(|state| state.chores.queue[0].clone());
+    match &chore {
+        Chore::Init(hooks) => _ = hooks.init(world, ROOT).await,
+        Chore::Halt(hooks) => hooks.halt(world).await,
+        Chore::Event(site, args) => {
+            for target in site.watchers.iter() {
+                let outcome = call_hook(world, site, "event", target, args.clone()).await;
+                outcome.map_or_else(|error| log_failure(world, &error), drop);
             }
         }
-        world.with(|state| {
-            state.chores.queue.pop_front();
-            state.chores.inits -= usize::from(matches!(chore, Chore::Init(_)));
-            if state.chores.are_done() {
-                state.tell_watchers();
-            }
-        });
     }
+    world.with(|state| {
+        state.chores.queue.pop_front();
+        state.chores.inits -= usize::from(matches!(chore, Chore::Init(_)));
+        if state.chores.are_done() {
+            state.tell_watchers();
+        }
+    });
 }
 
 impl Hooks {

@@ -57,10 +57,22 @@ impl Run {
 
     /// Moves the run on. A refused record changes nothing and must not be journaled.
     pub fn apply(&mut self, record: Record) -> Result<Output, Refusal> {
-        if self.world.with(|state| state.accept(record))? {
+        let mut output = Output::default();
+        self.apply_onto(record, &mut output).map(|()| output)
+    }
+
+    /// As [`apply`](Self::apply), adding to what `output` holds.
+    pub fn apply_onto(&mut self, record: Record, output: &mut Output) -> Result<(), Refusal> {
+        let accepted = self.world.with(|state| {
+            std::mem::swap(&mut state.output, output);
+            state.accept(record)
+        });
+        if accepted == Ok(true) {
             self.world.work();
         }
-        Ok(self.world.with(|state| std::mem::take(&mut state.output)))
+        self.world
+            .with(|state| std::mem::swap(&mut state.output, output));
+        accepted.map(drop)
     }
 
     /// Its workflow.

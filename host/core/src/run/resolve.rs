@@ -124,6 +124,9 @@ impl<'a> Resolution<'a> {
 
     /// The expressions that are left for the sandbox, and the map of variables that they read.
     pub fn question(&self, variables: &dyn Variables) -> Option<(Vec<Name>, Json)> {
+        if self.values.iter().all(Option::is_some) {
+            return None;
+        }
         let expressions = self.template.expressions().iter().zip(&self.values);
         let open = expressions
             .filter(|(_, value)| value.is_none())
@@ -132,15 +135,8 @@ impl<'a> Resolution<'a> {
             .clone()
             .map(|expression| expression.source.clone())
             .collect();
-        (!sources.is_empty()).then(|| {
-            (
-                sources,
-                capture(
-                    open.flat_map(|expression| &expression.references),
-                    variables,
-                ),
-            )
-        })
+        let read = open.flat_map(|expression| &expression.references);
+        Some((sources, capture(read, variables)))
     }
 
     /// The value, given the sandbox's answers. Text longer than `limit` is refused before it is made.
@@ -259,7 +255,10 @@ impl Resolver<'_> {
                 .any(|reference| holds_secrets(&reference.root))
         };
 
-        let mut arguments = Arguments::plain(Json::empty_map());
+        let mut arguments = Arguments::default();
+        if call.with.is_none() {
+            arguments.args = Json::empty_map();
+        }
         for (template, value) in [
             (&call.with, &mut arguments.args),
             (&call.options, &mut arguments.options),

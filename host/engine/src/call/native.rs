@@ -75,7 +75,7 @@ pub fn call_step(
     Ok(Box::pin(async move { outcome_of(work, &masker).await }))
 }
 
-pub async fn call_hook(context: Arc<Context>, invocation: Box<Invocation>) -> Result<Reply, Error> {
+pub async fn call_hook(context: Arc<Context>, invocation: Arc<Invocation>) -> Result<Reply, Error> {
     let masker = context
         .powers()
         .await

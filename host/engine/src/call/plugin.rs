@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use backstitch_core::run::{Function, Invocation, Outcome, Redactor, Reply};
+use backstitch_core::run::{Arguments, Function, Invocation, Outcome, Redactor, Reply};
 use backstitch_core::{Failure, Json, Name, code};
 use backstitch_sandbox::{Phase, Request};
 use futures::future::{BoxFuture, OptionFuture};
+use serde_json::{Map, Value};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
@@ -48,22 +49,23 @@ impl WaitingWrappers {
 }
 
 pub async fn call(
-    context: Arc<Context>,
-    invocation: Box<Invocation>,
-    redactor: Redactor,
+    context: &Arc<Context>,
+    invocation: &Invocation,
+    redactor: &Redactor,
 ) -> Result<Reply, Error> {
     let _turn = match &context.driving.pool {
         Some(pool) => pool.turn().await,
         None => None,
     };
-    let mut ongoing = match context.wrappers.take(&invocation) {
+    let mut ongoing = match context.wrappers.take(invocation) {
         Some(ongoing) => ongoing,
-        None => match begin(&context, &invocation, redactor).await? {
+        None => match begin(context, invocation, redactor).await? {
             Ok(ongoing) => ongoing,
             Err(failure) => return Ok(Reply::Returned(Outcome::Refused(failure), Vec::new())),
         },
     };
-    let (began, time_left) = (Instant::now(), ongoing.time_left);
+    let time_left = ongoing.time_left;
+    let began = time_left.map(|_| Instant::now());
     let outcome = tokio::select! {
         biased;
         outcome = &mut ongoing.answer => outcome,
@@ -83,8 +85,9 @@ pub async fn call(
             .try_acquire_owned()
         && ongoing.slot.as_mut().is_none_or(Slot::try_to_idle)
     {
-        ongoing.time_left = time_left.map(|left| left.saturating_sub(began.elapsed()));
-        locked(&context.wrappers.0).insert(invocation.key, (ongoing, permit));
+        ongoing.time_left =
+            (time_left.zip(began)).map(|(left, began)| left.saturating_sub(began.elapsed()));
+        locked(&context.wrappers.0).insert(invocation.key.clone(), (ongoing, permit));
     }
     Ok(Reply::Returned(outcome, logs))
 }
@@ -92,7 +95,7 @@ pub async fn call(
 async fn begin(
     context: &Arc<Context>,
     invocation: &Invocation,
-    redactor: Redactor,
+    redactor: &Redactor,
 ) -> Result<Result<Ongoing, Failure>, Error> {
     let powers = match context.powers().await {
         Ok(powers) => powers,
@@ -112,31 +115,42 @@ async fn begin(
             target.plugin
         ))
     })?;
-    let access = plugin.access(invocation.is_backward).clone();
-    let [args, options] = match unseal(context, &access, &invocation.arguments).await? {
-        Ok([args, Json::Null]) => [args, Json::empty_map()],
-        Ok(both) => both,
-        Err(failure) => return Ok(Err(failure)),
+    let access = plugin.access(invocation.is_backward);
+    let unsealed;
+    let (args, options) = match &invocation.arguments {
+        Arguments {
+            args,
+            options,
+            sealed: None,
+        } => (args, options),
+        sealed => {
+            unsealed = match Box::pin(unseal(context, access, sealed)).await? {
+                Ok(both) => both,
+                Err(failure) => return Ok(Err(failure)),
+            };
+            (&unsealed[0], &unsealed[1])
+        }
     };
+    let options = Some(options).filter(|options| !options.is_null());
     let host = Arc::new(CallHost::new(
         context,
         invocation,
-        redactor,
+        redactor.clone(),
         access.masker().clone(),
     ));
     let timeout = invocation.timeout.unwrap_or(DEFAULT_TIMEOUT);
 
-    let Some(component) = plugin.component.clone() else {
+    if plugin.component.is_none() {
         let call = crate::native::Call {
-            args: (&args).into(),
-            options: (&options).into(),
+            args: args.into(),
+            options: options.map_or_else(|| Value::Object(Map::new()), Value::from),
             context: (&invocation.context).into(),
             run_id: context.id().to_string(),
             path: path.to_string(),
             attempt: *attempt,
             idempotency_key: invocation.key.to_string(),
             host: host.clone(),
-            access,
+            access: access.clone(),
         };
         let answer = native::call_step(context, &plugin.name, invocation, call)?;
         return Ok(Ok(Ongoing {
@@ -146,7 +160,7 @@ async fn begin(
             time_left: Some(timeout),
             slot: None,
         }));
-    };
+    }
     let account = context.engine.account();
     let is_rollback = invocation.is_backward
         || matches!(
@@ -156,37 +170,34 @@ async fn begin(
     let slot = OptionFuture::from(account.map(|account| account.call_slot(is_rollback))).await;
     let traceparent = account.and_then(|account| account.watcher().traceparent());
     let traceparent = traceparent.or_else(|| context.header.traceparent.clone());
-    let meta = Json::object(traceparent.map(|text| ("traceparent", text.into())));
+    let meta = traceparent.map(|text| Json::object([("traceparent", text.into())]));
+    let or_empty = |map: Option<&Json>| map.map_or_else(|| "{}".into(), Json::to_json);
     let call = backstitch_sandbox::Call {
-        step: target.step.to_string(),
+        step: (*target.step).into(),
         args: args.to_json(),
-        options: options.to_json(),
+        options: or_empty(options),
         context: invocation.context.to_json(),
-        run_id: context.id().to_string(),
-        path: path.to_string(),
+        run_id: (**context.id()).into(),
+        path: (**path).into(),
         attempt: *attempt,
-        idempotency_key: invocation.key.to_string(),
-        meta: meta.to_json(),
+        idempotency_key: (*invocation.key).into(),
+        meta: or_empty(meta.as_ref()),
     };
     let phase = match &invocation.function {
         Function::Run | Function::Wrap(_) => Phase::Run,
         Function::Compensate(reason) => Phase::Compensate(to_wire(reason)),
         Function::Undo(result) => Phase::Undo(result.to_json()),
     };
-    let (warm, guest_host) = (plugin.warm.clone(), host.clone());
+    let request = Request {
+        call,
+        phase,
+        timeout,
+    };
+    let (plugin, is_backward, guest_host) = (plugin.clone(), invocation.is_backward, host.clone());
     let answer = Box::pin(async move {
-        let reply = component
-            .call(
-                &access,
-                warm.as_ref(),
-                Request {
-                    call,
-                    phase,
-                    timeout,
-                },
-                guest_host,
-            )
-            .await;
+        let (access, warm) = (plugin.access(is_backward), plugin.warm.as_ref());
+        let component = plugin.component.as_ref().expect("it is not native");
+        let reply = component.call(access, warm, request, guest_host).await;
         read_outcome(reply.outcome, access.masker())
     });
     Ok(Ok(Ongoing {

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use backstitch_core::Name;
 use backstitch_core::load::{Allow, Reuse};
 use backstitch_sandbox::{Access, Connections, Origin, Secrets, Warm};
+use foldhash::fast::RandomState;
 
 use crate::drive::Header;
 use crate::hosting::Account;
@@ -18,7 +19,7 @@ pub struct Powers {
     /// All that the run was granted, before any `allow`.
     pub operator: Access,
     /// By id.
-    pub plugins: HashMap<Name, Arc<Empowered>>,
+    pub plugins: HashMap<Name, Arc<Empowered>, RandomState>,
 }
 
 pub struct Empowered {
@@ -71,7 +72,7 @@ impl Powers {
         let operator = open(granted.sandbox.clone())?;
         let mut for_the_run = None;
 
-        let mut plugins = HashMap::new();
+        let mut plugins = HashMap::default();
         for plugin in &workflow.0.declared {
             let access = if plugin.allow == Allow::default() {
                 operator.clone()

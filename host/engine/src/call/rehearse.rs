@@ -10,13 +10,13 @@ use crate::{Error, Rehearsal};
 pub async fn call(
     rehearsal: Arc<dyn Rehearsal>,
     context: Arc<Context>,
-    invocation: Box<Invocation>,
+    invocation: Arc<Invocation>,
     redactor: Redactor,
 ) -> Result<Reply, Error> {
     if let Some(outcome) = rehearsal.mock(&invocation) {
         return Ok(Reply::Returned(outcome, Vec::new()));
     }
-    let call = || super::call(context.clone(), invocation.clone(), redactor.clone());
+    let call = || super::call(&context, &invocation, &redactor);
     let first = call().await?;
     let Some(once) = success(&first).filter(|_| rehearsal.repeats(&invocation)) else {
         return Ok(first);

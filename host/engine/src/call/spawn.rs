@@ -11,14 +11,14 @@ use crate::{Error, Status};
 
 pub async fn call(
     context: Arc<Context>,
-    invocation: Box<Invocation>,
+    invocation: Arc<Invocation>,
     redactor: Redactor,
 ) -> Result<Reply, Error> {
     // The id is shown, so the child's keys must not follow from it.
     let id: Name = hex::encode(&Sha256::digest(invocation.key.as_bytes())[..13]).into();
     let outcome = match invocation.function {
         Function::Undo(_) => undo(&context, &id).await?,
-        _ => start(&context, id, *invocation, redactor).await?,
+        _ => start(&context, id, Arc::unwrap_or_clone(invocation), redactor).await?,
     };
     Ok(Reply::Returned(outcome, Vec::new()))
 }

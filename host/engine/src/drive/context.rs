@@ -56,8 +56,10 @@ impl Context {
 
     /// Loads the run's plugins, reads its secrets and opens its folders. A cancel needs none of that.
     pub async fn powers(&self) -> Result<&Powers, Error> {
-        self.powers
-            .get_or_try_init(|| Box::pin(Powers::new(&self.engine, &self.workflow, &self.header)))
-            .await
+        if let Some(powers) = self.powers.get() {
+            return Ok(powers);
+        }
+        let load = || Powers::new(&self.engine, &self.workflow, &self.header);
+        Box::pin(self.powers.get_or_try_init(load)).await
     }
 }

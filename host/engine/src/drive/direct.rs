@@ -58,17 +58,13 @@ impl Engine {
             let (link, seat) = self.link_or_seat(&row.id);
             let answer = link.send(order.clone());
             if let Some(seat) = seat {
-                tokio::spawn(self.fairly(self.clone().take_over(
-                    row.clone(),
-                    seat,
-                    driving.clone(),
-                )));
+                self.spawn(self.clone().take_over(row.clone(), seat, driving.clone()));
             }
             match answer.await {
                 // That driver was about to store a run with the same id.
-                Ok(Answer::Taken) => _ = link.clone().ending().await,
+                Ok(Answer::Taken) => _ = link.ending().await,
                 Ok(answer) => return (link, answer),
-                Err(_) if let Err(error) = link.clone().ending().await => {
+                Err(_) if let Err(error) = link.ending().await => {
                     return (link, Answer::Failed(error));
                 }
                 Err(_) => {}
@@ -105,7 +101,7 @@ impl Engine {
         Box::pin(async move {
             let ending = match self.recover(&row, driving).await {
                 Ok(Some((context, run, stored))) => {
-                    _ = seat.key.set(row.key);
+                    seat.set_key(row.key);
                     // A server's sweep finds them, and leaves those that are parked.
                     if run.status().is_active() && self.account().is_none() {
                         self.wake_children(&row, &context.driving).await;
@@ -116,7 +112,7 @@ impl Engine {
                 }
                 other => other.map(|_| None),
             };
-            while let Ok(Request::Order(_, reply)) = seat.mailbox.try_recv() {
+            while let Some(Request::Order(_, reply)) = seat.try_request() {
                 _ = reply.send(
                     ending
                         .clone()

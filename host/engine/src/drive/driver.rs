@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch_core::run::{self, Command, Event, Notice, Record, Refusal, Report, Ticket, Time};
+use backstitch_core::run::{self, Command, Event, Output, Record, Refusal, Report, Time};
 use backstitch_store::{Append, Created, NewRun, Release};
 use futures::future::BoxFuture;
 use tokio::sync::oneshot;
@@ -27,6 +27,9 @@ const MAX_DEFERRAL: Duration = Duration::from_millis(5);
 /// Timers are set by the wall clock, which may be changed, or run on while the machine sleeps.
 const MAX_SLEEP: Duration = Duration::from_secs(10);
 
+/// How many commands are carried out on the driver's own task before it lets other tasks go first.
+const MAX_STREAK: u32 = 64;
+
 /// A report with more entries than this is stored only when the status changes.
 const SMALL_REPORT: usize = 64;
 
@@ -43,8 +46,7 @@ pub struct Driver {
 
     /// The next write, and what waits for it.
     batch: Append,
-    held: Vec<(Ticket, Command)>,
-    notices: Vec<Notice>,
+    held: Output,
     answers: Vec<(oneshot::Sender<Answer>, Answer)>,
     reported: Option<Report>,
 
@@ -59,8 +61,8 @@ pub struct Driver {
 
 impl Driver {
     /// `run` has had `stored` records applied.
-    pub fn new(context: Arc<Context>, run: run::Run, stored: u64, seat: Seat) -> Self {
-        Self {
+    pub fn new(context: Arc<Context>, run: run::Run, stored: u64, seat: Seat) -> Box<Self> {
+        Box::new(Self {
             halt_at: context
                 .driving
                 .halting
@@ -78,22 +80,21 @@ impl Driver {
                 from: stored,
                 ..Append::default()
             },
-            held: Vec::new(),
-            notices: Vec::new(),
+            held: Output::default(),
             answers: Vec::new(),
             reported: None,
             work: Work::default(),
             cut_off_at: None,
             write_by: None,
-        }
+        })
     }
 
     /// Boxed, since it is large and would be copied at each hand-over.
-    pub fn drive(self) -> BoxFuture<'static, ()> {
+    pub fn drive(self: Box<Self>) -> BoxFuture<'static, ()> {
         Box::pin(self.drive_to_rest())
     }
 
-    async fn drive_to_rest(mut self) {
+    async fn drive_to_rest(mut self: Box<Self>) {
         let span = tracing::info_span!(
             "run",
             id = &**self.context.id(),
@@ -126,9 +127,10 @@ impl Driver {
     }
 
     async fn turn_until_rest(&mut self) -> Ending {
+        let mut streak = 0;
         loop {
             self.take_in().await?;
-            if self.rehearse().await? {
+            if self.context.driving.rehearsal.is_some() && Box::pin(self.rehearse()).await? {
                 continue;
             }
             let release = self.release();
@@ -149,7 +151,10 @@ impl Driver {
             if let Some(answered) = self.work.try_alone() {
                 self.take_reply(answered)?;
                 // A chain of these might otherwise never give its thread up.
-                tokio::task::coop::consume_budget().await;
+                streak = (streak + 1) % MAX_STREAK;
+                if streak == 0 {
+                    tokio::task::yield_now().await;
+                }
             } else {
                 self.work.start(&self.context.engine);
                 self.wait().await?;
@@ -166,34 +171,28 @@ impl Driver {
     }
 
     pub fn apply(&mut self, event: Event) -> Result<(), Refusal> {
-        self.run.check(&event)?;
-        if !std::mem::replace(&mut self.is_moving, true)
-            && (self.run.has_requests() || self.run.is_suspended())
-        {
-            self.apply(Event::Crashed)?;
-        }
-        self.time = self.now();
-        let record = Record(self.time, event);
-        let output = self.run.apply(record.clone())?;
-        self.batch.records.push(record);
-        self.batch.changes.extend(output.changes);
-        self.notices.extend(output.notices);
-        for ticket in output.abandoned {
-            self.held.retain(|(held, _)| *held != ticket);
-            self.work.abandon(ticket);
-        }
-        for (ticket, command) in output.commands {
-            match command {
-                Command::Evaluate(..) => self.dispatch(ticket, command),
-                _ => self.held.push((ticket, command)),
+        if !self.is_moving {
+            self.run.check(&event)?;
+            self.is_moving = true;
+            if self.run.has_requests() || self.run.is_suspended() {
+                self.apply(Event::Crashed)?;
             }
         }
+        let (record, earlier) = (Record(self.now(), event), self.held.commands.len());
+        self.run.apply_onto(record.clone(), &mut self.held)?;
+        self.time = record.0;
+        self.batch.records.push(record);
+        self.batch.changes.append(&mut self.held.changes);
+        let is_evaluation = |(_, command): &mut (_, _)| matches!(command, Command::Evaluate(..));
+        for (ticket, command) in self.held.commands.extract_if(earlier.., is_evaluation) {
+            self.work
+                .add(&self.context, ticket, command, self.run.redactor());
+        }
+        for ticket in self.held.abandoned.drain(..) {
+            self.held.commands.retain(|(held, _)| *held != ticket);
+            self.work.abandon(ticket);
+        }
         Ok(())
-    }
-
-    fn dispatch(&mut self, ticket: Ticket, command: Command) {
-        self.work
-            .add(&self.context, ticket, command, self.run.redactor());
     }
 
     /// Applies all that has happened since the last turn.
@@ -216,20 +215,9 @@ impl Driver {
         }
         // Until their answers are stored, signals would be read again.
         if self.batch.answers.is_empty() && std::mem::take(&mut self.has_signals) {
-            let (store, run) = (
-                self.context.engine.shared.store.clone(),
-                self.context.claim().run,
-            );
-            for signal in patiently(|| store.signals())
-                .await?
-                .into_iter()
-                .filter(|signal| signal.run == run)
-            {
-                let answer = self.obey(Order::from_signal(signal.event)).await;
-                self.batch.answers.push((signal.key, answer.for_signal()));
-            }
+            Box::pin(self.take_signals()).await?;
         }
-        while let Ok(request) = self.seat.mailbox.try_recv() {
+        while let Some(request) = self.seat.try_request() {
             self.take_request(request).await;
         }
 
@@ -242,20 +230,30 @@ impl Driver {
             _ = self.apply(Event::Suspend);
         }
 
-        let now = Instant::now();
-        if self.is_moving && self.halt_at.take_if(|time| *time <= now).is_some() {
+        let has_come = |time: &mut Instant| *time <= Instant::now();
+        if self.is_moving && self.halt_at.take_if(has_come).is_some() {
             _ = self.apply(Event::Halt);
         }
-        if self.cut_off_at.take_if(|time| *time <= now).is_some() {
+        if self.cut_off_at.take_if(has_come).is_some() {
             _ = self.apply(Event::CutOff);
         }
         // With no grace at all, a call that cannot be cut off would have this loop spin.
-        let grace = || now.checked_add(self.context.driving.halting.timeout.max(POLL));
+        let grace = || Instant::now().checked_add(self.context.driving.halting.timeout.max(POLL));
         self.cut_off_at = self
             .run
             .is_winding_down()
             .then(|| self.cut_off_at.or_else(grace))
             .flatten();
+        Ok(())
+    }
+
+    async fn take_signals(&mut self) -> Result<(), Error> {
+        let (context, run) = (self.context.clone(), self.context.claim().run);
+        let signals = patiently(|| context.engine.store().signals()).await?;
+        for signal in signals.into_iter().filter(|signal| signal.run == run) {
+            let answer = self.obey(Order::from_signal(signal.event)).await;
+            self.batch.answers.push((signal.key, answer.for_signal()));
+        }
         Ok(())
     }
 
@@ -294,11 +292,10 @@ impl Driver {
     }
 
     fn can_defer_write(&mut self) -> bool {
-        let now = Instant::now();
-        self.work.is_evaluating()
-            && self.held.is_empty()
-            && !self.has_signals
-            && now < *self.write_by.get_or_insert(now + MAX_DEFERRAL)
+        self.work.is_evaluating() && self.held.commands.is_empty() && !self.has_signals && {
+            let now = Instant::now();
+            now < *self.write_by.get_or_insert(now + MAX_DEFERRAL)
+        }
     }
 
     /// Stores the batch, and lets go of what waited for it. Gives false if a new run's id is taken.
@@ -331,18 +328,10 @@ impl Driver {
                 .for_each(|(reply, _)| _ = reply.send(Answer::Taken));
             return Ok(false);
         }
-        let from = self.batch.from + self.batch.records.len() as u64;
-        let written = std::mem::replace(
-            &mut self.batch,
-            Append {
-                from,
-                ..Append::default()
-            },
-        );
         // Observers hear of a run before its events, and of a rollback or an end after their causes.
         let status_comes_first =
             status.is_active() && (self.reported.is_none() || status != Status::RollingBack);
-        self.reported = written.report.or(self.reported.take());
+        self.reported = self.batch.move_on().or(self.reported.take());
 
         let (engine, id) = (&self.context.engine, self.context.id());
         let tell_status = || {
@@ -353,13 +342,15 @@ impl Driver {
             })
         };
         (is_new_status && status_comes_first).then(tell_status);
-        self.notices
+        self.held
+            .notices
             .drain(..)
             .for_each(|notice| tell(id, notice, |update| engine.observe(update)));
         (is_new_status && !status_comes_first).then(tell_status);
-        std::mem::take(&mut self.held)
-            .into_iter()
-            .for_each(|(ticket, command)| self.dispatch(ticket, command));
+        for (ticket, command) in self.held.commands.drain(..) {
+            self.work
+                .add(&self.context, ticket, command, self.run.redactor());
+        }
         self.answers
             .drain(..)
             .for_each(|(reply, answer)| _ = reply.send(answer));
@@ -377,7 +368,8 @@ impl Driver {
         let Created::New(claim) = patiently(|| store.create(&new, batch)).await? else {
             return Ok(false);
         };
-        _ = (self.context.claim.set(claim), self.seat.key.set(claim.run));
+        _ = self.context.claim.set(claim);
+        self.seat.set_key(claim.run);
         Ok(true)
     }
 
@@ -414,7 +406,7 @@ impl Driver {
             biased;
             error = context.lost(), if self.unborn.is_none() => return Err(error),
             Some(answered) = self.work.next() => self.take_reply(answered)?,
-            Some(request) = self.seat.mailbox.recv() => self.take_request(request).await,
+            request = self.seat.request() => self.take_request(request).await,
             () = async { tokio::time::sleep_until(alarm.unwrap_or_else(Instant::now)).await }, if alarm.is_some() => {}
             () = async { context.engine.shared.drivers.ended.notified().await }, if wants_lock => {}
         }

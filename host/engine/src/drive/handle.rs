@@ -62,7 +62,7 @@ impl RunHandle {
     pub async fn wait(&self) -> Result<Run, Error> {
         let (engine, mut link) = (&self.engine, self.link.clone());
         loop {
-            if let Some(mut link) = link.take().or_else(|| engine.link(&self.id))
+            if let Some(link) = link.take().or_else(|| engine.link(&self.id))
                 && let Some(run) = link.ending().await?
             {
                 return Ok(run);

@@ -40,14 +40,11 @@ impl Launch {
             .map_err(Error::Inputs)?;
         let context = object("the context", start.context)?;
         let max_value = start.limits.0.max_value;
-        let values = inputs
-            .as_map()
-            .into_iter()
-            .flatten()
-            .map(|(name, value)| (format!("the input `{name}`"), value));
-        if let Some((what, _)) = values
-            .chain([("the context".into(), &context)])
+        let mut values = inputs.as_map().into_iter().flatten();
+        if let Some(what) = values
             .find(|(_, value)| value.size() > max_value)
+            .map(|(name, _)| format!("the input `{name}`"))
+            .or_else(|| (context.size() > max_value).then(|| "the context".into()))
         {
             return Err(Error::Invalid(format!(
                 "{what} is larger than the limit of {max_value} bytes; pass less data, or raise --max-value"
@@ -80,7 +77,7 @@ impl Launch {
             id: start
                 .id
                 .map_or_else(|| generate_id(engine, for_id), Name::from),
-            seed: hex::encode(seed).into(),
+            seed: in_hex(seed),
             inputs,
             context,
             concurrency: start.concurrency,
@@ -119,29 +116,36 @@ fn generate_id(engine: &Engine, random: &[u8]) -> Name {
     let time = (0..10)
         .rev()
         .map(|place| (milliseconds >> (5 * place)) as u8);
-    time.chain(random.iter().copied())
-        .map(|digit| char::from(DIGITS[usize::from(digit % 32)]))
-        .collect::<String>()
-        .into()
+    let mut id = [0; 26];
+    for (place, digit) in id.iter_mut().zip(time.chain(random.iter().copied())) {
+        *place = DIGITS[usize::from(digit % 32)];
+    }
+    String::from_utf8_lossy(&id).as_ref().into()
+}
+
+fn in_hex(seed: &[u8]) -> Name {
+    let mut digits = [0; 32];
+    hex::encode_to_slice(seed, &mut digits).expect("a seed has 16 bytes");
+    String::from_utf8_lossy(&digits).as_ref().into()
 }
 
 impl Engine {
     /// Boxed, since a run launches those that it spawns.
     pub(crate) fn launch(&self, launch: Launch) -> BoxFuture<'_, Result<RunHandle, Error>> {
+        let Launch {
+            workflow,
+            header,
+            driving,
+            is_generated,
+            parent,
+        } = launch;
+        let context = Arc::new(Context::new(self.clone(), workflow, header, driving));
         Box::pin(async move {
-            let Launch {
-                workflow,
-                header,
-                driving,
-                is_generated,
-                parent,
-            } = launch;
-            let context = Arc::new(Context::new(self.clone(), workflow, header, driving));
             loop {
                 if let Some(handle) = self.try_to_create(&context, is_generated, parent).await? {
                     return Ok(handle);
                 }
-                if let Some(handle) = self.try_to_attach(&context).await? {
+                if let Some(handle) = Box::pin(self.try_to_attach(&context)).await? {
                     return Ok(handle);
                 }
                 // Another caller in this process is about to store it.
@@ -160,6 +164,7 @@ impl Engine {
             workflow, header, ..
         } = &**context;
         context.powers().await?;
+        let pin = self.code(workflow).await?.pin.clone();
         let run = header.machine(workflow)?;
         let new = NewRun {
             tenant: self.tenant.name.clone(),
@@ -171,18 +176,18 @@ impl Engine {
                 .unwrap_or(&run.plan().name)
                 .clone(),
             parent,
-            pin: self.code(workflow).await?.pin.clone(),
+            pin,
             header: serde_json::to_string(header).map_err(|error| {
                 Error::Invalid(format!("the run's grants cannot be stored: {error}"))
             })?,
         };
-        let (mut link, Some(seat)) = self.link_or_seat(context.id()) else {
+        let (link, Some(seat)) = self.link_or_seat(context.id()) else {
             return Ok(None);
         };
         let answer = link.send(Order::Resume(None));
         let mut driver = Driver::new(context.clone(), run, 0, seat);
         driver.unborn = Some(new);
-        tokio::spawn(self.fairly(driver.drive()));
+        self.spawn(driver.drive());
         match answer.await {
             Ok(Answer::Done) => Ok(Some(RunHandle::new(
                 self.clone(),

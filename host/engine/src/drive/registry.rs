@@ -1,13 +1,13 @@
 //! The drivers in this process, and how to reach them.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use backstitch_core::Name;
 use backstitch_store::{News, RunKey};
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::sync::{Notify, oneshot};
 
 use super::POLL;
 use super::orders::{Answer, Order, Request};
@@ -18,6 +18,8 @@ use crate::{Engine, Error, Run, locked};
 pub struct Drivers {
     /// By tenant and id, which unlike its key are known before a run is stored.
     links: Mutex<HashMap<(Name, Name), Link>>,
+    /// How many those are, which each write asks.
+    count: AtomicUsize,
     is_polling: AtomicBool,
     /// Told whenever a driver ends, which may have freed a lock.
     pub(super) ended: Notify,
@@ -25,10 +27,16 @@ pub struct Drivers {
 
 /// The way to one driver.
 #[derive(Clone)]
-pub struct Link {
-    mailbox: mpsc::UnboundedSender<Request>,
-    ending: watch::Receiver<Option<Ending>>,
-    key: Arc<OnceLock<RunKey>>,
+pub struct Link(Arc<Desk>);
+
+#[derive(Default)]
+struct Desk {
+    key: OnceLock<RunKey>,
+    /// It stays empty once there is an ending.
+    mail: Mutex<VecDeque<Request>>,
+    has_mail: Notify,
+    ending: OnceLock<Ending>,
+    has_ended: Notify,
 }
 
 /// How a driver ended. `Ok(None)` if the run is, or will be, in another's hands.
@@ -38,16 +46,14 @@ pub type Ending = Result<Option<Run>, Error>;
 pub struct Seat {
     engine: Engine,
     id: (Name, Name),
-    pub mailbox: mpsc::UnboundedReceiver<Request>,
-    pub key: Arc<OnceLock<RunKey>>,
-    /// What to tell those who wait. A driver that is dropped or panics leaves this as it is.
-    ending: Ending,
-    watchers: watch::Sender<Option<Ending>>,
+    desk: Arc<Desk>,
+    /// What to tell those who wait. A driver that is dropped or panics leaves nothing here.
+    ending: Option<Ending>,
 }
 
 impl Drivers {
     pub fn count(&self) -> usize {
-        locked(&self.links).len()
+        self.count.load(Ordering::Relaxed)
     }
 }
 
@@ -55,34 +61,69 @@ impl Link {
     /// The answer is lost if the driver ends before it reads the order.
     pub fn send(&self, order: Order) -> oneshot::Receiver<Answer> {
         let (reply, answer) = oneshot::channel();
-        _ = self.mailbox.send(Request::Order(order, reply));
+        self.post(Request::Order(order, reply));
         answer
     }
 
-    pub async fn ending(&mut self) -> Ending {
-        let ending = self.ending.wait_for(Option::is_some).await;
-        ending
-            .ok()
-            .and_then(|ending| ending.clone())
-            .unwrap_or(Ok(None))
+    fn post(&self, request: Request) {
+        let mut mail = locked(&self.0.mail);
+        mail.extend(self.0.ending.get().is_none().then_some(request));
+        drop(mail);
+        self.0.has_mail.notify_one();
+    }
+
+    pub async fn ending(&self) -> Ending {
+        loop {
+            let ended = self.0.has_ended.notified();
+            match self.0.ending.get() {
+                Some(ending) => return ending.clone(),
+                None => ended.await,
+            }
+        }
     }
 }
 
 impl Seat {
+    /// From here on the driver hears of the run's signals.
+    pub fn set_key(&self, key: RunKey) {
+        _ = self.desk.key.set(key);
+    }
+
+    pub fn try_request(&self) -> Option<Request> {
+        locked(&self.desk.mail).pop_front()
+    }
+
+    pub async fn request(&self) -> Request {
+        loop {
+            match self.try_request() {
+                Some(request) => return request,
+                None => self.desk.has_mail.notified().await,
+            }
+        }
+    }
+
     pub fn leave(&mut self, ending: Ending) {
-        self.ending = ending;
+        self.ending = Some(ending);
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        if let Err(error) = &self.ending {
+        let ending = self.ending.take().unwrap_or_else(|| {
+            Err(Error::Unavailable(
+                "the run's driver stopped unexpectedly; the run can be resumed".into(),
+            ))
+        });
+        if let Err(error) = &ending {
             self.engine.set_back(&self.id.1, error);
         }
         let drivers = &self.engine.shared.drivers;
         locked(&drivers.links).remove(&self.id);
-        self.watchers
-            .send_replace(Some(std::mem::replace(&mut self.ending, Ok(None))));
+        drivers.count.fetch_sub(1, Ordering::Relaxed);
+        _ = self.desk.ending.set(ending);
+        let unread = std::mem::take(&mut *locked(&self.desk.mail));
+        drop(unread);
+        self.desk.has_ended.notify_waiters();
         drivers.ended.notify_waiters();
     }
 }
@@ -102,28 +143,17 @@ impl Engine {
             Entry::Occupied(link) => return (link.get().clone(), None),
             Entry::Vacant(vacancy) => vacancy,
         };
-        let ((sender, mailbox), (watchers, ending)) =
-            (mpsc::unbounded_channel(), watch::channel(None));
-        let link = vacancy
-            .insert(Link {
-                mailbox: sender,
-                ending,
-                key: Arc::default(),
-            })
-            .clone();
+        let link = vacancy.insert(Link(Arc::default())).clone();
+        drivers.count.fetch_add(1, Ordering::Relaxed);
         if !drivers.is_polling.swap(true, Ordering::SeqCst) {
             tokio::spawn(pass_on_signals(Arc::downgrade(&self.shared)));
         }
-        let ending = Err(Error::Unavailable(
-            "the run's driver stopped unexpectedly; the run can be resumed".into(),
-        ));
+        drop(links);
         let seat = Seat {
             engine: self.clone(),
             id,
-            mailbox,
-            key: link.key.clone(),
-            ending,
-            watchers,
+            desk: link.0.clone(),
+            ending: None,
         };
         (link, Some(seat))
     }
@@ -172,12 +202,12 @@ async fn pass_on_signals(shared: Weak<Shared>) {
             let is_wanted = |link: &&Link| {
                 signals
                     .iter()
-                    .any(|signal| Some(&signal.run) == link.key.get())
+                    .any(|signal| Some(&signal.run) == link.0.key.get())
             };
             locked(&shared.drivers.links)
                 .values()
                 .filter(is_wanted)
-                .for_each(|link| _ = link.mailbox.send(Request::ReadSignals));
+                .for_each(|link| link.post(Request::ReadSignals));
         }
     }
 }

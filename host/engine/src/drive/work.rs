@@ -1,13 +1,14 @@
 //! The commands that a driver is carrying out.
 
 use std::collections::HashMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use backstitch_core::run::{Command, Redactor, Reply, Ticket};
+use foldhash::fast::FixedState;
 use futures::FutureExt;
-use futures::future::BoxFuture;
-use tokio::task::{AbortHandle, JoinError, JoinSet};
+use futures::future::{AbortHandle, BoxFuture, abortable};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tracing::Instrument;
 
 use super::Context;
@@ -18,10 +19,11 @@ pub type Answered = Result<(Ticket, Reply), Error>;
 #[derive(Default)]
 pub struct Work {
     unstarted: Vec<Job>,
-    tasks: JoinSet<Answered>,
     /// With whether each is an evaluation.
-    in_flight: HashMap<Ticket, (AbortHandle, bool)>,
+    in_flight: HashMap<Ticket, (AbortHandle, bool), FixedState>,
     evaluations: usize,
+    /// Made for the first task. Each task has a sender until it has stopped.
+    answers: Option<(UnboundedSender<Answered>, UnboundedReceiver<Answered>)>,
 }
 
 struct Job {
@@ -30,8 +32,16 @@ struct Job {
     reply: BoxFuture<'static, Answered>,
 }
 
-fn broke_down(why: impl std::fmt::Display) -> Error {
-    Error::Unavailable(format!("the engine could not go on: {why}"))
+impl Job {
+    fn answer(&mut self) -> impl Future<Output = Answered> {
+        AssertUnwindSafe(&mut self.reply)
+            .catch_unwind()
+            .map(|answered| {
+                answered.map_err(|_| {
+                    Error::Unavailable("the engine could not go on: a call panicked".into())
+                })?
+            })
+    }
 }
 
 impl Work {
@@ -43,18 +53,19 @@ impl Work {
         redactor: Redactor,
     ) {
         let is_evaluation = matches!(command, Command::Evaluate(..));
-        let reply = call::carry_out(context.clone(), command, redactor);
-        let context = context.clone();
+        let (context, span) = (context.clone(), call::span_of(&command));
         // The lease is looked at each time that the call wakes, before the call gets any further.
-        let guarded = async move {
+        let mut reply: BoxFuture<'_, _> = Box::pin(async move {
             tokio::select! {
                 biased;
                 error = context.lost(), if !is_evaluation => Err(error),
-                reply = reply => Ok((ticket, reply?)),
+                reply = call::carry_out(&context, &command, &redactor) => Ok((ticket, reply?)),
             }
-        };
+        });
+        if !span.is_disabled() {
+            reply = Box::pin(reply.instrument(span));
+        }
         self.evaluations += usize::from(is_evaluation);
-        let reply = Box::pin(guarded.in_current_span());
         self.unstarted.push(Job {
             ticket,
             is_evaluation,
@@ -83,8 +94,7 @@ impl Work {
         let ([job], true) = (&mut self.unstarted[..], self.in_flight.is_empty()) else {
             return None;
         };
-        let answered = catch_unwind(AssertUnwindSafe(|| (&mut job.reply).now_or_never()))
-            .unwrap_or_else(|_| Some(Err(broke_down("a call panicked"))))?;
+        let answered = job.answer().now_or_never()?;
         self.evaluations -= usize::from(job.is_evaluation);
         self.unstarted.clear();
         Some(answered)
@@ -92,46 +102,65 @@ impl Work {
 
     /// Gives each command that has none a task.
     pub fn start(&mut self, engine: &Engine) {
-        for job in self.unstarted.drain(..) {
-            let task = self.tasks.spawn(engine.fairly(job.reply));
-            self.in_flight.insert(job.ticket, (task, job.is_evaluation));
+        for mut job in self.unstarted.drain(..) {
+            let (ticket, is_evaluation) = (job.ticket, job.is_evaluation);
+            let answers = self.answers.get_or_insert_with(unbounded_channel).0.clone();
+            let (answer, task) = abortable(async move { job.answer().await });
+            self.in_flight.insert(ticket, (task, is_evaluation));
+            engine.spawn(async move {
+                if let Ok(answered) = answer.await {
+                    _ = answers.send(answered);
+                }
+            });
         }
     }
 
     pub fn try_next(&mut self) -> Option<Answered> {
         loop {
-            let joined = self.tasks.try_join_next()?;
-            if let Some(answered) = self.if_wanted(joined) {
+            let answered = self.answers.as_mut()?.1.try_recv().ok()?;
+            if self.is_wanted(&answered) {
                 return Some(answered);
             }
         }
     }
 
-    /// `None` if there are no tasks.
+    /// `None` if there has been no task.
     pub async fn next(&mut self) -> Option<Answered> {
         loop {
-            let joined = self.tasks.join_next().await?;
-            if let Some(answered) = self.if_wanted(joined) {
+            let answered = self.answers.as_mut()?.1.recv().await?;
+            if self.is_wanted(&answered) {
                 return Some(answered);
             }
         }
     }
 
-    fn if_wanted(&mut self, joined: Result<Answered, JoinError>) -> Option<Answered> {
-        match joined {
-            Ok(Ok((ticket, reply))) => {
-                let (_, is_evaluation) = self.in_flight.remove(&ticket)?;
-                self.evaluations -= usize::from(is_evaluation);
-                Some(Ok((ticket, reply)))
-            }
-            Ok(Err(error)) => Some(Err(error)),
-            Err(error) => (!error.is_cancelled()).then(|| Err(broke_down(error))),
-        }
+    fn is_wanted(&mut self, answered: &Answered) -> bool {
+        let Ok((ticket, _)) = answered else {
+            return true;
+        };
+        let task = self.in_flight.remove(ticket);
+        self.evaluations -= usize::from(matches!(task, Some((_, true))));
+        task.is_some()
+    }
+
+    fn cut_off(&mut self) {
+        self.unstarted.clear();
+        self.in_flight
+            .drain()
+            .for_each(|(_, (task, _))| task.abort());
     }
 
     /// Cuts everything off, and waits until it has stopped.
     pub async fn stop(&mut self) {
-        self.unstarted.clear();
-        self.tasks.shutdown().await;
+        self.cut_off();
+        if let Some(mut answers) = self.answers.take().map(|(_, answers)| answers) {
+            while answers.recv().await.is_some() {}
+        }
+    }
+}
+
+impl Drop for Work {
+    fn drop(&mut self) {
+        self.cut_off();
     }
 }

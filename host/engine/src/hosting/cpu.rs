@@ -1,17 +1,20 @@
 //! Shares CPU time between tenants.
 //!
-//! All that is done for a tenant is a future, and each poll of it takes a turn. A guest's poll ends
-//! with its time slice. There are about as many turns as cores, and the next goes to the tenant
-//! that has had the least time, however many futures it has.
+//! All that is done for a tenant is a task on the threads here, which leaves tokio's for the network.
+//! Each poll of a task is a turn, and a guest's poll ends with its time slice. There are about as many
+//! turns as cores, and the next goes to the tenant that has had the least time, however many tasks it has.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
-use std::sync::{Arc, LazyLock, Mutex};
-use std::task::Poll;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use tokio::sync::oneshot;
+use async_task::{Builder, Runnable, ScheduleInfo, WithInfo};
+use foldhash::fast::FixedState;
 
 use crate::locked;
 
@@ -21,6 +24,13 @@ const BRIEF: Duration = Duration::from_micros(500);
 /// How much unused time is remembered. It puts a quiet tenant first, but not for long.
 const CREDIT: Duration = Duration::from_millis(10);
 
+/// How far into a queue a thread looks for a task that it ran last, whose memory is in its core's cache.
+/// The first in the queue is passed over at most as often.
+const NEARBY: usize = 8;
+
+/// With the number of the thread that ran it last.
+type Task = Runnable<AtomicUsize>;
+
 pub static CORES: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
 
@@ -29,17 +39,25 @@ pub fn most_turns() -> usize {
     2 * *CORES
 }
 
-#[derive(Default)]
-pub struct Cpu(Mutex<State>);
+pub struct Cpu {
+    state: Mutex<State>,
+    /// One for each thread.
+    bells: Vec<Condvar>,
+}
 
 #[derive(Default)]
 struct State {
     turns: usize,
     /// The most time that any tenant had when it was given a turn.
     clock: Duration,
-    shares: HashMap<u64, Share>,
+    shares: HashMap<u64, Share, FixedState>,
     /// The tenants that wait, by the time that they have had.
     contenders: BTreeSet<(Duration, u64)>,
+    /// The threads that sleep. The last has the warmest caches.
+    idle: Vec<usize>,
+    /// Whether a thread has been woken that has yet to look for work.
+    is_ringing: bool,
+    is_closed: bool,
 }
 
 #[derive(Default)]
@@ -54,44 +72,64 @@ struct Share {
 #[derive(Default)]
 struct Lane {
     had: Duration,
-    waiting: VecDeque<oneshot::Sender<Turn>>,
+    waiting: VecDeque<(Task, usize)>,
+    /// How often the first of those has been passed over.
+    passes: usize,
 }
 
-struct Turn {
-    cpu: Arc<Cpu>,
-    tenant: u64,
-    lane: usize,
-    took: Duration,
-}
+/// Dropping it ends the threads, and the tasks with them.
+struct Threads(Arc<Cpu>, Vec<JoinHandle<()>>);
 
 impl Cpu {
-    /// Awaits `work` on the tenant's time. It must be a whole task: a turn that is not used is lost.
-    pub async fn share<F: Future>(self: Arc<Self>, tenant: u64, work: F) -> F::Output {
-        let (mut work, mut lane) = (pin!(work), 0);
-        loop {
-            let mut turn = self.turn(tenant, lane).await;
-            let began = Instant::now();
-            let polled = poll_fn(|cx| Poll::Ready(work.as_mut().poll(cx))).await;
-            turn.took = began.elapsed();
-            lane = usize::from(turn.took > BRIEF);
-            drop(turn);
-            if let Poll::Ready(output) = polled {
-                return output;
-            }
-            let mut is_woken = false;
-            poll_fn(|_| {
-                if std::mem::replace(&mut is_woken, true) {
-                    Poll::Ready(())
-                } else {
-                    Poll::Pending
-                }
+    /// Its threads last as long as the runtime that this is called on, whose timers and I/O they use.
+    pub fn start() -> std::io::Result<Arc<Self>> {
+        let cpu = Arc::new(Self {
+            state: Mutex::default(),
+            bells: (0..most_turns()).map(|_| Condvar::new()).collect(),
+        });
+        let mut threads = Threads(cpu.clone(), Vec::new());
+        for number in 0..most_turns() {
+            let (cpu, runtime) = (cpu.clone(), tokio::runtime::Handle::current());
+            let thread = std::thread::Builder::new().name("tenants".into());
+            threads.1.push(thread.spawn(move || {
+                let _entered = runtime.enter();
+                cpu.serve(number);
+            })?);
+        }
+        tokio::spawn(async move {
+            let _threads = threads;
+            pending::<()>().await;
+        });
+        Ok(cpu)
+    }
+
+    /// Starts a task on the tenant's time.
+    pub fn spawn(self: &Arc<Self>, tenant: u64, work: impl Future<Output = ()> + Send + 'static) {
+        let (cpu, is_long) = (self.clone(), Arc::new(AtomicBool::new(false)));
+        let was_long = is_long.clone();
+        let timed = async move {
+            let mut work = pin!(work);
+            poll_fn(|context| {
+                let began = Instant::now();
+                let polled = work.as_mut().poll(context);
+                is_long.store(began.elapsed() > BRIEF, Relaxed);
+                polled
             })
             .await;
-        }
+        };
+        let enqueue = move |task, info: ScheduleInfo| {
+            let lane = usize::from(was_long.load(Relaxed));
+            cpu.enqueue(tenant, lane, task, info.woken_while_running);
+        };
+        let (task, handle) = Builder::new()
+            .metadata(AtomicUsize::new(usize::MAX))
+            .spawn(|_| timed, WithInfo(enqueue));
+        handle.detach();
+        task.schedule();
     }
 
     pub fn forget(&self, tenant: u64) {
-        let mut state = locked(&self.0);
+        let mut state = locked(&self.state);
         if state
             .shares
             .get(&tenant)
@@ -101,84 +139,90 @@ impl Cpu {
         }
     }
 
-    async fn turn(self: &Arc<Self>, tenant: u64, lane: usize) -> Turn {
-        if locked(&self.0).grant_at_once(tenant, lane) {
-            return self.new_turn(tenant, lane);
+    /// `is_ending_turn` says that this is one of our threads, which is about to look for work.
+    fn enqueue(&self, tenant: u64, lane: usize, task: Task, is_ending_turn: bool) {
+        let thread = task.metadata().load(Relaxed);
+        let mut state = locked(&self.state);
+        if state.is_closed {
+            // Dropping a task may wake others, which needs the lock.
+            return drop((state, task));
         }
-        let (sender, turn) = oneshot::channel();
-        self.change(tenant, |share, clock| {
+        state.change(tenant, |share, clock| {
             share.forfeit_unused(clock, lane);
-            share.lanes[lane].waiting.push_back(sender);
-            0
+            share.lanes[lane].waiting.push_back((task, thread));
         });
-        turn.await
-            .expect("one that waits is dropped only when it has been answered")
-    }
-
-    /// Changes a share, and gives out what turns there are then. `change` says how many it gave back.
-    fn change(self: &Arc<Self>, tenant: u64, change: impl FnOnce(&mut Share, Duration) -> usize) {
-        let mut state = locked(&self.0);
-        let State {
-            turns,
-            clock,
-            shares,
-            contenders,
-        } = &mut *state;
-        let share = shares.entry(tenant).or_default();
-        contenders.remove(&(share.had, tenant));
-        *turns -= change(share, *clock);
-        contenders.extend(share.is_waiting().then_some((share.had, tenant)));
-        let granted: Vec<_> = std::iter::from_fn(|| state.grant()).collect();
-        // A turn that nobody takes is dropped, which needs the lock.
-        drop(state);
-        for (tenant, lane, waiter) in granted {
-            _ = waiter.send(self.new_turn(tenant, lane));
+        if !is_ending_turn {
+            self.ring_if_needed(state);
         }
     }
 
-    fn new_turn(self: &Arc<Self>, tenant: u64, lane: usize) -> Turn {
-        Turn {
-            cpu: self.clone(),
-            tenant,
-            lane,
-            took: Duration::ZERO,
+    /// Wakes a thread, if there is a turn for it. That one wakes the next.
+    fn ring_if_needed(&self, mut state: MutexGuard<'_, State>) {
+        if !state.is_ringing
+            && state.next_in_line().is_some()
+            && let Some(thread) = state.idle.pop()
+        {
+            state.is_ringing = true;
+            drop(state);
+            self.bells[thread].notify_one();
+        }
+    }
+
+    fn serve(&self, thread: usize) {
+        let mut state = locked(&self.state);
+        while !state.is_closed {
+            let Some((tenant, lane, task)) = state.grant(thread) else {
+                state.idle.push(thread);
+                state = self.bells[thread]
+                    .wait_while(state, |state| state.idle.contains(&thread))
+                    .unwrap_or_else(PoisonError::into_inner);
+                state.is_ringing = false;
+                continue;
+            };
+            self.ring_if_needed(state);
+            task.metadata().store(thread, Relaxed);
+            let began = Instant::now();
+            // Whoever waits for a task that panics learns of it from what the task drops.
+            _ = catch_unwind(AssertUnwindSafe(|| task.run()));
+            let took = began.elapsed();
+            state = locked(&self.state);
+            state.turns -= 1;
+            state.change(tenant, |share, _| {
+                share.turns -= 1;
+                share.had += took;
+                share.lanes[lane].had += took;
+            });
         }
     }
 }
 
 impl State {
-    /// While nobody waits, there is nothing to decide.
-    fn grant_at_once(&mut self, tenant: u64, lane: usize) -> bool {
-        if !self.contenders.is_empty() || self.turns >= *CORES {
-            return false;
-        }
+    fn change<T>(&mut self, tenant: u64, change: impl FnOnce(&mut Share, Duration) -> T) -> T {
         let share = self.shares.entry(tenant).or_default();
-        share.forfeit_unused(self.clock, lane);
-        (share.turns, self.turns, self.clock) =
-            (share.turns + 1, self.turns + 1, self.clock.max(share.had));
-        true
+        let place = |share: &Share| share.is_waiting().then_some((share.had, tenant));
+        let (before, output, after) = (place(share), change(share, self.clock), place(share));
+        if before != after {
+            before.map(|place| self.contenders.remove(&place));
+            self.contenders.extend(after);
+        }
+        output
     }
 
-    fn grant(&mut self) -> Option<(u64, usize, oneshot::Sender<Turn>)> {
-        while self.turns < most_turns() {
-            let may_run = |(_, tenant): &&(Duration, u64)| {
-                self.turns < *CORES || self.shares[tenant].turns == 0
-            };
-            let (had, tenant) = *self.contenders.iter().find(may_run)?;
-            let share = self.shares.get_mut(&tenant)?;
+    fn next_in_line(&self) -> Option<(Duration, u64)> {
+        let may_run = |(_, tenant): &_| self.turns < *CORES || self.shares[tenant].turns == 0;
+        self.contenders.iter().copied().find(may_run)
+    }
+
+    fn grant(&mut self, thread: usize) -> Option<(u64, usize, Task)> {
+        let (had, tenant) = self.next_in_line()?;
+        let granted = self.change(tenant, |share, _| {
             let waiting = (0..2).filter(|lane| !share.lanes[*lane].waiting.is_empty());
             let lane = waiting.min_by_key(|lane| share.lanes[*lane].had)?;
-            let waiter = share.lanes[lane].waiting.pop_front()?;
-            if !share.is_waiting() {
-                self.contenders.remove(&(had, tenant));
-            }
-            if !waiter.is_closed() {
-                (share.turns, self.turns, self.clock) =
-                    (share.turns + 1, self.turns + 1, self.clock.max(had));
-                return Some((tenant, lane, waiter));
-            }
-        }
-        None
+            share.turns += 1;
+            Some((tenant, lane, share.lanes[lane].take(thread)?))
+        })?;
+        (self.turns, self.clock) = (self.turns + 1, self.clock.max(had));
+        Some(granted)
     }
 }
 
@@ -194,13 +238,26 @@ impl Share {
     }
 }
 
-impl Drop for Turn {
+impl Lane {
+    fn take(&mut self, thread: usize) -> Option<Task> {
+        let mut nearby = self.waiting.iter().take(NEARBY - self.passes);
+        let is_warm = |(_, last): &(Task, usize)| [thread, usize::MAX].contains(last);
+        let position = nearby.position(is_warm).unwrap_or(0);
+        self.passes = if position == 0 { 0 } else { self.passes + 1 };
+        self.waiting.remove(position).map(|(task, _)| task)
+    }
+}
+
+impl Drop for Threads {
     fn drop(&mut self) {
-        self.cpu.change(self.tenant, |share, _| {
-            share.turns -= 1;
-            share.had += self.took;
-            share.lanes[self.lane].had += self.took;
-            1
-        });
+        let Self(cpu, threads) = self;
+        let mut state = locked(&cpu.state);
+        state.is_closed = true;
+        state.idle.clear();
+        drop(state);
+        cpu.bells.iter().for_each(Condvar::notify_one);
+        threads.drain(..).for_each(|thread| _ = thread.join());
+        let unfinished = std::mem::take(&mut locked(&cpu.state).shares);
+        drop(unfinished);
     }
 }

@@ -83,28 +83,18 @@ pub struct Load {
 }
 
 impl Host {
-    /// A runtime in which tenants' work, however much there is, leaves threads for the network.
-    pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
-        tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(cpu::most_turns() + 2)
-            // A task that has yielded waits this many polls, and each may be a whole time slice.
-            .event_interval(8)
-            .enable_all()
-            .build()
-    }
-
     /// Starts the sandbox. `builder` must have a cache folder, through which compiled plugins arrive.
     pub async fn new(
         mut builder: EngineBuilder,
         compiler: Compiler,
         watcher: Arc<dyn Watcher>,
     ) -> Result<Self, Error> {
-        builder.settings.sandbox.is_scheduled = true;
         // Tenants' runs use the gateway, and the others the file that each remembers.
         builder.settings.config = None;
         let engine = builder.build().await?;
         let commons = Commons {
-            cpu: Arc::default(),
+            cpu: cpu::Cpu::start()
+                .map_err(|error| Error::Unavailable(format!("cannot start a thread: {error}")))?,
             calls: slots::Slots::new(engine.equipment()?.sandbox.instances()),
             evaluations: slots::Slots::new(EVALUATORS),
             compilations: slots::Slots::new(COMPILERS),

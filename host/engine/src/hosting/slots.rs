@@ -6,6 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 
+use foldhash::fast::FixedState;
 use tokio::sync::oneshot;
 
 use crate::locked;
@@ -23,7 +24,7 @@ struct State {
     held: usize,
     granted: u64,
     /// Only tenants that hold a slot or wait for one.
-    claims: HashMap<u64, Claim>,
+    claims: HashMap<u64, Claim, FixedState>,
 }
 
 #[derive(Default)]
@@ -56,6 +57,9 @@ impl Slots {
 
     /// Waits for a slot. The tenant never holds more than `quota`. What is urgent goes before its other calls.
     pub async fn take(self: &Arc<Self>, tenant: u64, quota: usize, is_urgent: bool) -> Slot {
+        if locked(&self.state).grant_at_once(tenant, quota, self.capacity) {
+            return self.slot(tenant);
+        }
         let (sender, slot) = oneshot::channel();
         self.change(tenant, |claim| {
             claim.quota = quota.max(1);
@@ -103,31 +107,55 @@ impl Slots {
         // A slot that nobody takes is dropped, which needs the lock.
         drop(state);
         for (tenant, waiter) in granted {
-            _ = waiter.send(Slot {
-                slots: self.clone(),
-                tenant,
-                is_idle: false,
-            });
+            _ = waiter.send(self.slot(tenant));
         }
         output
+    }
+
+    fn slot(self: &Arc<Self>, tenant: u64) -> Slot {
+        Slot {
+            slots: self.clone(),
+            tenant,
+            is_idle: false,
+        }
+    }
+}
+
+impl Claim {
+    fn has_room(&self, most: usize) -> bool {
+        self.held < self.quota && self.held - self.idle < most
     }
 }
 
 impl State {
-    fn grant(&mut self, capacity: usize) -> Option<(u64, oneshot::Sender<Slot>)> {
+    /// A tenant that is busy with so many slots gets no more for now.
+    fn most(&self, capacity: usize) -> usize {
         let reserve = capacity / 4;
-        let most = match capacity - self.held {
-            0 => return None,
+        match capacity - self.held {
+            0 => 0,
             free if free <= reserve => reserve.div_ceil(LATECOMERS),
             _ => usize::MAX,
-        };
+        }
+    }
+
+    /// Those who wait have no room, or they would have been served. So one that has passes nobody.
+    fn grant_at_once(&mut self, tenant: u64, quota: usize, capacity: usize) -> bool {
+        let most = self.most(capacity);
+        let claim = self.claims.entry(tenant).or_default();
+        claim.quota = quota.max(1);
+        let is_granted = claim.waiting.is_empty() && claim.has_room(most);
+        if is_granted {
+            (self.held, self.granted) = (self.held + 1, self.granted + 1);
+            (claim.held, claim.last_granted) = (claim.held + 1, self.granted);
+        }
+        is_granted
+    }
+
+    fn grant(&mut self, capacity: usize) -> Option<(u64, oneshot::Sender<Slot>)> {
+        let most = self.most(capacity);
         loop {
             let (tenant, claim) = (self.claims.iter_mut())
-                .filter(|(_, claim)| {
-                    !claim.waiting.is_empty()
-                        && claim.held < claim.quota
-                        && claim.held - claim.idle < most
-                })
+                .filter(|(_, claim)| !claim.waiting.is_empty() && claim.has_room(most))
                 .min_by_key(|(_, claim)| (claim.held, claim.last_granted))?;
             claim.urgent = claim.urgent.saturating_sub(1);
             if let Some(waiter) = claim

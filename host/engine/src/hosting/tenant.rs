@@ -8,8 +8,9 @@ use backstitch_core::expression::Template;
 use backstitch_core::plan::Plan;
 use backstitch_core::{Json, Name};
 use backstitch_store::{Pin, RunRow};
-use futures::future::Either;
+use futures::TryFutureExt;
 use serde_json::Value;
+use tokio::sync::oneshot;
 
 use super::{Commons, Host, Slot, Watcher, cpu};
 use crate::drive::{Header, Launch, Order};
@@ -105,13 +106,11 @@ impl Engine {
         self.tenant.account.as_ref()
     }
 
-    /// Has a whole task run on the tenant's share of the CPU.
-    pub(crate) fn fairly<F: Future>(&self, task: F) -> impl Future<Output = F::Output> + use<F> {
+    /// Starts a task, which on a server takes from the tenant's share of the CPU.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         match self.account() {
-            Some(account) => Either::Left(Box::pin(
-                account.commons.cpu.clone().share(account.key, task),
-            )),
-            None => Either::Right(task),
+            Some(account) => account.commons.cpu.spawn(account.key, task),
+            None => _ = tokio::spawn(task),
         }
     }
 }
@@ -159,11 +158,24 @@ impl Hosted {
     }
 
     /// Starts a task on the tenant's share of the CPU.
-    pub fn spawn<F: Future<Output: Send> + Send + 'static>(
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.0.spawn(Box::pin(task));
+    }
+
+    /// Awaits `work` on the tenant's share of the CPU. Dropping this cuts it off.
+    pub fn serve<F: Future<Output: Send> + Send + 'static>(
         &self,
-        task: F,
-    ) -> tokio::task::JoinHandle<F::Output> {
-        tokio::spawn(self.fairly(task))
+        work: F,
+    ) -> impl Future<Output = Result<F::Output, Error>> + use<F> {
+        let ((mut reply, output), work) = (oneshot::channel(), Box::pin(work));
+        self.0.spawn(async move {
+            tokio::select! {
+                biased;
+                () = reply.closed() => {}
+                output = work => drop(reply.send(output)),
+            }
+        });
+        output.map_err(|_| Error::Unavailable("a request broke off; try again".into()))
     }
 
     /// Whether it has calls that wait for nothing but its own quota.

@@ -169,6 +169,10 @@ impl Engine {
         {
             return Ok(Workflow(loaded));
         }
+        Box::pin(self.load_pin(digest)).await
+    }
+
+    async fn load_pin(&self, digest: &Name) -> Result<Workflow, Error> {
         let stored = Blob {
             digest: digest.clone(),
             bytes: self.checked_blob(digest).await?,
@@ -209,7 +213,10 @@ impl Engine {
             code,
             ..
         } = &*workflow.0;
-        code.get_or_try_init(async || {
+        if let Some(code) = code.get() {
+            return Ok(code);
+        }
+        Box::pin(code.get_or_try_init(async || {
             let mut components = Vec::new();
             for plugin in declared {
                 if let Some(digest) = digests.get(&plugin.id) {
@@ -220,7 +227,7 @@ impl Engine {
                 }
             }
             Ok(Code::new(document, components))
-        })
+        }))
         .await
     }
 

@@ -8,7 +8,6 @@ use axum::http::{HeaderName, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use backstitch_store::Token;
-use tokio_util::task::AbortOnDropHandle;
 use tracing::{Instrument, Span, field};
 
 use crate::tenants::hash_token;
@@ -125,8 +124,10 @@ async fn serve(caller: &Caller, request: Request, next: Next) -> Result<Response
         tenant.settings().quotas.request_rate,
         *access == Access::Stop,
     )?;
-    let served = tenant.engine.spawn(next.run(request).in_current_span());
-    Ok(AbortOnDropHandle::new(served).await?)
+    Ok(tenant
+        .engine
+        .serve(next.run(request).in_current_span())
+        .await?)
 }
 
 /// Traces, counts and logs a request, and gives its answer the form that all have.

@@ -84,11 +84,11 @@ pub async fn deploy(
     let tenant = caller.tenant.clone();
     let turn = tenant.allowance.deployments.clone().acquire_owned().await;
     // Loading cannot be stopped, so a client that hangs up does not get its turn back.
-    let deployed = caller.tenant.engine.spawn(async move {
+    let deployed = tokio::spawn(caller.tenant.engine.serve(async move {
         let _held = (turn, room);
         tenant.deploy(&name, bundle, signature).await
-    });
-    Ok(Json((&deployed.await??).into()))
+    }));
+    Ok(Json((&deployed.await???).into()))
 }
 
 pub async fn withdraw(

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use axum::Json;
 use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
-use backstitch::{Error, Run, Status};
+use backstitch::{Run, Status};
 use backstitch_core::expression::Template;
 use backstitch_gateway::{Action, Backend, Body, Delivery, Hook};
 use http_body_util::BodyExt;
 use ring::digest::{SHA256, digest};
 use serde_json::{Value, json};
-use tokio_util::task::AbortOnDropHandle;
 use tracing::{Instrument, Span};
 
 use crate::wire::StartRun;
@@ -54,8 +53,7 @@ impl Server {
                 !hook.wait.is_zero(),
             ))
         };
-        let served = AbortOnDropHandle::new(engine.spawn(work.in_current_span())).await;
-        served.map_err(|error| Error::Unavailable(format!("a request failed: {error}")))?
+        engine.serve(work.in_current_span()).await?
     }
 }
 

@@ -20,9 +20,9 @@ pub type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
 /// What each connection starts with, whatever the server's defaults are.
 ///
-/// A batch is sent whole, so a transaction that is idle is one whose node was paused or cut off while
-/// sending it, and must not keep others waiting. Every statement has an index, which a plan that was
-/// cached while its table was small would not use.
+/// A transaction that is idle is one whose node was paused or cut off, and must not keep others
+/// waiting. Every statement has an index, which a plan that was cached while its table was small would
+/// not use.
 pub const SESSION_SETTINGS: &str = "
     SET search_path = backstitch;
     SET default_transaction_isolation = 'read committed';
@@ -65,7 +65,7 @@ impl Database {
         Ok(Connection(client))
     }
 
-    async fn rows_within(
+    pub async fn rows_within(
         &self,
         limit: Duration,
         sql: &str,

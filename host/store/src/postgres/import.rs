@@ -13,7 +13,7 @@ use tokio_postgres::types::{ToSql, Type};
 use super::Postgres;
 use super::database::PATIENT;
 use super::fault::Fault;
-use super::writes::values;
+use super::writer::Values;
 use crate::sqlite::hand_over;
 use crate::{Error, Result};
 
@@ -143,7 +143,7 @@ async fn copy_table(
     let hashed = statement.column_index("hashed").ok();
     let mut rows = statement.query([])?;
     while let Some(row) = rows.next()? {
-        let mut values = values![];
+        let mut values = Values::new();
         for (index, kind) in types.iter().enumerate() {
             values.push(match *kind {
                 Type::BOOL => Box::new(row.get::<_, bool>(index)?),

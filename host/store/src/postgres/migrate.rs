@@ -7,11 +7,14 @@ use super::fault::Fault;
 use crate::Error;
 
 /// Number `n` leads from format `n` to format `n + 1`. One that has been released never changes.
-const MIGRATIONS: &[&str] = &[concat!(
-    include_str!("001_runs.sql"),
-    include_str!("001_tenants.sql"),
-    include_str!("001_writes.sql")
-)];
+const MIGRATIONS: &[&str] = &[
+    concat!(
+        include_str!("001_runs.sql"),
+        include_str!("001_tenants.sql"),
+        include_str!("001_writes.sql")
+    ),
+    include_str!("002_batches.sql"),
+];
 
 /// All or nothing, and one process at a time. A store that is up to date is only read.
 pub async fn migrate(client: &mut Client, store: &str) -> Result<(), Fault> {

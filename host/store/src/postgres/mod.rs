@@ -1,6 +1,7 @@
 //! The store that many machines can share: a schema in a PostgreSQL database.
 
 mod address;
+mod batches;
 mod database;
 mod fault;
 mod import;
@@ -19,13 +20,13 @@ use address::Address;
 use async_trait::async_trait;
 use backstitch_core::Name;
 use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
+use batches::{Appending, Claiming, Creating, Noting};
 use database::{BULK_TIMEOUT, Database, column, first};
 use fault::{Fault, within};
 pub use import::Imported;
 use keeper::Keeper;
 use lease::{Lease, Owner};
-use writer::{Target, Writer};
-use writes::values;
+use writer::Writer;
 
 use crate::encoding::{decode, encode, signed};
 use crate::*;
@@ -42,9 +43,10 @@ const RUNS_PER_PRUNE: i64 = 200;
 /// A store in the schema `backstitch` of a PostgreSQL database.
 pub struct Postgres {
     database: Database,
-    writer: Writer,
-    /// New runs go apart, since they may wait for other nodes' turn at a quota.
-    starter: Writer,
+    appender: Writer<Appending>,
+    starter: Writer<Creating>,
+    claimer: Writer<Claiming>,
+    noter: Writer<Noting>,
     keeper: Keeper,
     uploading: tokio::sync::Mutex<()>,
 }
@@ -66,8 +68,10 @@ impl Postgres {
             .map_err(|fault| database.explain(&fault))?;
         Ok(Self {
             // One batch gathers while the other waits for the disk; more would only make them smaller.
-            writer: Writer::start(database.clone(), 2),
+            appender: Writer::start(database.clone(), 2),
             starter: Writer::start(database.clone(), 1),
+            claimer: Writer::start(database.clone(), 1),
+            noter: Writer::start(database.clone(), 2),
             keeper: Keeper::start(address)?,
             uploading: tokio::sync::Mutex::default(),
             database,
@@ -183,23 +187,13 @@ impl Store for Postgres {
         if fits != Some(true) {
             return Ok(false);
         }
-        let bytes = value.len();
-        let values = values![
-            claim.run,
-            claim.epoch,
-            note.step.to_owned(),
-            name.to_vec(),
-            value
-        ];
-        self.writer
-            .write(
-                Target::Run(claim.run),
-                "SELECT save_note($1, $2, $3, $4, $5)",
-                values,
-                bytes,
-            )
-            .await?;
-        Ok(true)
+        let noting = Noting {
+            claim,
+            step: note.step.into(),
+            name: name.into(),
+            value,
+        };
+        self.noter.write(noting).await.map(|_| true)
     }
 
     async fn note(&self, run: RunKey, note: NoteKey<'_>) -> Result<Option<Vec<u8>>> {

@@ -1,18 +1,15 @@
-//! Batched commits: writes that queue up while others are under way share one transaction.
+//! Batched commits: writes of one kind that queue up while others are under way share one statement.
 
 use std::sync::Arc;
 
-use backstitch_core::Name;
-use deadpool_postgres::Client;
-use futures::FutureExt;
-use futures::future::{join_all, maybe_done};
+use futures::future::join_all;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
 
-use super::database::{Database, REQUEST_TIMEOUT};
-use super::fault::{Fault, within};
-use crate::{Error, Result, RunKey};
+use super::database::{BULK_TIMEOUT, Database, REQUEST_TIMEOUT};
+use super::fault::Fault;
+use crate::{Error, Result};
 
 /// Bounds how long a batch keeps its rows locked.
 const MAX_BATCH: usize = 256;
@@ -20,34 +17,35 @@ const MAX_BATCH: usize = 256;
 /// A larger write goes by itself, so that others do not wait for it to be sent.
 const MAX_SHARED_BYTES: usize = 1 << 20;
 
-pub type Values = Vec<Box<dyn ToSql + Send + Sync>>;
+pub type Values<'a> = Vec<Box<dyn ToSql + Send + Sync + 'a>>;
 
-/// The row that a write locks. Every batch goes in this order, so that two cannot deadlock.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub enum Target {
-    Run(RunKey),
-    /// A tenant and an id.
-    NewRun(Name, Name),
+/// One kind of write.
+pub trait Write: Send + Sync + Sized + 'static {
+    /// Makes a batch of them, and gives a row for each, in order.
+    const SQL: &str;
+
+    /// Whether two with the same target can be in one batch.
+    const MAY_SHARE_TARGET: bool = true;
+
+    /// The row that it locks. Every batch goes in this order, so that two cannot deadlock.
+    fn target(&self) -> impl Ord;
+
+    /// About how large it is.
+    fn bytes(&self) -> usize;
+
+    /// The statement's parameters.
+    fn columns<'a>(batch: &[&'a Self]) -> Values<'a>;
 }
 
-struct Job {
-    target: Target,
-    sql: &'static str,
-    values: Values,
-    reply: oneshot::Sender<Result<Vec<Row>>>,
-}
+type Job<W> = (W, oneshot::Sender<Result<Row>>);
 
-fn params(values: &Values) -> Vec<&(dyn ToSql + Sync)> {
-    values.iter().map(|value| &**value as _).collect()
-}
-
-pub struct Writer {
+pub struct Writer<W> {
     database: Database,
-    jobs: mpsc::UnboundedSender<Job>,
+    jobs: mpsc::UnboundedSender<Job<W>>,
 }
 
-impl Writer {
-    /// It has up to `lanes` transactions under way.
+impl<W: Write> Writer<W> {
+    /// It has up to `lanes` batches under way.
     pub fn start(database: Database, lanes: usize) -> Self {
         let (jobs, mut queue) = mpsc::unbounded_channel();
         let writer = Self {
@@ -70,84 +68,62 @@ impl Writer {
         writer
     }
 
-    /// Gives the statement's rows once it is committed. `bytes` is about how large its values are.
-    pub async fn write(
-        &self,
-        target: Target,
-        sql: &'static str,
-        values: Values,
-        bytes: usize,
-    ) -> Result<Vec<Row>> {
-        if bytes > MAX_SHARED_BYTES {
-            return self.database.bulk(sql, &params(&values)).await;
+    /// Gives its row once it is committed.
+    pub async fn write(&self, write: W) -> Result<Row> {
+        if write.bytes() > MAX_SHARED_BYTES {
+            return commit_alone(&self.database, &write).await;
         }
         let (reply, outcome) = oneshot::channel();
-        _ = self.jobs.send(Job {
-            target,
-            sql,
-            values,
-            reply,
-        });
-        outcome
-            .await
-            .unwrap_or_else(|_| Err(Error::Unavailable("the store's writer has stopped".into())))
+        _ = self.jobs.send((write, reply));
+        outcome.await.map_err(|_| unanswered())?
     }
 }
 
-async fn commit(database: &Database, mut batch: Vec<Job>) {
-    if batch.len() > 1 {
-        batch.sort_by(|a, b| a.target.cmp(&b.target));
-        let together = async {
-            let connection = database.connection().await?;
-            let outcome = within(REQUEST_TIMEOUT, transact(&connection.0, &batch)).await;
-            connection.finish(outcome)
-        };
-        match together.await {
-            Ok(answers) => {
-                return (batch.into_iter().zip(answers))
-                    .for_each(|(job, rows)| _ = job.reply.send(Ok(rows)));
+fn unanswered() -> Error {
+    Error::Unavailable("the store's writer gave no answer".into())
+}
+
+async fn commit<W: Write>(database: &Database, mut batch: Vec<Job<W>>) {
+    batch.sort_by(|(a, _), (b, _)| a.target().cmp(&b.target()));
+    let writes: Vec<_> = batch.iter().map(|(write, _)| write).collect();
+    let is_apart = |pair: &[&W]| W::MAY_SHARE_TARGET || pair[0].target() != pair[1].target();
+    if writes.len() > 1 && writes.windows(2).all(is_apart) {
+        match send(database, &writes).await {
+            Ok(rows) => {
+                return (batch.into_iter().zip(rows))
+                    .for_each(|((_, reply), row)| _ = reply.send(Ok(row)));
             }
             Err(fault) if fault.code().is_none() => {
                 let error = database.explain(&fault);
-                return batch
-                    .into_iter()
-                    .for_each(|job| _ = job.reply.send(Err(error.clone())));
+                return (batch.into_iter())
+                    .for_each(|(_, reply)| _ = reply.send(Err(error.clone())));
             }
             // The server refused one of them, and one run's trouble is not the others'.
             Err(_) => {}
         }
     }
-    join_all(batch.into_iter().map(|job| async move {
-        let outcome = database.change(job.sql, &params(&job.values)).await;
-        _ = job.reply.send(outcome);
+    join_all(batch.into_iter().map(|(write, reply)| async move {
+        _ = reply.send(commit_alone(database, &write).await);
     }))
     .await;
 }
 
-/// Sends the whole transaction before it reads an answer. So it costs one round trip, and the server
-/// holds its locks for no longer than it works.
-async fn transact(client: &Client, batch: &[Job]) -> std::result::Result<Vec<Vec<Row>>, Fault> {
-    let mut calls = vec![(client.prepare_cached("BEGIN").await?, Vec::new())];
-    for job in batch {
-        calls.push((client.prepare_cached(job.sql).await?, params(&job.values)));
-    }
-    calls.push((client.prepare_cached("COMMIT").await?, Vec::new()));
+async fn commit_alone<W: Write>(database: &Database, write: &W) -> Result<Row> {
+    let rows = send(database, &[write]).await;
+    rows.map_err(|fault| database.explain(&fault))?
+        .pop()
+        .ok_or_else(unanswered)
+}
 
-    // A query is sent when it is first polled, and `join_all` promises no order.
-    let mut queries = Vec::new();
-    for (statement, params) in &calls {
-        let mut query = Box::pin(maybe_done(client.query(statement, params)));
-        query.as_mut().now_or_never();
-        queries.push(query);
-    }
-    let mut answers = Vec::new();
-    for mut query in queries {
-        query.as_mut().await;
-        answers.extend(query.as_mut().take_output());
-    }
-    // After an error, COMMIT rolls back.
-    let answers = answers
-        .into_iter()
-        .collect::<std::result::Result<Vec<_>, _>>()?;
-    Ok(answers.into_iter().skip(1).take(batch.len()).collect())
+/// One statement costs one round trip, and the server holds its locks for no longer than it works.
+async fn send<W: Write>(database: &Database, batch: &[&W]) -> std::result::Result<Vec<Row>, Fault> {
+    let is_large = batch.iter().any(|write| write.bytes() > MAX_SHARED_BYTES);
+    let limit = if is_large {
+        BULK_TIMEOUT
+    } else {
+        REQUEST_TIMEOUT
+    };
+    let columns = W::columns(batch);
+    let params: Vec<_> = columns.iter().map(|column| &**column as _).collect();
+    database.rows_within(limit, W::SQL, &params).await
 }

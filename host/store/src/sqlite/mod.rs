@@ -3,6 +3,7 @@
 mod handover;
 mod open;
 mod owner;
+mod queue;
 mod reads;
 mod schedules;
 mod tenancy;

@@ -11,11 +11,14 @@ use super::Fault;
 use crate::Error;
 
 /// Number `n` leads from format `n` to format `n + 1`. One that has been released never changes.
-const MIGRATIONS: &[&str] = &[concat!(
-    include_str!("001_runs.sql"),
-    include_str!("001_tenants.sql"),
-    include_str!("001_schedules.sql")
-)];
+const MIGRATIONS: &[&str] = &[
+    concat!(
+        include_str!("001_runs.sql"),
+        include_str!("001_tenants.sql"),
+        include_str!("001_schedules.sql")
+    ),
+    include_str!("002_usage.sql"),
+];
 
 /// `Stch`, which tells a store from any other database.
 const APPLICATION_ID: i32 = 0x5374_6368;

@@ -13,54 +13,72 @@ use crate::{Ceilings, Pin, Removal, Result, Tenancy, Tenant, Token, Usage, Versi
 
 type Outcome<T> = std::result::Result<T, Fault>;
 
-fn number(row: &Row<'_>, column: &str) -> rusqlite::Result<u64> {
+const TENANT: &str = "name, settings, max_active_runs, max_stored_bytes, tenants.created";
+const TOKEN: &str = "id, hash, tenant, label, is_read_only, tokens.created";
+
+fn number(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
     Ok(row.get::<_, i64>(column)? as u64)
 }
 
+/// From the third and fourth columns.
 fn ceilings(row: &Row<'_>) -> rusqlite::Result<Ceilings> {
     let ceiling = |column| {
         Ok::<_, rusqlite::Error>(row.get::<_, Option<i64>>(column)?.map(i64::cast_unsigned))
     };
     Ok(Ceilings {
-        active_runs: ceiling("max_active_runs")?,
-        stored_bytes: ceiling("max_stored_bytes")?,
+        active_runs: ceiling(2)?,
+        stored_bytes: ceiling(3)?,
+    })
+}
+
+fn read_tenant(row: &Row<'_>) -> rusqlite::Result<Tenant> {
+    Ok(Tenant {
+        name: row.get(0)?,
+        settings: row.get(1)?,
+        ceilings: ceilings(row)?,
+        created: number(row, 4)?,
+    })
+}
+
+fn read_token(row: &Row<'_>, first: usize) -> rusqlite::Result<Token> {
+    Ok(Token {
+        id: row.get(first)?,
+        hash: row.get(first + 1)?,
+        tenant: row.get(first + 2)?,
+        label: row.get(first + 3)?,
+        is_read_only: row.get(first + 4)?,
+        created: number(row, first + 5)?,
     })
 }
 
 fn tenants(db: &Connection, rest: &str, params: impl Params) -> Outcome<Vec<Tenant>> {
-    db.rows(&format!("SELECT * FROM tenants {rest}"), params, |row| {
-        Ok(Tenant {
-            name: row.get::<_, String>("name")?.into(),
-            settings: row.get("settings")?,
-            ceilings: ceilings(row)?,
-            created: number(row, "created")?,
-        })
-    })
+    db.rows(
+        &format!("SELECT {TENANT} FROM tenants {rest}"),
+        params,
+        read_tenant,
+    )
 }
 
 fn tokens(db: &Connection, rest: &str, params: impl Params) -> Outcome<Vec<Token>> {
-    db.rows(&format!("SELECT * FROM tokens {rest}"), params, |row| {
-        Ok(Token {
-            id: row.get::<_, String>("id")?.into(),
-            hash: row.get::<_, String>("hash")?.into(),
-            tenant: row.get::<_, String>("tenant")?.into(),
-            label: row.get("label")?,
-            is_read_only: row.get("is_read_only")?,
-            created: number(row, "created")?,
-        })
-    })
+    db.rows(
+        &format!("SELECT {TOKEN} FROM tokens {rest}"),
+        params,
+        |row| read_token(row, 0),
+    )
 }
 
 fn versions(db: &Connection, rest: &str, params: impl Params) -> Outcome<Vec<Version>> {
-    let sql = format!("SELECT * FROM versions WHERE tenant = ? AND {rest}");
+    let sql = format!(
+        "SELECT workflow, number, pin, bytes, is_current, created FROM versions WHERE tenant = ? AND {rest}"
+    );
     db.rows(&sql, params, |row| {
         Ok(Version {
-            workflow: row.get::<_, String>("workflow")?.into(),
-            number: number(row, "number")?,
-            pin: row.get::<_, String>("pin")?.into(),
-            bytes: number(row, "bytes")?,
-            is_current: row.get("is_current")?,
-            created: number(row, "created")?,
+            workflow: row.get(0)?,
+            number: number(row, 1)?,
+            pin: row.get(2)?,
+            bytes: number(row, 3)?,
+            is_current: row.get(4)?,
+            created: number(row, 5)?,
         })
     })
 }
@@ -73,8 +91,8 @@ fn standing(db: &Connection, tenant: &str) -> Outcome<Option<(Ceilings, Usage)>>
     let sql = "SELECT active_runs, stored_bytes, max_active_runs, max_stored_bytes FROM tenants WHERE name = ?";
     let mut rows = db.rows(sql, [tenant], |row| {
         let usage = Usage {
-            active_runs: number(row, "active_runs")?,
-            stored_bytes: number(row, "stored_bytes")?,
+            active_runs: number(row, 0)?,
+            stored_bytes: number(row, 1)?,
         };
         Ok((ceilings(row)?, usage))
     })?;
@@ -234,13 +252,11 @@ impl Tenancy for Sqlite {
     async fn token(&self, hash: &str) -> Result<Option<(Token, Tenant)>> {
         let hash = hash.to_owned();
         self.look_up(move |db| {
-            // One snapshot, in case the tenant is replaced by another of its name.
-            let db = db.unchecked_transaction()?;
-            let Some(token) = tokens(&db, "WHERE hash = ?", [hash])?.pop() else {
-                return Ok(None);
-            };
-            let tenant = tenants(&db, "WHERE name = ?", [&*token.tenant])?.pop();
-            Ok(tenant.map(|tenant| (token, tenant)))
+            let sql = format!(
+                "SELECT {TENANT}, {TOKEN} FROM tokens JOIN tenants ON name = tenant WHERE hash = ?"
+            );
+            let both = |row: &Row<'_>| Ok((read_token(row, 5)?, read_tenant(row)?));
+            Ok(db.rows(&sql, [hash], both)?.pop())
         })
         .await
     }

@@ -1,7 +1,6 @@
 //! Group commit: one thread writes, and whatever has queued up meanwhile shares its next sync.
 
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -11,10 +10,12 @@ use tokio::sync::oneshot;
 
 use super::Fault;
 use super::open::BUSY_TIMEOUT;
+use super::queue::{Queue, Unread};
 use crate::Error;
 
-/// Bounds how long other processes wait for one transaction.
-const MAX_GROUP: usize = 1024;
+/// A checkpoint lets the log be written from its start again, and a sync takes half as long where the
+/// file need not grow. SQLite counts only pages, of which a lone step writes one or two.
+const COMMITS_PER_CHECKPOINT: u32 = 500;
 
 /// A commit that takes longer is too long for an async thread, and two hand-offs add little to it.
 const QUICK: Duration = Duration::from_millis(1);
@@ -22,13 +23,16 @@ const QUICK: Duration = Duration::from_millis(1);
 trait Job: Send {
     /// May be called again, if its transaction was rolled back.
     fn run(&mut self, connection: &Connection) -> Result<(), Fault>;
-    fn finish(self: Box<Self>, outcome: Result<(), Fault>);
+    fn finish(self: Box<Self>, outcome: Result<(), Fault>, unread: Unread<AnyJob>);
 }
+
+type AnyJob = Box<dyn Job>;
+type Answer<T> = (Result<Option<T>, Fault>, Unread<AnyJob>);
 
 struct Write<F, T> {
     write: F,
     value: Option<T>,
-    reply: oneshot::Sender<Result<Option<T>, Fault>>,
+    reply: oneshot::Sender<Answer<T>>,
 }
 
 impl<F: Fn(&Connection) -> Result<T, Fault> + Send, T: Send> Job for Write<F, T> {
@@ -37,9 +41,9 @@ impl<F: Fn(&Connection) -> Result<T, Fault> + Send, T: Send> Job for Write<F, T>
         Ok(())
     }
 
-    fn finish(self: Box<Self>, outcome: Result<(), Fault>) {
+    fn finish(self: Box<Self>, outcome: Result<(), Fault>, unread: Unread<AnyJob>) {
         let Self { value, reply, .. } = *self;
-        _ = reply.send(outcome.map(|()| value));
+        _ = reply.send((outcome.map(|()| value), unread));
     }
 }
 
@@ -47,55 +51,65 @@ struct Desk {
     connection: Connection,
     /// Whether the last commit was.
     is_quick: bool,
+    /// Since the last checkpoint.
+    commits: u32,
 }
-
-struct Shared {
-    desk: Mutex<Desk>,
-    /// Writes that the thread has yet to take up.
-    queued: AtomicUsize,
-}
-
-type Queue = mpsc::Sender<Box<dyn Job>>;
 
 pub struct Writer {
-    shared: Arc<Shared>,
-    thread: Option<(Queue, JoinHandle<()>)>,
+    desk: Arc<Mutex<Desk>>,
+    queue: Arc<Queue<AnyJob>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+/// Should the thread panic, this tells those who wait for it.
+struct Closing(Arc<Queue<AnyJob>>);
+
+impl Drop for Closing {
+    fn drop(&mut self) {
+        self.0.close();
+        while self.0.take().is_some() {}
+    }
+}
+
+fn serve(desk: &Mutex<Desk>, Closing(queue): &Closing) {
+    let take_desk = || desk.lock().unwrap_or_else(PoisonError::into_inner);
+    while let Some(group) = queue.take() {
+        let (mut desk, began, mut outcomes) = (take_desk(), Instant::now(), Vec::new());
+        commit(&desk.connection, group, &mut outcomes);
+        desk.is_quick = began.elapsed() < QUICK;
+        desk.commits += 1;
+        let is_due = desk.commits > COMMITS_PER_CHECKPOINT;
+        drop(desk);
+        for (unread, (job, outcome)) in queue.answers(outcomes.len()).into_iter().zip(outcomes) {
+            job.finish(outcome, unread);
+        }
+        if is_due {
+            let mut desk = take_desk();
+            // One that fails is made up for by the next.
+            _ = desk
+                .connection
+                .query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()));
+            desk.commits = 0;
+        }
+    }
 }
 
 impl Writer {
     pub fn start(connection: Connection) -> std::io::Result<Self> {
-        let shared = Arc::new(Shared {
-            desk: Mutex::new(Desk {
-                connection,
-                is_quick: false,
-            }),
-            queued: AtomicUsize::new(0),
-        });
-        let ((jobs, queue), theirs) = (mpsc::channel(), shared.clone());
-        let serve = move || {
-            while let Ok(first) = queue.recv() {
-                let mut desk = theirs.desk.lock().unwrap_or_else(PoisonError::into_inner);
-                let group = Vec::from_iter(
-                    std::iter::once(first)
-                        .chain(queue.try_iter())
-                        .take(MAX_GROUP),
-                );
-                theirs.queued.fetch_sub(group.len(), SeqCst);
-                let (began, mut outcomes) = (Instant::now(), Vec::new());
-                commit(&desk.connection, group, &mut outcomes);
-                desk.is_quick = began.elapsed() < QUICK;
-                drop(desk);
-                outcomes
-                    .into_iter()
-                    .for_each(|(job, outcome)| job.finish(outcome));
-            }
-        };
+        let desk = Arc::new(Mutex::new(Desk {
+            connection,
+            is_quick: false,
+            commits: 0,
+        }));
+        let queue = Queue::new();
+        let theirs = (desk.clone(), Closing(queue.clone()));
         let thread = std::thread::Builder::new()
             .name("store".into())
-            .spawn(serve)?;
+            .spawn(move || serve(&theirs.0, &theirs.1))?;
         Ok(Self {
-            shared,
-            thread: Some((jobs, thread)),
+            desk,
+            queue,
+            thread: Some(thread),
         })
     }
 
@@ -105,17 +119,14 @@ impl Writer {
         write: impl Fn(&Connection) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Fault> {
         let (reply, outcome) = oneshot::channel();
-        if let Some((jobs, _)) = &self.thread {
-            self.shared.queued.fetch_add(1, SeqCst);
-            _ = jobs.send(Box::new(Write {
-                write,
-                value: None,
-                reply,
-            }));
-        }
+        self.queue.push(Box::new(Write {
+            write,
+            value: None,
+            reply,
+        }));
         outcome
             .await
-            .unwrap_or(Ok(None))?
+            .map_or(Ok(None), |(outcome, _)| outcome)?
             .ok_or_else(|| Error::Unavailable("the store's writer has stopped".into()).into())
     }
 
@@ -125,10 +136,11 @@ impl Writer {
         &self,
         write: impl Fn(&Connection) -> Result<T, Fault>,
     ) -> Option<Result<T, Fault>> {
-        let mut desk = self.shared.desk.try_lock().ok()?;
+        let mut desk = self.desk.try_lock().ok()?;
         let has_threads =
             Handle::try_current().ok()?.runtime_flavor() == RuntimeFlavor::MultiThread;
-        if !desk.is_quick || !has_threads || self.shared.queued.load(SeqCst) > 0 {
+        let is_quick = desk.is_quick && desk.commits < COMMITS_PER_CHECKPOINT;
+        if !is_quick || !has_threads || !self.queue.is_empty() {
             return None;
         }
         let (began, connection) = (Instant::now(), &desk.connection);
@@ -137,6 +149,7 @@ impl Writer {
         connection.busy_timeout(BUSY_TIMEOUT).ok()?;
         let outcome = finish(transaction.ok()?, write);
         desk.is_quick = began.elapsed() < QUICK;
+        desk.commits += 1;
         Some(outcome)
     }
 }
@@ -144,10 +157,8 @@ impl Writer {
 impl Drop for Writer {
     /// Waits for the last writes. The connection then closes, which folds the write-ahead log into the file.
     fn drop(&mut self) {
-        if let Some((jobs, thread)) = self.thread.take() {
-            drop(jobs);
-            _ = thread.join();
-        }
+        self.queue.close();
+        self.thread.take().map(JoinHandle::join);
     }
 }
 
@@ -160,9 +171,9 @@ fn finish<T>(
     Ok(value)
 }
 
-type Outcomes = Vec<(Box<dyn Job>, Result<(), Fault>)>;
+type Outcomes = Vec<(AnyJob, Result<(), Fault>)>;
 
-fn commit(connection: &Connection, mut jobs: Vec<Box<dyn Job>>, outcomes: &mut Outcomes) {
+fn commit(connection: &Connection, mut jobs: Vec<AnyJob>, outcomes: &mut Outcomes) {
     let mut attempt = || {
         let transaction = Transaction::new_unchecked(connection, Immediate)?;
         finish(transaction, |db| {

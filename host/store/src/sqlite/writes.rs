@@ -1,4 +1,5 @@
-//! The statements that change a store. Each function runs inside a transaction.
+//! The statements that change a store. Each function runs inside a transaction, which any error rolls
+//! back whole. `OR FAIL` spares SQLite from preparing to roll one statement back.
 
 use backstitch_core::run::Time;
 use rusqlite::{Connection, params};
@@ -58,13 +59,16 @@ pub fn create(db: &Connection, owners: &Owners, run: &NewRun, first: &Encoded) -
         .map(|(status, report)| (status.as_str(), report))
         .unzip();
     db.change(
-        "INSERT INTO runs (tenant, id, is_generated, workflow, status, pin, parent, created, updated, owner, epoch, due, report)
+        "INSERT OR FAIL INTO runs (tenant, id, is_generated, workflow, status, pin, parent, created, updated, owner, epoch, due, report)
          VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?8, ?9, 1, 0, ?10)",
         params![&*run.tenant, &*run.id, run.is_generated, &*run.workflow, status, &*run.pin.document.digest, run.parent, first.time, owners.me, report],
     )?;
     let key = db.last_insert_rowid();
     db.change("INSERT INTO journal VALUES (?, 0, ?)", (key, &run.header))?;
-    apply(db, key, &run.tenant, first)?;
+    apply(db, key, &run.tenant, first, run.header.len())?;
+    if first.release.is_some() {
+        update_row(db, key, first)?;
+    }
     Ok(Created::New(Claim { run: key, epoch: 1 }))
 }
 
@@ -112,19 +116,44 @@ pub fn append(db: &Connection, claim: Claim, append: &Encoded) -> Result<()> {
         .pop();
     let (tenant, length): (String, Option<i64>) = found.ok_or(Error::Fenced)?;
     if is_new(append.from, append.count, length.unwrap_or(0) as u64)? {
-        if let Some((status, report)) = &append.report {
-            db.change(
-                "UPDATE runs SET status = ?, report = ?, updated = ? WHERE key = ?",
-                (status.as_str(), report, append.time, claim.run),
-            )?;
-        }
-        apply(db, claim.run, &tenant, append)?;
+        update_row(db, claim.run, append)?;
+        apply(db, claim.run, &tenant, append, 0)?;
     }
     Ok(())
 }
 
-/// Writes all of `append` but its report.
-fn apply(db: &Connection, run: RunKey, tenant: &str, append: &Encoded) -> Result<()> {
+/// Names only the columns that change, since SQLite rewrites the index entries of all that are named.
+fn update_row(db: &Connection, run: RunKey, append: &Encoded) -> Result<usize> {
+    let due = append.release.map(|release| release.due.map(signed));
+    match (&append.report, due) {
+        (None, None) => Ok(0),
+        (None, Some(due)) => db.change("UPDATE runs SET owner = NULL, due = ? WHERE key = ?", (due, run)),
+        (Some((status, report)), None) => db.change(
+            "UPDATE OR FAIL runs SET status = ?, report = ?, updated = ? WHERE key = ?",
+            (status.as_str(), report, append.time, run),
+        ),
+        (Some((status, report)), Some(due)) => db.change(
+            "UPDATE OR FAIL runs SET status = ?, report = ?, updated = ?, owner = NULL, due = ? WHERE key = ?",
+            (status.as_str(), report, append.time, due, run),
+        ),
+    }
+}
+
+/// Writes all of `append` that is not in the run's row. `header` is how many bytes of the journal
+/// have yet to be counted beside these.
+fn apply(
+    db: &Connection,
+    run: RunKey,
+    tenant: &str,
+    append: &Encoded,
+    header: usize,
+) -> Result<()> {
+    if !tenant.is_empty() {
+        db.change(
+            "UPDATE OR FAIL tenants SET stored_bytes = stored_bytes + ? WHERE name = ?",
+            ((header + append.journal_bytes()) as i64, tenant),
+        )?;
+    }
     for chunk in &append.chunks {
         db.change(
             "INSERT INTO journal VALUES (?, ?, ?)",
@@ -163,12 +192,6 @@ fn apply(db: &Connection, run: RunKey, tenant: &str, append: &Encoded) -> Result
         .is_some_and(|(status, _)| status.is_finished())
     {
         db.change("DELETE FROM locks WHERE run = ?", [run])?;
-    }
-    if let Some(release) = append.release {
-        db.change(
-            "UPDATE runs SET owner = NULL, due = ? WHERE key = ?",
-            (release.due.map(signed), run),
-        )?;
     }
     Ok(())
 }

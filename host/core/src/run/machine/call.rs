@@ -1,11 +1,11 @@
 //! Commands that a task waits on, and the one way that plugins are called.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::slots::Lane;
 use super::tasks::TaskId;
-use super::{Detail, Limiter, Site, State, Stopped, World, ZoneId};
+use super::{Detail, Limiter, Numbered, Site, State, Stopped, World, ZoneId};
 use crate::run::{Command, Invocation, Outcome, Phase, Refusal, Reply, Ticket};
 use crate::{Failure, code};
 
@@ -14,7 +14,7 @@ use crate::{Failure, code};
 pub struct Requests {
     open: BTreeMap<Ticket, Request>,
     /// `None` for a command that was lost.
-    replies: HashMap<TaskId, Option<Reply>>,
+    replies: Numbered<TaskId, Option<Reply>>,
     issued: Ticket,
     calls: usize,
 }
@@ -128,7 +128,7 @@ pub enum Role<'a> {
 
 impl World {
     /// Issues a command and waits. `None` means that it was lost.
-    async fn issue(&self, command: Command, awaits: Awaits) -> Option<Reply> {
+    fn issue(&self, command: Command, awaits: Awaits) -> impl Future<Output = Option<Reply>> {
         self.with(|state| {
             let requests = &mut state.requests;
             requests.issued += 1;
@@ -143,7 +143,6 @@ impl World {
             state.output.commands.push((requests.issued, command));
         });
         self.until(|state| state.requests.replies.remove(&state.tasks.current))
-            .await
     }
 
     /// Issues a command that is not a call, as often as it takes to get its reply.
@@ -170,7 +169,7 @@ impl World {
         &self,
         site: &Site,
         role: Role<'_>,
-        invocation: Invocation,
+        invocation: Arc<Invocation>,
     ) -> Result<(Outcome, u64), Stopped> {
         let Role::Forward { zone, limiters, .. } = role else {
             return self.call_until_answered(site, role, invocation).await;
@@ -196,7 +195,7 @@ impl World {
         &self,
         site: &Site,
         role: Role<'_>,
-        mut invocation: Invocation,
+        mut invocation: Arc<Invocation>,
     ) -> Result<(Outcome, u64), Stopped> {
         let (phase, patience) = match role {
             Role::Forward { once: true, .. } => (Some(Phase::Run), Patience::Nothing),
@@ -204,11 +203,12 @@ impl World {
             Role::Backward(phase) => (Some(phase), Patience::HaltOrCancel),
             Role::Hook => (None, Patience::Cancel),
         };
-        invocation.is_backward = matches!(role, Role::Backward(_));
         let mut is_repeat = false;
         loop {
             self.take_slot_as(site, role, is_repeat).await?;
             let started = self.with(|state| {
+                let invocation = Arc::make_mut(&mut invocation);
+                invocation.is_backward = matches!(role, Role::Backward(_));
                 invocation.context = site
                     .context
                     .clone()
@@ -225,10 +225,7 @@ impl World {
                 state.moment()
             });
             let reply = self
-                .issue(
-                    Command::Call(Box::new(invocation.clone())),
-                    Awaits::Call(patience),
-                )
+                .issue(Command::Call(invocation.clone()), Awaits::Call(patience))
                 .await;
             self.with(|state| state.slots.release());
             if let Some(Reply::Returned(outcome, _)) = reply {

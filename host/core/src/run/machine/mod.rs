@@ -17,3 +17,6 @@ pub(super) use state::{Cause, State};
 pub(super) use tasks::{Boxed, Crew, World, locked};
 pub(super) use timers::Alarm;
 pub(super) use zones::{Catch, ROOT, Stopped, ZoneId};
+
+/// For keys that the run itself counts out, so that nobody can make them collide.
+pub(super) type Numbered<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;

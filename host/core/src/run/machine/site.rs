@@ -17,8 +17,9 @@ pub struct Key(pub Name);
 impl Key {
     /// The key of something inside this one. `kind` keeps a step from colliding with, say, a page.
     pub fn child(&self, kind: &str, number: u64) -> Self {
-        let digest = self.digest(kind, number);
-        Self(hex::encode(&digest[..16]).into())
+        let mut digits = [0; 32];
+        hex::encode_to_slice(&self.digest(kind, number)[..16], &mut digits).expect("they fit");
+        Self(str::from_utf8(&digits).expect("digits are text").into())
     }
 
     /// Randomness for the wait after an attempt.
@@ -67,7 +68,7 @@ impl Site {
         if self.path.is_empty() {
             name.into()
         } else {
-            format!("{}/{name}", self.path).into()
+            [&self.path, "/", name].concat().into()
         }
     }
 }

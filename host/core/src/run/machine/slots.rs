@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Mutex;
 
+use foldhash::fast::FixedState;
+
 use super::tasks::TaskId;
 use super::{State, Stopped, World, ZoneId, locked};
 
@@ -22,7 +24,7 @@ pub struct Slots {
     exclusive: bool,
     /// For each lane, its tasks by arrival, and whether each needs the run to itself.
     lanes: [BTreeMap<u64, (TaskId, bool)>; 3],
-    granted: HashSet<TaskId>,
+    granted: HashSet<TaskId, FixedState>,
     /// Tasks at the gate.
     gated: BTreeSet<TaskId>,
 }
@@ -34,7 +36,7 @@ impl Slots {
             used: 0,
             exclusive: false,
             lanes: Default::default(),
-            granted: HashSet::new(),
+            granted: HashSet::default(),
             gated: BTreeSet::new(),
         }
     }

@@ -4,13 +4,13 @@
 //! polled in the order woken, on the caller's thread. The locks are never contended: they are there
 //! so that a run can move between threads.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 
-use super::State;
+use super::{Numbered, State};
 
 /// How many polls one record may cause. A loop of steps that call no plugin would otherwise never
 /// return to the driver, and could not be cancelled.
@@ -21,9 +21,10 @@ pub type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 #[derive(Default)]
 pub struct Tasks {
-    asleep: HashMap<TaskId, Boxed<'static, ()>>,
+    asleep: Numbered<TaskId, Boxed<'static, ()>>,
     ready: VecDeque<TaskId>,
     spawned: TaskId,
+    polls_left: usize,
     /// The one being polled.
     pub current: TaskId,
 }
@@ -52,6 +53,40 @@ impl Tasks {
     }
 }
 
+impl State {
+    /// Called by a task that is about to wait. If [`World::work`] would poll it again next, this does
+    /// all that would come before that and says so, which spares the way out of the task and back in.
+    fn lets_current_go_on(&mut self) -> bool {
+        if self.tasks.is_idle() && self.tasks.polls_left > 0 && self.admit() {
+            self.tasks.polls_left -= 1;
+        }
+        let tasks = &mut self.tasks;
+        let is_next = tasks.polls_left > 0 && tasks.ready.front() == Some(&tasks.current);
+        if is_next {
+            tasks.ready.pop_front();
+            tasks.polls_left -= 1;
+        }
+        is_next
+    }
+
+    /// The task to poll, once what waits has been let in.
+    fn next_task(&mut self) -> Option<Boxed<'static, ()>> {
+        while let Some(left) = self.tasks.polls_left.checked_sub(1) {
+            self.tasks.polls_left = left;
+            if let Some(task) = self.tasks.next() {
+                return Some(task);
+            }
+            if !self.admit() && !self.come_to_rest() {
+                return None;
+            }
+        }
+        // Calls must not starve beside an endless loop, and the run must stay due for a tick.
+        self.admit();
+        self.tasks.wake(self.tasks.current);
+        None
+    }
+}
+
 pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -74,7 +109,17 @@ impl World {
         &self,
         mut condition: impl FnMut(&mut State) -> Option<T>,
     ) -> impl Future<Output = T> {
-        poll_fn(move |_| self.with(&mut condition).map_or(Poll::Pending, Poll::Ready))
+        poll_fn(move |_| {
+            let mut state = locked(&self.0);
+            loop {
+                if let Some(value) = condition(&mut state) {
+                    return Poll::Ready(value);
+                }
+                if !state.lets_current_go_on() {
+                    return Poll::Pending;
+                }
+            }
+        })
     }
 
     /// Lets every other ready task go first.
@@ -91,10 +136,11 @@ impl World {
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let task = Box::pin(task);
         self.with(|state| {
             let tasks = &mut state.tasks;
             tasks.spawned += 1;
-            tasks.asleep.insert(tasks.spawned, Box::pin(task));
+            tasks.asleep.insert(tasks.spawned, task);
             tasks.wake(tasks.spawned);
         });
     }
@@ -105,22 +151,21 @@ impl World {
     /// slot that it freed is given away.
     pub fn work(&self) {
         let mut context = Context::from_waker(Waker::noop());
-        for _ in 0..POLLS_PER_RECORD {
-            match self.with(|state| state.tasks.next()) {
-                Some(mut task) => {
-                    if task.as_mut().poll(&mut context).is_pending() {
-                        self.with(|state| state.tasks.asleep.insert(state.tasks.current, task));
-                    }
-                }
-                None if self.with(|state| state.admit() || state.come_to_rest()) => {}
-                None => return,
-            }
+        let mut state = locked(&self.0);
+        state.tasks.polls_left = POLLS_PER_RECORD;
+        while let Some(mut task) = state.next_task() {
+            drop(state);
+            let unfinished = task
+                .as_mut()
+                .poll(&mut context)
+                .is_pending()
+                .then_some(task);
+            state = locked(&self.0);
+            let Tasks {
+                asleep, current, ..
+            } = &mut state.tasks;
+            unfinished.map(|task| asleep.insert(*current, task));
         }
-        self.with(|state| {
-            // Calls must not starve beside an endless loop, and the run must stay due for a tick.
-            state.admit();
-            state.tasks.wake(state.tasks.current);
-        });
     }
 }
 

@@ -3,11 +3,11 @@
 //! The run is one, and each error boundary opens another inside it. Stopping a zone ends the waits
 //! of every step in it and keeps new ones from starting.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::tasks::TaskId;
-use super::{Cause, State, World};
+use super::{Cause, Numbered, State, World};
 use crate::plan::Retry;
 use crate::run::{Change, Effect, Fetch, StepError};
 use crate::{Failure, Name};
@@ -48,11 +48,11 @@ struct Zone {
 }
 
 /// The open zones. Each one's id is the moment it opened, so its effects all have later positions.
-pub struct Zones(HashMap<ZoneId, Zone>);
+pub struct Zones(Numbered<ZoneId, Zone>);
 
 impl Default for Zones {
     fn default() -> Self {
-        Self([(ROOT, Zone::default())].into())
+        Self(Numbered::from_iter([(ROOT, Zone::default())]))
     }
 }
 

@@ -18,7 +18,7 @@ pub const SPAWNER: &str = "spawn";
 /// The plugin id under which the embedder's middleware is called. The step is the hook's name.
 pub const EMBEDDER: &str = "embedder";
 
-/// Everything that follows from one record.
+/// Everything that follows from one record or more.
 #[derive(Debug, Default)]
 pub struct Output {
     /// What to do. All but [`Command::Evaluate`] must wait until the record is durable.
@@ -35,7 +35,7 @@ pub struct Output {
 #[derive(Clone, Debug)]
 pub enum Command {
     /// Call a plugin.
-    Call(Box<Invocation>),
+    Call(Arc<Invocation>),
     /// Evaluate something in the sandbox, over a map of variables.
     Evaluate(Evaluation, Json),
     /// Read the undo log.
@@ -193,9 +193,9 @@ impl Invocation {
         arguments: Arguments,
         attempt: u32,
         timeout: Option<Duration>,
-    ) -> Self {
+    ) -> Arc<Self> {
         let (path, key) = (site.path.clone(), site.key.0.clone());
-        Self {
+        Arc::new(Self {
             target: target.clone(),
             function,
             arguments,
@@ -205,7 +205,7 @@ impl Invocation {
             key,
             timeout,
             is_backward: false,
-        }
+        })
     }
 
     /// Whether this carries on a wrapper's attempt rather than beginning one.

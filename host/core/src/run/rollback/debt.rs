@@ -235,7 +235,7 @@ impl Debt {
         world: &World,
         site: &Site,
         way: &Way,
-    ) -> Result<Invocation, Failure> {
+    ) -> Result<Arc<Invocation>, Failure> {
         let (function, callback, variable) = match &self.due {
             Due::Undo(result) => (
                 Function::Undo(result.clone()),
@@ -281,10 +281,10 @@ impl Debt {
             self.attempt(),
             call.timeout,
         );
-        Ok(Invocation {
+        Ok(Arc::new(Invocation {
             key: site.key.child(callback, 0).0,
-            ..invocation
-        })
+            ..Arc::unwrap_or_clone(invocation)
+        }))
     }
 
     /// Lets a wrapper finish, now that its body is rolled back, and makes due what follows from its

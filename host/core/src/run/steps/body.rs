@@ -1,12 +1,12 @@
 //! Runs the steps of a body, each as soon as those it waits for have finished.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::scope::Scope;
 use super::{Finished, Place, run_step};
 use crate::plan::{Body, Step};
-use crate::run::machine::{Boxed, Crew, Stopped};
+use crate::run::machine::{Boxed, Crew, Numbered, Stopped};
 use crate::{Failure, Json, code};
 
 /// How many steps a run's plugins may add to it, so that one that emits for ever comes to an end.
@@ -38,8 +38,8 @@ struct Graph<'a> {
     waits: Vec<u32>,
     ready: Vec<usize>,
     /// Emitted steps, with how many steps each has replaced.
-    emitted: HashMap<usize, (Arc<Step>, u64)>,
-    emitted_dependants: HashMap<usize, Vec<usize>>,
+    emitted: Numbered<usize, (Arc<Step>, u64)>,
+    emitted_dependants: Numbered<usize, Vec<usize>>,
 }
 
 impl<'a> Graph<'a> {
@@ -53,8 +53,8 @@ impl<'a> Graph<'a> {
             scope,
             waits: body.waits.clone(),
             ready,
-            emitted: HashMap::new(),
-            emitted_dependants: HashMap::new(),
+            emitted: Numbered::default(),
+            emitted_dependants: Numbered::default(),
         }
     }
 
@@ -68,19 +68,20 @@ impl<'a> Graph<'a> {
     fn start(&self, position: usize) -> Boxed<'static, (usize, Result<Finished, Stopped>)> {
         let (step, generation) = self.step_at(position);
         let (place, step) = (self.place.of_step(step, generation), step.clone());
-        Box::pin(async move { (position, run_step(place, step).await) })
+        Box::pin(async move { (position, run_step(&place, &step).await) })
     }
 
     async fn run(&mut self) -> Result<(), Stopped> {
         let mut crew = Crew::new(&self.place.world);
         let mut outcome = Ok(());
         loop {
-            let (position, finished) = if let ([only], 0) = (&self.ready[..], crew.size()) {
+            let (position, finished) = if let (&[only], 0) = (&self.ready[..], crew.size()) {
                 // A step with nothing beside it needs no task of its own.
-                let step = self.start(*only);
                 self.ready.clear();
-                self.place.world.take_turns().await;
-                step.await
+                let (step, generation) = self.step_at(only);
+                let place = self.place.of_step(step, generation);
+                place.world.take_turns().await;
+                (only, run_step(&place, step).await)
             } else {
                 std::mem::take(&mut self.ready)
                     .into_iter()
@@ -116,11 +117,8 @@ impl<'a> Graph<'a> {
                 .into_iter()
                 .flatten()
                 .copied();
-            for dependant in written.chain(
-                self.emitted_dependants
-                    .remove(&position)
-                    .unwrap_or_default(),
-            ) {
+            let emitted = self.emitted_dependants.remove(&position);
+            for dependant in written.chain(emitted.unwrap_or_default()) {
                 self.waits[dependant] -= 1;
                 self.ready
                     .extend((self.waits[dependant] == 0).then_some(dependant));

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::place::{Frame, Names, Place};
 use super::workflow::Workflow;
-use crate::Json;
 use crate::plan::{Middleware, Target};
 use crate::run::machine::{Cause, Key, ROOT, Site, Stopped, World};
 use crate::run::middleware::call_error_hooks;
 use crate::run::{EMBEDDER, Setup, Status};
+use crate::{Json, Name};
 
 /// The task that every other one descends from.
 pub async fn conduct(world: World, setup: Setup) {
@@ -27,7 +27,7 @@ pub async fn conduct(world: World, setup: Setup) {
         max_value: setup.max_value,
     };
     let site = Site {
-        path: "".into(),
+        path: Name::default(),
         key: Key(setup.seed),
         exclusive: false,
         watchers: Arc::default(),
@@ -50,7 +50,11 @@ pub async fn conduct(world: World, setup: Setup) {
         });
         world.until_told(|state| state.control.undo_requested).await;
     }
+    Box::pin(go_back(&place, &workflow)).await;
+}
 
+async fn go_back(place: &Place, workflow: &Workflow) {
+    let world = &place.world;
     let mut error_hooks: Vec<_> = workflow
         .hooks
         .targets(|entry| &entry.error)
@@ -63,7 +67,7 @@ pub async fn conduct(world: World, setup: Setup) {
         world.with(|state| state.control.undo_requested = false);
         world.roll_back(ROOT, None).await;
         world.until_told(|state| state.chores.are_done()).await;
-        call_error_hooks(&world, ROOT, &place.site, &std::mem::take(&mut error_hooks)).await;
+        call_error_hooks(world, ROOT, &place.site, &std::mem::take(&mut error_hooks)).await;
         world.with(|state| match state.control.cause {
             _ if state.control.undo_requested => {}
             _ if !state.outstanding.is_empty() => state.rest(Status::Stuck),

@@ -44,9 +44,9 @@ impl From<Json> for Finished {
 }
 
 /// Runs a step whose dependencies have finished. `place` is the step's own.
-async fn run_step(place: Place, step: Arc<Step>) -> Result<Finished, Stopped> {
+async fn run_step(place: &Place, step: &Arc<Step>) -> Result<Finished, Stopped> {
     place.world.pass_gate(place.zone).await?;
-    let arguments = match prepare(&place, &step)
+    let arguments = match prepare(place, step)
         .await
         .map_err(|failure| place.refuse(failure))?
     {
@@ -63,16 +63,16 @@ async fn run_step(place: Place, step: Arc<Step>) -> Result<Finished, Stopped> {
     };
     let (spawner, performance);
     match &step.kind {
-        Kind::Uses(uses) => performance = Performance::of_step(&place, &step, uses, arguments),
+        Kind::Uses(uses) => performance = Performance::of_step(place, step, uses, arguments),
         Kind::Around(uses, body) => {
-            performance = Performance::of_step(&place, &step, uses, arguments).wrapping(body)
+            performance = Performance::of_step(place, step, uses, arguments).wrapping(body)
         }
         Kind::Spawn(plan) => {
             spawner = Box::new(spawner_of(plan));
-            performance = Performance::of_step(&place, &step, &spawner, arguments);
+            performance = Performance::of_step(place, step, &spawner, arguments);
         }
         _ => {
-            return Box::pin(boundary::run(&place, &step, arguments))
+            return Box::pin(boundary::run(place, step, arguments))
                 .await
                 .map(Finished::from);
         }

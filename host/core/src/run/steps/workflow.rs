@@ -98,25 +98,30 @@ impl Workflow {
                 state.set_timer(deadline, Alarm::Deadline(site.error(Phase::Run, failure)))
             })
         });
-        let result = self.run_with_hooks(inputs).await;
+        let result = self.run_locked(inputs).await;
         deadline.and_then(|timer| world.with(|state| state.timers.clear(timer)));
         result
     }
 
-    async fn run_with_hooks(&self, inputs: &Json) -> Result<Json, Stopped> {
-        let place = self
-            .place
-            .clone()
-            .bind("inputs", self.transform(inputs).await?);
-        let (world, zone, plan) = (&self.place.world, place.zone, &self.place.frame.plan);
+    async fn run_locked(&self, inputs: &Json) -> Result<Json, Stopped> {
+        let plan = &self.place.frame.plan;
+        let inputs = match plan.inputs.values().any(|input| input.transform.is_some()) {
+            true => Box::pin(self.transform(inputs)).await?,
+            false => inputs.clone(),
+        };
+        let place = self.place.clone().bind("inputs", inputs);
         if let Some(lock) = &plan.lock {
-            world
-                .take_lock(key_at(&place, "lock", &place.resolve(lock).await?)?)
-                .await?;
+            let key = key_at(&place, "lock", &Box::pin(place.resolve(lock)).await?)?;
+            place.world.take_lock(key).await?;
         }
-        if self.hooks.middleware.is_empty() {
-            return run_body(place, &plan.body).await;
+        match self.hooks.middleware.is_empty() {
+            true => run_body(place, &plan.body).await,
+            false => Box::pin(self.run_with_hooks(place)).await,
         }
+    }
+
+    async fn run_with_hooks(&self, place: Place) -> Result<Json, Stopped> {
+        let (world, zone, plan) = (&self.place.world, place.zone, &self.place.frame.plan);
         self.hooks.init(world, zone).await?;
         let number = self.hooks.join(world);
         let result = async {
@@ -160,10 +165,6 @@ impl Workflow {
             }
             transformed.push((name.clone(), value));
         }
-        Ok(if transformed.is_empty() {
-            given.clone()
-        } else {
-            given.with(transformed)
-        })
+        Ok(given.with(transformed))
     }
 }

@@ -32,17 +32,17 @@ pub async fn attempt(
     place: &Place,
     body: &Arc<Body>,
     role: Role<'_>,
-    invocation: Invocation,
+    invocation: Arc<Invocation>,
     in_doubt: bool,
 ) -> Result<Wrapped, Stopped> {
     let call = |bodies: &Arc<Vec<BodyRun>>| {
         place.world.call(
             &place.site,
             role,
-            Invocation {
+            Arc::new(Invocation {
                 function: Function::Wrap(bodies.clone()),
-                ..invocation.clone()
-            },
+                ..Invocation::clone(&invocation)
+            }),
         )
     };
     let turns = place.for_attempt(invocation.attempt);
@@ -110,7 +110,7 @@ pub async fn attempt(
         timeout,
         attempt,
         ..
-    } = invocation;
+    } = Arc::unwrap_or_clone(invocation);
     Ok(Wrapped::Waiting {
         due: Due::Answer {
             target,

@@ -145,7 +145,7 @@ fn page(args: &Json) -> Json {
 
 /// Leaves its mark on a context, a result or the errors.
 fn hook(args: &Json) -> Json {
-    let (name, value) = args.as_map().unwrap().first().unwrap();
+    let (name, value) = args.as_map().unwrap().iter().next().unwrap();
     match &**name {
         "context" => value.with([(
             "hooks",

@@ -1,11 +1,13 @@
 //! JSON values that are shared rather than copied.
 
+mod map;
+
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use indexmap::IndexMap;
-use serde::de::{MapAccess, SeqAccess, Visitor};
+pub use map::{Iter, Map};
+use serde::de::{DeserializeSeed, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Number, Value};
 
@@ -13,9 +15,6 @@ use crate::Name;
 
 /// How deeply lists and maps may nest.
 pub const MAX_DEPTH: usize = 100;
-
-/// The entries of a JSON object, in the order written.
-pub type Map = IndexMap<Name, Json>;
 
 /// A JSON value. Cloning, [`size`](Json::size) and [`depth`](Json::depth) take constant time.
 #[derive(Clone, Default, PartialEq)]
@@ -188,6 +187,9 @@ impl Json {
 
     /// This map of defaults with the entries of `given` laid over it.
     pub fn under(&self, given: &Self) -> Self {
+        if self.as_map().is_some_and(Map::is_empty) && given.as_map().is_some() {
+            return given.clone();
+        }
         self.with(
             given
                 .as_map()
@@ -209,7 +211,10 @@ impl Json {
 
     /// Compact JSON text.
     pub fn to_json(&self) -> String {
-        serde_json::to_string(self).expect("keys are strings, so this cannot fail")
+        match self {
+            Self::Map(map) if map.is_empty() => "{}".into(),
+            _ => serde_json::to_string(self).expect("keys are strings, so this cannot fail"),
+        }
     }
 
     /// What kind of value this is, for messages: "a list", "null".
@@ -375,8 +380,34 @@ impl<'de> Visitor<'de> for JsonVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Json, A::Error> {
-        let entries = std::iter::from_fn(|| access.next_entry::<Name, Json>().transpose());
-        entries.collect::<Result<Map, _>>().map(Json::from)
+        let mut entries = Map::new();
+        while let Some(key) = access.next_key_seed(KeyVisitor)? {
+            entries.insert(key, access.next_value()?);
+        }
+        Ok(entries.into())
+    }
+}
+
+/// Serde's own way to a [`Name`] copies it twice.
+struct KeyVisitor;
+
+impl<'de> DeserializeSeed<'de> for KeyVisitor {
+    type Value = Name;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Name, D::Error> {
+        deserializer.deserialize_str(self)
+    }
+}
+
+impl Visitor<'_> for KeyVisitor {
+    type Value = Name;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string")
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Name, E> {
+        Ok(text.into())
     }
 }
 

@@ -1,0 +1,76 @@
+//! A plugin's three functions. The generated bindings would look up and type-check all five of its
+//! exports for each instance, where a fresh one calls just one.
+
+use wasmtime::Store;
+use wasmtime::component::{ComponentExportIndex, Instance, InstancePre, TypedFunc};
+
+use crate::instance::State;
+use crate::{Call, Outcome, Phase, RunResult};
+
+pub(crate) const INTERFACE: &str = "backstitch:plugin/step@1.0.0";
+
+/// A component that is ready to be instantiated.
+pub(crate) struct Linked {
+    component: InstancePre<State>,
+    run: ComponentExportIndex,
+    compensate: ComponentExportIndex,
+    undo: ComponentExportIndex,
+}
+
+pub(crate) struct Exports {
+    instance: Instance,
+    run: Option<TypedFunc<(&'static Call,), (RunResult,)>>,
+}
+
+impl Linked {
+    pub fn new(component: InstancePre<State>) -> wasmtime::Result<Self> {
+        let find = |within: Option<&ComponentExportIndex>, name| {
+            let index = component.component().get_export_index(within, name);
+            index.ok_or_else(|| wasmtime::format_err!("it does not export `{name}`"))
+        };
+        let interface = find(None, INTERFACE)?;
+        Ok(Self {
+            run: find(Some(&interface), "run")?,
+            compensate: find(Some(&interface), "compensate")?,
+            undo: find(Some(&interface), "undo")?,
+            component,
+        })
+    }
+
+    /// Calls the instance in `exports`, which is made if there is none.
+    pub async fn call(
+        &self,
+        store: &mut Store<State>,
+        exports: &mut Option<Exports>,
+        call: &Call,
+        phase: &Phase,
+    ) -> wasmtime::Result<Outcome> {
+        let Exports { instance, run } = match exports {
+            Some(exports) => exports,
+            None => exports.insert(Exports {
+                // Boxed, since it is large and would be copied with each future around it.
+                instance: Box::pin(self.component.instantiate_async(&mut *store)).await?,
+                run: None,
+            }),
+        };
+        Ok(match phase {
+            Phase::Run => {
+                let run: TypedFunc<(&Call,), _> = match *run {
+                    Some(run) => run,
+                    None => *run.insert(instance.get_typed_func(&mut *store, self.run)?),
+                };
+                Outcome::Run(run.call_async(store, (call,)).await?.0)
+            }
+            Phase::Compensate(reason) => {
+                let compensate = instance.get_typed_func(&mut *store, self.compensate)?;
+                let (answer,) = compensate.call_async(store, (call, reason)).await?;
+                Outcome::Compensate(answer)
+            }
+            Phase::Undo(value) => {
+                let undo = instance.get_typed_func(&mut *store, self.undo)?;
+                let (answer,) = undo.call_async(store, (call, value.as_str())).await?;
+                Outcome::Undo(answer)
+            }
+        })
+    }
+}
