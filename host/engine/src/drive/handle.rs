@@ -60,7 +60,16 @@ impl RunHandle {
     /// Waits until the run has finished, halted or got stuck. If another process drives it, this
     /// follows along, and takes over should that process die.
     pub async fn wait(&self) -> Result<Run, Error> {
-        let (engine, mut link) = (&self.engine, self.link.clone());
+        if let Some(link) = &self.link
+            && let Some(run) = link.ending().await?
+        {
+            return Ok(run);
+        }
+        Box::pin(self.follow()).await
+    }
+
+    async fn follow(&self) -> Result<Run, Error> {
+        let (engine, mut link) = (&self.engine, None);
         loop {
             if let Some(link) = link.take().or_else(|| engine.link(&self.id))
                 && let Some(run) = link.ending().await?

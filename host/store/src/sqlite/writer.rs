@@ -4,13 +4,13 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, Transaction, TransactionBehavior::Immediate};
+use rusqlite::Connection;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::oneshot;
 
-use super::Fault;
 use super::open::BUSY_TIMEOUT;
 use super::queue::{Queue, Unread};
+use super::{Fault, Sql};
 use crate::Error;
 
 /// A checkpoint lets the log be written from its start again, and a sync takes half as long where the
@@ -145,9 +145,9 @@ impl Writer {
         }
         let (began, connection) = (Instant::now(), &desk.connection);
         connection.busy_timeout(Duration::ZERO).ok()?;
-        let transaction = Transaction::new_unchecked(connection, Immediate);
+        let transaction = Transaction::begin(connection);
         connection.busy_timeout(BUSY_TIMEOUT).ok()?;
-        let outcome = finish(transaction.ok()?, write);
+        let outcome = transaction.ok()?.commit(write);
         desk.is_quick = began.elapsed() < QUICK;
         desk.commits += 1;
         Some(outcome)
@@ -162,25 +162,33 @@ impl Drop for Writer {
     }
 }
 
-fn finish<T>(
-    transaction: Transaction<'_>,
-    write: impl FnOnce(&Connection) -> Result<T, Fault>,
-) -> Result<T, Fault> {
-    let value = write(&transaction)?;
-    transaction.commit()?;
-    Ok(value)
+/// Rolls back unless it commits. rusqlite's own would compile its two statements each time.
+struct Transaction<'a>(&'a Connection);
+
+impl<'a> Transaction<'a> {
+    fn begin(connection: &'a Connection) -> Result<Self, Fault> {
+        connection.change("BEGIN IMMEDIATE", []).map(|_| Self(connection))
+    }
+
+    fn commit<T>(self, write: impl FnOnce(&Connection) -> Result<T, Fault>) -> Result<T, Fault> {
+        let value = write(self.0)?;
+        self.0.change("COMMIT", []).map(|_| value)
+    }
+}
+
+impl Drop for Transaction<'_> {
+    fn drop(&mut self) {
+        if !self.0.is_autocommit() {
+            _ = self.0.execute_batch("ROLLBACK");
+        }
+    }
 }
 
 type Outcomes = Vec<(AnyJob, Result<(), Fault>)>;
 
 fn commit(connection: &Connection, mut jobs: Vec<AnyJob>, outcomes: &mut Outcomes) {
-    let mut attempt = || {
-        let transaction = Transaction::new_unchecked(connection, Immediate)?;
-        finish(transaction, |db| {
-            jobs.iter_mut().try_for_each(|job| job.run(db))
-        })
-    };
-    match attempt() {
+    let write = |db: &Connection| jobs.iter_mut().try_for_each(|job| job.run(db));
+    match Transaction::begin(connection).and_then(|transaction| transaction.commit(write)) {
         Ok(()) => outcomes.extend(jobs.into_iter().map(|job| (job, Ok(())))),
         Err(fault) if jobs.len() == 1 => outcomes.push((jobs.remove(0), Err(fault))),
         // One run's trouble is not the others'.

@@ -18,14 +18,18 @@ pub struct Setup {
     /// The caller's context: a map.
     pub context: Json,
     /// Replaces the workflow's `concurrency`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub concurrency: Option<usize>,
     /// The paths of steps that fail with `injected` instead of running.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub fail_at: Vec<Name>,
     /// The largest value into or out of a step, in bytes.
     pub max_value: u64,
     /// Whether the embedder has middleware, which is called as [`EMBEDDER`](super::EMBEDDER).
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub embedder_middleware: bool,
     /// What the run that spawned this one was hiding.
+    #[serde(default, skip_serializing_if = "Redactor::is_empty")]
     pub redactor: Redactor,
 }
 
