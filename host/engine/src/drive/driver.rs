@@ -27,8 +27,8 @@ const MAX_DEFERRAL: Duration = Duration::from_millis(5);
 /// Timers are set by the wall clock, which may be changed, or run on while the machine sleeps.
 const MAX_SLEEP: Duration = Duration::from_secs(10);
 
-/// How many commands are carried out on the driver's own task before it lets other tasks go first.
-const MAX_STREAK: u32 = 64;
+/// How long commands are carried out on the driver's own task before others get a turn.
+const MAX_STREAK: Duration = Duration::from_millis(2);
 
 /// A report with more entries than this is stored only when the status changes.
 const SMALL_REPORT: usize = 64;
@@ -127,7 +127,7 @@ impl Driver {
     }
 
     async fn turn_until_rest(&mut self) -> Ending {
-        let mut streak = 0;
+        let mut streak_began = None;
         loop {
             self.take_in().await?;
             if self.context.driving.rehearsal.is_some() && Box::pin(self.rehearse()).await? {
@@ -151,8 +151,8 @@ impl Driver {
             if let Some(answered) = self.work.try_alone() {
                 self.take_reply(answered)?;
                 // A chain of these might otherwise never give its thread up.
-                streak = (streak + 1) % MAX_STREAK;
-                if streak == 0 {
+                if streak_began.get_or_insert_with(Instant::now).elapsed() > MAX_STREAK {
+                    streak_began = None;
                     tokio::task::yield_now().await;
                 }
             } else {

@@ -4,6 +4,7 @@
 //! Each poll of a task is a turn, and a guest's poll ends with its time slice. There are about as many
 //! turns as cores, and the next goes to the tenant that has had the least time, however many tasks it has.
 
+use std::cell::Cell;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::future::{pending, poll_fn};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -13,7 +14,7 @@ use std::sync::{Arc, Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use async_task::{Builder, Runnable, ScheduleInfo, WithInfo};
+use async_task::{Builder, Runnable};
 use foldhash::fast::FixedState;
 
 use crate::locked;
@@ -30,6 +31,11 @@ const NEARBY: usize = 8;
 
 /// With the number of the thread that ran it last.
 type Task = Runnable<AtomicUsize>;
+
+thread_local!(
+    /// The tenant whose turn this thread is in.
+    static SERVING: Cell<Option<u64>> = const { Cell::new(None) }
+);
 
 pub static CORES: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
@@ -117,13 +123,10 @@ impl Cpu {
             })
             .await;
         };
-        let enqueue = move |task, info: ScheduleInfo| {
-            let lane = usize::from(was_long.load(Relaxed));
-            cpu.enqueue(tenant, lane, task, info.woken_while_running);
-        };
+        let enqueue = move |task| cpu.enqueue(tenant, usize::from(was_long.load(Relaxed)), task);
         let (task, handle) = Builder::new()
             .metadata(AtomicUsize::new(usize::MAX))
-            .spawn(|_| timed, WithInfo(enqueue));
+            .spawn(|_| timed, enqueue);
         handle.detach();
         task.schedule();
     }
@@ -139,19 +142,20 @@ impl Cpu {
         }
     }
 
-    /// `is_ending_turn` says that this is one of our threads, which is about to look for work.
-    fn enqueue(&self, tenant: u64, lane: usize, task: Task, is_ending_turn: bool) {
+    fn enqueue(&self, tenant: u64, lane: usize, task: Task) {
         let thread = task.metadata().load(Relaxed);
         let mut state = locked(&self.state);
         if state.is_closed {
             // Dropping a task may wake others, which needs the lock.
             return drop((state, task));
         }
+        let is_first = state.contenders.is_empty();
         state.change(tenant, |share, clock| {
             share.forfeit_unused(clock, lane);
             share.lanes[lane].waiting.push_back((task, thread));
         });
-        if !is_ending_turn {
+        // A task that wakes just one other is most likely about to wait, and its thread to be free.
+        if !is_first || SERVING.get() != Some(tenant) {
             self.ring_if_needed(state);
         }
     }
@@ -181,6 +185,7 @@ impl Cpu {
             };
             self.ring_if_needed(state);
             task.metadata().store(thread, Relaxed);
+            SERVING.set(Some(tenant));
             let began = Instant::now();
             // Whoever waits for a task that panics learns of it from what the task drops.
             _ = catch_unwind(AssertUnwindSafe(|| task.run()));

@@ -3,4 +3,5 @@
 mod embedding;
 mod faults;
 mod faulty;
+mod sharing;
 mod support;

@@ -10,7 +10,7 @@ mod service;
 mod steps;
 mod workflows;
 
-use axum::{Extension, Router, middleware};
+use axum::{Router, middleware};
 use backstitch::hosting::News;
 use backstitch::{Details, Run};
 use guard::Access::{Anyone, Operator, Read, Stop, Write};
@@ -132,12 +132,9 @@ pub fn router(server: &Server) -> Router {
         let guard = middleware::from_fn_with_state((server.clone(), route.access), guard::check);
         router.route(route.path, route.handler.route_layer(guard))
     };
-    let document = service::Document(openapi::document(&routes()).to_string().into());
-    let router = routes()
+    routes()
         .into_iter()
         .fold(Router::new(), add)
-        .layer(Extension(document));
-    router
         .layer(middleware::from_fn_with_state(
             server.clone(),
             guard::surround,

@@ -1,6 +1,7 @@
 //! The routes that are about the node or the tenant, rather than a workflow or a run.
 
-use axum::body::Bytes;
+use std::sync::LazyLock;
+
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
@@ -10,9 +11,6 @@ use serde::Serialize;
 
 use super::guard::Caller;
 use crate::{Problem, Quotas, Server};
-
-#[derive(Clone)]
-pub struct Document(pub Bytes);
 
 /// A tenant, as it may see itself.
 #[derive(Serialize, JsonSchema)]
@@ -56,6 +54,8 @@ pub async fn metrics(State(server): State<Server>) -> impl IntoResponse {
     )
 }
 
-pub async fn openapi(Extension(Document(text)): Extension<Document>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, super::route::JSON)], text)
+pub async fn openapi() -> impl IntoResponse {
+    static TEXT: LazyLock<String> =
+        LazyLock::new(|| super::openapi::document(&super::routes()).to_string());
+    ([(CONTENT_TYPE, super::route::JSON)], TEXT.as_str())
 }

@@ -167,7 +167,9 @@ struct Transaction<'a>(&'a Connection);
 
 impl<'a> Transaction<'a> {
     fn begin(connection: &'a Connection) -> Result<Self, Fault> {
-        connection.change("BEGIN IMMEDIATE", []).map(|_| Self(connection))
+        connection
+            .change("BEGIN IMMEDIATE", [])
+            .map(|_| Self(connection))
     }
 
     fn commit<T>(self, write: impl FnOnce(&Connection) -> Result<T, Fault>) -> Result<T, Fault> {

@@ -168,6 +168,22 @@ async fn prune_gives_the_space_back() {
     assert!(fs::metadata(file.path()).unwrap().len() < 1 << 20);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn small_commits_write_over_the_log_rather_than_grow_it() {
+    let file = File::new().await;
+    let store = file.open().await;
+    let claim = create(&*store, new_run("a")).await;
+    for from in 0..1500 {
+        let write = Append {
+            is_alone: true,
+            ..recording(from, [Json::Null])
+        };
+        store.append(claim, &write).await.unwrap();
+    }
+    let log = fs::metadata(file.path().with_extension("db-wal")).unwrap();
+    assert!(log.len() < 1000 * 4096, "{}", log.len());
+}
+
 /// Such a write may be made on the caller's thread. Here that is the only one that could free the store.
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn a_lone_write_is_fenced_and_does_not_wait_for_another_process_on_its_thread() {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use backstitch_core::Json;
-use backstitch_core::run::Status;
+use backstitch_core::run::{Change, Status};
 use backstitch_store::*;
 use futures::future::join_all;
 use test_postgres::{Database, Proxy};
@@ -45,6 +45,142 @@ async fn writes_share_a_commit_and_one_that_fails_spares_the_rest() {
             }
         );
     }
+}
+
+#[tokio::test]
+async fn each_write_of_a_batch_is_judged_by_itself() {
+    let database = Database::shared();
+    let store = node_with_acme(&database, None, None).await;
+    let claims = create_many(&*store, 6).await;
+    let [fresh, stale, repeated, ahead, ending, settling] = claims[..] else {
+        panic!("{claims:?}")
+    };
+    let owed = Append {
+        changes: vec![owing(1, ""), owing(2, "")],
+        ..recording(0, ["first".into()])
+    };
+    for claim in [repeated, settling] {
+        store.append(claim, &owed).await.unwrap();
+    }
+    for claim in [stale, ending] {
+        assert_eq!(
+            store.take_lock(claim, &claim.run.to_string()).await,
+            Ok(true)
+        );
+    }
+    store.claim(stale.run).await.unwrap().unwrap();
+    let last = Append {
+        records: owed.records.clone(),
+        ..leaving(Status::Succeeded)
+    };
+    let settled = Append {
+        changes: vec![Change::Settle(1)],
+        ..recording(1, ["second".into()])
+    };
+    let writes = [
+        (settling, &settled),
+        (fresh, &owed),
+        (stale, &last),
+        (repeated, &owed),
+        (ahead, &settled),
+        (ending, &last),
+    ];
+    let outcomes = join_all(writes.map(|(claim, write)| store.append(claim, write))).await;
+    assert!(
+        matches!(
+            outcomes[..],
+            [
+                Ok(()),
+                Ok(()),
+                Err(Error::Fenced),
+                Ok(()),
+                Err(Error::Damaged(_)),
+                Ok(())
+            ]
+        ),
+        "{outcomes:?}"
+    );
+    let each_run = |value| {
+        database.sql(&format!(
+            "SELECT string_agg(({value})::text, ' ' ORDER BY id) FROM runs"
+        ))
+    };
+    assert_eq!(each_run("length"), "1 0 1 0 1 2");
+    assert_eq!(
+        each_run("SELECT max(upto) FROM journal WHERE run = key"),
+        "1 0 1 0 1 2"
+    );
+    assert_eq!(
+        each_run("SELECT coalesce(sum(position), 0) FROM effects WHERE run = key"),
+        "3 0 3 0 0 2"
+    );
+    assert_eq!(
+        each_run("SELECT count(*) FROM locks WHERE run = runs.key"),
+        "0 1 0 0 0 0"
+    );
+    let newest = "SELECT count(*) FROM journal WHERE xmin::text = (SELECT xmin::text FROM journal WHERE upto = 2)";
+    assert_eq!(database.sql(newest), "3", "they were one batch");
+    let usage = store.usage("acme").await.unwrap();
+    assert_eq!(usage.active_runs, 5);
+    assert_eq!(
+        usage.stored_bytes.to_string(),
+        database.sql("SELECT sum(octet_length(lines)) FROM journal")
+    );
+}
+
+#[tokio::test]
+async fn writes_that_meet_in_a_batch_are_each_made_once() {
+    let database = Database::shared();
+    let store = database.open().await;
+    create(&*store, new_run("for its pin")).await;
+    let first = Append {
+        records: recording(0, ["first".into()]).records,
+        ..reporting(Status::Running)
+    };
+    let (run, rival) = (new_run("a"), new_run("a"));
+    let created = join_all([&run, &rival, &run].map(|run| store.create(run, &first))).await;
+    let Ok(Created::New(claim)) = created[0] else {
+        panic!("{created:?}")
+    };
+    assert_eq!(
+        created[1..],
+        [Ok(Created::Taken(claim.run)), Ok(Created::New(claim))]
+    );
+
+    let (second, halt) = (recording(1, ["second".into()]), leaving(Status::Halted));
+    let outcomes = join_all([&second, &halt].map(|write| store.append(claim, write))).await;
+    assert_eq!(outcomes, [Ok(()), Ok(())]);
+    assert_eq!(
+        recorded(&*store, claim.run).await,
+        ["first".into(), "second".into()]
+    );
+    assert_eq!(
+        database.sql("SELECT status, length FROM runs WHERE id = 'a'"),
+        "halted|2"
+    );
+}
+
+#[tokio::test]
+async fn a_store_of_format_1_is_carried_on() {
+    let database = Database::shared();
+    database.sql("CREATE SCHEMA backstitch; CREATE TABLE store_format AS SELECT 1 AS version");
+    database.sql(include_str!("../../../src/postgres/001_runs.sql"));
+    database.sql(include_str!("../../../src/postgres/001_tenants.sql"));
+    database.sql(include_str!("../../../src/postgres/001_writes.sql"));
+    database.sql(
+        r#"INSERT INTO pins VALUES ('pin', 'pin');
+           SELECT append(run_key, 1, 'halted', 1, '{}', 0, '{1}', ARRAY['[7,{"payload":["sole","old"]}]'],
+                         '{}', '{}', '{}', '{}', '{}', '{}', '{}', true, NULL)
+           FROM create_run('acme', 'a', false, 'checkout', 'pin', NULL, 'header', 1, 'halted', 1)"#,
+    );
+    let store = database.open().await;
+    let run = store.find("acme", "a").await.unwrap().unwrap().key;
+    let claim = store.claim(run).await.unwrap().unwrap();
+    store
+        .append(claim, &recording(1, ["new".into()]))
+        .await
+        .unwrap();
+    assert_eq!(recorded(&*store, run).await, ["old".into(), "new".into()]);
 }
 
 #[tokio::test]
