@@ -6,8 +6,8 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 /// After one that is not counted.
-pub const ROUNDS: usize = 5;
-const PAIRED_ROUNDS: usize = 9;
+const ROUNDS: usize = 5;
+pub const PAIRED_ROUNDS: usize = 9;
 
 const RATIO: &str = "times";
 
@@ -68,7 +68,7 @@ impl Figures {
     /// this way it drifts for both.
     pub async fn compare(
         &mut self,
-        [name, other]: [&str; 2],
+        names: [&str; 2],
         unit: &str,
         mut round: impl AsyncFnMut() -> Result<f64>,
         mut other_round: impl AsyncFnMut() -> Result<f64>,
@@ -76,12 +76,15 @@ impl Figures {
         round().await?;
         other_round().await?;
         for _ in 0..PAIRED_ROUNDS {
-            let (sample, other_sample) = (round().await?, other_round().await?);
-            self.add(name, unit, sample);
-            self.add(other, unit, other_sample);
-            self.add(&format!("{name} / {other}"), RATIO, sample / other_sample);
+            self.add_pair(names, unit, [round().await?, other_round().await?]);
         }
         Ok(())
+    }
+
+    pub fn add_pair(&mut self, [name, other]: [&str; 2], unit: &str, samples: [f64; 2]) {
+        self.add(name, unit, samples[0]);
+        self.add(other, unit, samples[1]);
+        self.add(&format!("{name} / {other}"), RATIO, samples[0] / samples[1]);
     }
 
     /// The median of the rounds' ratios if the two were compared, and else the ratio of their medians.
@@ -92,7 +95,10 @@ impl Figures {
 
     /// Adds those that another process has printed as JSON.
     pub fn merge(&mut self, json: &str) -> Result<()> {
-        self.0.extend(serde_json::from_str::<Self>(json)?.0);
+        for figure in serde_json::from_str::<Self>(json)?.0 {
+            let add = |sample| self.add(&figure.name, &figure.unit, sample);
+            figure.samples.iter().copied().for_each(add);
+        }
         Ok(())
     }
 

@@ -11,17 +11,14 @@ use test_postgres::{Database, Server};
 
 use crate::figures::Figures;
 use crate::limits::{ALL_CORES, Floor, ONE_CORE, SYNC_AND_CALL};
-use crate::workloads::{
-    self, CHAIN, SHORT, Subject, chain_rate, many_rate, measure_chain, measure_many, seconds,
-    workflow,
-};
+use crate::workloads::{self, CHAIN, SHORT, Subject, chain_rate, many_rate, seconds, workflow};
 use crate::{kit, repository, scratch};
 
 const SIZES: [usize; 2] = [10_000, 100_000];
 const LANGUAGES: [&str; 5] = ["rust", "c", "go", "js", "python"];
 
 #[derive(Clone)]
-struct Library {
+pub struct Library {
     engine: Engine,
     short: Workflow,
     long: Workflow,
@@ -42,7 +39,7 @@ async fn run(engine: &Engine, workflow: &Workflow) -> Result<Value> {
 }
 
 impl Library {
-    async fn open(store: impl Into<PathBuf>, reuse: Option<&str>) -> Result<Self> {
+    pub async fn open(store: impl Into<PathBuf>, reuse: Option<&str>) -> Result<Self> {
         let engine = open(store).await?;
         let load = async |length| {
             engine
@@ -119,14 +116,26 @@ pub async fn sqlite(figures: &mut Figures) -> Result<()> {
     figures
         .compare(names, "steps/s", round, async || floor.with_sync())
         .await?;
-    measure_many(figures, "SQLite", &library).await
+    figures
+        .repeat("SQLite, many", "steps/s", async || {
+            many_rate(&library).await
+        })
+        .await
 }
 
 pub async fn postgres(figures: &mut Figures) -> Result<()> {
     let database = Database::on(&Server::start(""));
     let library = Library::open(database.url(), None).await?;
-    measure_chain(figures, "PostgreSQL", &library).await?;
-    measure_many(figures, "PostgreSQL", &library).await
+    figures
+        .repeat("PostgreSQL, chain", "steps/s", async || {
+            chain_rate(&library).await
+        })
+        .await?;
+    figures
+        .repeat("PostgreSQL, many", "steps/s", async || {
+            many_rate(&library).await
+        })
+        .await
 }
 
 /// Instances are reused, so that their cost does not hide the engine's.

@@ -18,9 +18,8 @@ use figures::Figures;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const SECTIONS: [&str; 10] = [
-    "limits", "memory", "sqlite", "postgres", "server", "restate", "dbos", "scale", "calls",
-    "command",
+const SECTIONS: [&str; 9] = [
+    "limits", "memory", "sqlite", "server", "postgres", "dbos", "scale", "calls", "command",
 ];
 
 /// Too slow to be run unless it is asked for.
@@ -47,8 +46,7 @@ async fn measure(section: &str, figures: &mut Figures) -> Result<()> {
         "postgres" => library::postgres(figures).await,
         "scale" => library::scale(figures).await,
         "calls" => library::calls(figures).await,
-        "server" => server::measure(figures).await,
-        "restate" => peers::restate::measure(figures),
+        "server" => peers::restate::measure(figures),
         "dbos" => peers::dbos::measure(figures),
         "command" => command::hello(figures),
         PIPELINE => command::pipeline(figures),

@@ -1,5 +1,6 @@
 //! Engines behind an HTTP API, and `backstitch serve` as one of them.
 
+use std::path::Path;
 use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,10 +10,9 @@ use reqwest::{Client, RequestBuilder};
 use serde_json::{Value, json};
 
 use crate::command::{Running, backstitch, output};
-use crate::figures::Figures;
-use crate::workloads::{
-    self, CHAIN, SHORT, Subject, measure_chain, measure_latency, measure_many, workflow,
-};
+use crate::figures::{Figures, PAIRED_ROUNDS};
+use crate::library::Library;
+use crate::workloads::{self, CHAIN, SHORT, Subject, chain_rate, latency, many_rate, workflow};
 use crate::{kit, scratch};
 
 /// Makes the request that runs the chain of a length, whose answer has the result at a JSON pointer.
@@ -28,18 +28,6 @@ impl Api {
         request: impl Fn(usize) -> RequestBuilder + Send + Sync + 'static,
     ) -> Self {
         Self(Arc::new(request), result)
-    }
-
-    /// Memory is read before the chain, which is no part of `many`.
-    pub async fn measure(&self, figures: &mut Figures, name: &str, server: &Running) -> Result<()> {
-        measure_many(figures, name, self).await?;
-        figures.add(
-            &format!("{name}, peak memory"),
-            "MiB",
-            server.peak_mebibytes()?,
-        );
-        measure_latency(figures, name, self).await?;
-        measure_chain(figures, name, self).await
     }
 }
 
@@ -77,10 +65,56 @@ pub async fn when_up(request: impl Fn() -> RequestBuilder) -> Result<()> {
     bail!("the server did not start: {:?}", request().send().await)
 }
 
-pub async fn measure(figures: &mut Figures) -> Result<()> {
-    let (scratch, client) = (scratch()?, client()?);
-    let (folder, address) = (
-        scratch.path(),
+/// Measures `backstitch serve` and a peer turn by turn.
+pub async fn compare(
+    figures: &mut Figures,
+    peer: &str,
+    theirs: &Api,
+    process: &Running,
+) -> Result<()> {
+    let folder = scratch()?;
+    let (ours, server) = start(folder.path()).await?;
+    let names = |figure| ["server on SQLite", peer].map(|name| format!("{name}, {figure}"));
+    let [a, b] = names("many");
+    figures
+        .compare(
+            [&a, &b],
+            "steps/s",
+            async || many_rate(&ours).await,
+            async || many_rate(theirs).await,
+        )
+        .await?;
+    // Before the chain, which is no part of `many`.
+    let [a, b] = names("peak memory");
+    figures.add_pair(
+        [&a, &b],
+        "MiB",
+        [server.peak_mebibytes()?, process.peak_mebibytes()?],
+    );
+    for _ in 0..PAIRED_ROUNDS {
+        let (ours, theirs) = (latency(&ours).await?, latency(theirs).await?);
+        for (at, [a, b]) in ["latency p50", "latency p99"].map(names).iter().enumerate() {
+            figures.add_pair([a, b], "ms", [ours[at], theirs[at]]);
+        }
+    }
+    let [a, b] = names("chain");
+    figures
+        .repeat(&a, "steps/s", async || chain_rate(&ours).await)
+        .await?;
+    let library = Library::open(folder.path().join("library"), None).await?;
+    figures
+        .compare(
+            ["SQLite, chain", &b],
+            "steps/s",
+            async || chain_rate(&library).await,
+            async || chain_rate(theirs).await,
+        )
+        .await
+}
+
+async fn start(folder: &Path) -> Result<(Api, Running)> {
+    let (client, address) = (
+        client()?,
         format!("127.0.0.1:{}", test_postgres::free_port()),
     );
     let token = output(&mut backstitch(folder, "", "tenant add bench"))?;
@@ -105,7 +139,5 @@ pub async fn measure(figures: &mut Figures) -> Result<()> {
             .bearer_auth(&token)
             .json(&json!({}))
     };
-    Api::new("/result", request)
-        .measure(figures, "server on SQLite", &server)
-        .await
+    Ok((Api::new("/result", request), server))
 }

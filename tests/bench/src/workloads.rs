@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use futures::future::try_join_all;
 use serde_json::{Map, Value, json};
 
-use crate::figures::{Figures, ROUNDS, quantile};
+use crate::figures::quantile;
 
 pub const CHAIN: usize = 1000;
 pub const SHORT: usize = 5;
@@ -91,40 +91,11 @@ pub async fn many_rate(subject: &impl Subject) -> Result<f64> {
     Ok((RUNS * SHORT) as f64 / start.elapsed().as_secs_f64())
 }
 
-pub async fn measure_chain(
-    figures: &mut Figures,
-    name: &str,
-    subject: &impl Subject,
-) -> Result<()> {
-    let round = async || chain_rate(subject).await;
-    figures
-        .repeat(&format!("{name}, chain"), "steps/s", round)
-        .await
-}
-
-pub async fn measure_many(figures: &mut Figures, name: &str, subject: &impl Subject) -> Result<()> {
-    let round = async || many_rate(subject).await;
-    figures
-        .repeat(&format!("{name}, many"), "steps/s", round)
-        .await
-}
-
-pub async fn measure_latency(
-    figures: &mut Figures,
-    name: &str,
-    subject: &impl Subject,
-) -> Result<()> {
-    for _ in 0..ROUNDS {
-        let mut times = Vec::new();
-        for _ in 0..LATENCY_RUNS {
-            times.push(1e3 * seconds(subject.run(SHORT)).await?);
-        }
-        figures.add(&format!("{name}, latency p50"), "ms", quantile(&times, 0.5));
-        figures.add(
-            &format!("{name}, latency p99"),
-            "ms",
-            quantile(&times, 0.99),
-        );
+/// The median and the 99th percentile, in milliseconds.
+pub async fn latency(subject: &impl Subject) -> Result<[f64; 2]> {
+    let mut times = Vec::new();
+    for _ in 0..LATENCY_RUNS {
+        times.push(1e3 * seconds(subject.run(SHORT)).await?);
     }
-    Ok(())
+    Ok([0.5, 0.99].map(|share| quantile(&times, share)))
 }

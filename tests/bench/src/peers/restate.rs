@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::command::{Running, output};
 use crate::figures::Figures;
-use crate::server::{Api, client, when_up};
+use crate::server::{Api, client, compare, when_up};
 use crate::workloads::payload;
 
 /// The argument with which this program runs itself in that network.
@@ -77,9 +77,7 @@ pub async fn measure_isolated(mut figures: Figures) -> Result<()> {
             .json(&json!({"length": length, "args": payload()}))
     };
     when_up(|| request(1)).await?;
-    Api::new("", request)
-        .measure(&mut figures, "Restate", &server)
-        .await?;
+    compare(&mut figures, "Restate", &Api::new("", request), &server).await?;
     println!("{}", serde_json::to_string(&figures)?);
     Ok(())
 }
