@@ -14,8 +14,8 @@ use crate::lock;
 pub(crate) struct Deadline(Mutex<Option<Instant>>);
 
 impl Deadline {
-    pub fn after(began: Instant, timeout: Duration) -> Self {
-        Self(Mutex::new(began.checked_add(timeout)))
+    pub fn after(timeout: Duration) -> Self {
+        Self(Mutex::new(Instant::now().checked_add(timeout)))
     }
 
     /// Awaits `call`, or gives `None` once the time is up.

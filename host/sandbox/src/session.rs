@@ -2,9 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
-
-use tokio::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::deadline::Deadline;
 use crate::{Access, Host, lock};
@@ -19,6 +17,7 @@ pub(crate) struct Session {
     pub host: Option<Arc<dyn Host>>,
     /// The id of the run that calls, which a `sticky` service keeps on one target.
     pub run: String,
+    /// By the real clock, which unlike tokio's cannot be paused.
     pub began: Instant,
     pub timeout: Duration,
     /// Bytes allowed on top of the memory limit.
@@ -40,9 +39,8 @@ pub(crate) struct Tally {
 impl Session {
     /// Starts the clock.
     pub fn new(access: Access, host: Option<Arc<dyn Host>>, timeout: Duration) -> Self {
-        let began = Instant::now();
         let tally = Arc::new(Tally {
-            deadline: Deadline::after(began, timeout),
+            deadline: Deadline::after(timeout),
             http_requests: AtomicU32::new(0),
             http_unanswered: AtomicU32::new(0),
             http_bytes: AtomicU64::new(0),
@@ -52,7 +50,7 @@ impl Session {
             access,
             host,
             run: String::new(),
-            began,
+            began: Instant::now(),
             timeout,
             extra_memory: 0,
             slices: u64::MAX,

@@ -151,7 +151,11 @@ impl Driver {
             if let Some(answered) = self.work.try_alone() {
                 self.take_reply(answered)?;
                 // A chain of these might otherwise never give its thread up.
-                if streak_began.get_or_insert_with(Instant::now).elapsed() > MAX_STREAK {
+                if streak_began
+                    .get_or_insert_with(std::time::Instant::now)
+                    .elapsed()
+                    > MAX_STREAK
+                {
                     streak_began = None;
                     tokio::task::yield_now().await;
                 }

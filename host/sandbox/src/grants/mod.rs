@@ -23,16 +23,13 @@ pub struct GrantError(String);
 #[serde(default)]
 pub struct Grants {
     /// From `--allow-dir`. Of two with the same name, the later counts.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub dirs: Vec<DirGrant>,
     /// From `--allow-http`.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub http: Vec<Origin>,
     /// From `--allow-service`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub services: Vec<String>,
     /// The names from `--secret`.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub secrets: Vec<String>,
     /// How these came to be, so that a denial can say who must allow what.
     #[serde(skip)]
