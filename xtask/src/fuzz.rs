@@ -51,6 +51,7 @@ pub fn run_targets(seconds: &str, wanted: &[&str]) -> Result<()> {
                 .args(folders.iter().copied().chain(seeds))
                 .arg("--")
                 .args(limits.split(' '))
+                .env("CARGO_PROFILE_RELEASE_LTO", "false")
                 .env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "1"),
         )?;
     }

@@ -52,12 +52,13 @@ struct User<'a> {
 }
 
 impl User<'_> {
-    /// It shares the checkout's release build of the dependencies. Our own crates are built three
-    /// times, and so unoptimised.
+    /// Its builds share their dependencies. Our own crates are built three times, and so unoptimised
+    /// and without link-time optimisation.
     fn cargo(&self, args: &str) -> Command {
         let mut cargo = cargo("");
         cargo
             .current_dir(self.home)
+            .env("CARGO_PROFILE_RELEASE_LTO", "false")
             .env("CARGO_TARGET_DIR", root().join("target"));
         cargo.args(args.split(' ').take(1));
         for name in CRATES {
