@@ -145,16 +145,21 @@ impl State {
         claim.quota = quota.max(1);
         let is_granted = claim.waiting.is_empty() && claim.has_room(most);
         if is_granted {
-            (self.held, self.granted) = (self.held + 1, self.granted + 1);
-            (claim.held, claim.last_granted) = (claim.held + 1, self.granted);
+            self.count_grant(tenant);
         }
         is_granted
+    }
+
+    fn count_grant(&mut self, tenant: u64) {
+        (self.held, self.granted) = (self.held + 1, self.granted + 1);
+        let claim = self.claims.entry(tenant).or_default();
+        (claim.held, claim.last_granted) = (claim.held + 1, self.granted);
     }
 
     fn grant(&mut self, capacity: usize) -> Option<(u64, oneshot::Sender<Slot>)> {
         let most = self.most(capacity);
         loop {
-            let (tenant, claim) = (self.claims.iter_mut())
+            let (&tenant, claim) = (self.claims.iter_mut())
                 .filter(|(_, claim)| !claim.waiting.is_empty() && claim.has_room(most))
                 .min_by_key(|(_, claim)| (claim.held, claim.last_granted))?;
             claim.urgent = claim.urgent.saturating_sub(1);
@@ -163,9 +168,8 @@ impl State {
                 .pop_front()
                 .filter(|waiter| !waiter.is_closed())
             {
-                (self.held, self.granted) = (self.held + 1, self.granted + 1);
-                (claim.held, claim.last_granted) = (claim.held + 1, self.granted);
-                return Some((*tenant, waiter));
+                self.count_grant(tenant);
+                return Some((tenant, waiter));
             }
         }
     }

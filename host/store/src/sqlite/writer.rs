@@ -131,7 +131,7 @@ impl Writer {
     }
 
     /// The same on the caller's thread, which spares waking two. Gives `None`, having done nothing, if
-    /// that would wait for another write, for a slow disk, or on the runtime's only thread.
+    /// that would wait for another write, a slow disk or a checkpoint, or on the runtime's only thread.
     pub fn try_here<T>(
         &self,
         write: impl Fn(&Connection) -> Result<T, Fault>,
