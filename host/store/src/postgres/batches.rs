@@ -50,17 +50,15 @@ pub struct Creating {
 impl Write for Creating {
     const SQL: &str = "
         WITH created AS MATERIALIZED (
-            SELECT number, run_key, outcome
-            FROM unnest($1::text[], $2::text[], $3::boolean[], $4::text[], $5::text[], $6::bigint[], $7::text[], $8::bigint[],
-                        $12::text[], $13::bigint[])
-                 WITH ORDINALITY AS given (tenant, id, is_generated, workflow, pin, parent, header, owner, status, time, number),
-                 create_run(tenant, id, is_generated, workflow, pin, parent, header, owner, status, time))
+            SELECT * FROM create_all($1, $2, $3, $4, $5, $6, $7, $8, $12, $13)
+                WITH ORDINALITY AS created (run_key, outcome, number))
         SELECT run_key, outcome, (
             SELECT cardinality(append_all(
                 array_agg(CASE WHEN outcome = 'new' THEN run_key END ORDER BY number), array_agg(1::bigint),
                 $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23, $24, $25, $26, $27, $28))
             FROM created)
         FROM created ORDER BY number";
+    const MAY_SHARE_TARGET: bool = false;
 
     fn target(&self) -> impl Ord {
         (&self.run.tenant, &self.run.id)

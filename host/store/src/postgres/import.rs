@@ -31,7 +31,7 @@ const TABLES: &[(&str, &str)] = &[
     ("blobs", "digest, bytes FROM blobs"),
     ("pins", "pin, blob FROM pins"),
     ("tenants", "name, settings, max_active_runs, max_stored_bytes, created FROM tenants"),
-    ("usage", "name, 0, active_runs, stored_bytes FROM tenants"),
+    ("usage", "name, 0, active_runs, stored_bytes FROM usage"),
     ("tokens", "id, hash, tenant, label, is_read_only, created FROM tokens"),
     ("versions", "tenant, workflow, number, pin, bytes, is_current, created FROM versions"),
     ("schedules", "tenant, workflow, pin, next, last, is_owed FROM schedules"),

@@ -14,6 +14,7 @@ const MIGRATIONS: &[&str] = &[
         include_str!("001_writes.sql")
     ),
     include_str!("002_batches.sql"),
+    include_str!("003_starts.sql"),
 ];
 
 /// All or nothing, and one process at a time. A store that is up to date is only read.

@@ -1,4 +1,4 @@
-//! The writes that take more than a line. Their SQL is in `001_writes.sql` and `002_batches.sql`.
+//! The writes that take more than a line. Their SQL is in the migrations.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};

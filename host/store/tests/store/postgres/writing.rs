@@ -129,6 +129,67 @@ async fn each_write_of_a_batch_is_judged_by_itself() {
 }
 
 #[tokio::test]
+async fn each_start_of_a_batch_is_judged_by_itself() {
+    let database = Database::shared();
+    let store = node_with_acme(&database, Some(8), None).await;
+    let (earlier, running) = (new_run("c"), reporting(Status::Running));
+    let repeated = create(&*store, earlier.clone()).await;
+    let taken = create(&*store, new_run("b")).await;
+    let foreign = NewRun {
+        tenant: "".into(),
+        ..new_run("b")
+    };
+    let finished = Append {
+        records: recording(0, ["only".into()]).records,
+        ..leaving(Status::Succeeded)
+    };
+    let starts = [
+        (new_run("d"), &finished),
+        (earlier, &running),
+        (new_run("b"), &finished),
+        (new_run("a"), &running),
+        (foreign, &running),
+    ];
+    let created = join_all(starts.iter().map(|(run, first)| store.create(run, first))).await;
+    assert_eq!(
+        created[1..3],
+        [Ok(Created::New(repeated)), Ok(Created::Taken(taken.run))]
+    );
+    for at in [0, 3, 4] {
+        let (Ok(Created::New(claim)), (run, first)) = (&created[at], &starts[at]) else {
+            panic!("{created:?}")
+        };
+        let row = store.run(claim.run).await.unwrap().unwrap();
+        assert_eq!((&row.tenant, &row.id), (&run.tenant, &run.id));
+        assert_eq!(store.header(row.key).await, Ok(Some(run.header.clone())));
+        assert_eq!(store.report(row.key).await, Ok(first.report.clone()));
+        assert_eq!(
+            store.records(row.key, 0).await.unwrap().len(),
+            first.records.len()
+        );
+    }
+    let together = format!(
+        "SELECT count(DISTINCT (xmin::text, cmin::text)) FROM journal WHERE upto = 0 AND run > {}",
+        taken.run
+    );
+    assert_eq!(database.sql(&together), "1", "they were one statement");
+
+    // The quota has room for five of these.
+    let more: Vec<_> = (0..6).map(|number| new_run(&number.to_string())).collect();
+    let created = join_all(more.iter().map(|run| store.create(run, &running))).await;
+    assert!(
+        matches!(created[5], Err(Error::OverQuota(_))),
+        "{created:?}"
+    );
+    let usage = store.usage("acme").await.unwrap();
+    assert_eq!(usage.active_runs, 8);
+    assert_eq!(
+        usage.stored_bytes.to_string(),
+        database.sql("SELECT sum(octet_length(lines)) FROM journal JOIN runs ON key = run WHERE tenant = 'acme'")
+    );
+}
+
+#[tokio::test]
 async fn writes_that_meet_in_a_batch_are_each_made_once() {
     let database = Database::shared();
     let store = database.open().await;
