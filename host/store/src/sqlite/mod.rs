@@ -1,5 +1,6 @@
 //! The default store: one SQLite file, which several processes can share.
 
+mod checkpoints;
 mod handover;
 mod open;
 mod owner;
@@ -7,6 +8,7 @@ mod queue;
 mod reads;
 mod schedules;
 mod tenancy;
+mod usage;
 mod writer;
 mod writes;
 

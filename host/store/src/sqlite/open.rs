@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior, ffi};
 
-use super::Fault;
+use super::{Fault, checkpoints};
 use crate::Error;
 
 /// Number `n` leads from format `n` to format `n + 1`. One that has been released never changes.
@@ -18,6 +18,7 @@ const MIGRATIONS: &[&str] = &[
         include_str!("001_schedules.sql")
     ),
     include_str!("002_usage.sql"),
+    include_str!("003_uncounted.sql"),
 ];
 
 /// `Stch`, which tells a store from any other database.
@@ -25,9 +26,6 @@ const APPLICATION_ID: i32 = 0x5374_6368;
 
 /// How long to wait for another process's write. One may be storing a plugin of 256 MiB.
 pub const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// 16 MB of log. Commits rewrite the same few pages, so a rarer checkpoint is hardly a longer one.
-const PAGES_PER_CHECKPOINT: i64 = 4000;
 
 /// More than the store has, so that none is prepared twice.
 const STATEMENTS_KEPT: usize = 128;
@@ -79,7 +77,7 @@ pub fn connect_writer(path: &Path) -> Result<Connection, Fault> {
     connection.execute_batch(
         "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 67108864",
     )?;
-    connection.pragma_update(None, "wal_autocheckpoint", PAGES_PER_CHECKPOINT)?;
+    connection.pragma_update(None, "wal_autocheckpoint", checkpoints::MAX_PAGES)?;
     if format == 0 {
         // It lets a prune give space back, and cannot be turned on later.
         patiently(|| {

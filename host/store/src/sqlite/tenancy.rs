@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use backstitch_core::run::Time;
 use rusqlite::{Connection, Params, Row, params};
 
+use super::usage::usage;
 use super::writes::{RUN_TABLES, keep_pin, prune_blobs};
 use super::{Fault, Sql, Sqlite};
 use crate::encoding::signed;
@@ -16,12 +17,12 @@ type Outcome<T> = std::result::Result<T, Fault>;
 const TENANT: &str = "name, settings, max_active_runs, max_stored_bytes, tenants.created";
 const TOKEN: &str = "id, hash, tenant, label, is_read_only, tokens.created";
 
-fn number(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
+pub fn number(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
     Ok(row.get::<_, i64>(column)? as u64)
 }
 
 /// From the third and fourth columns.
-fn ceilings(row: &Row<'_>) -> rusqlite::Result<Ceilings> {
+pub fn ceilings(row: &Row<'_>) -> rusqlite::Result<Ceilings> {
     let ceiling = |column| {
         Ok::<_, rusqlite::Error>(row.get::<_, Option<i64>>(column)?.map(i64::cast_unsigned))
     };
@@ -87,27 +88,6 @@ fn current_version(db: &Connection, tenant: &str, workflow: &str) -> Outcome<Opt
     Ok(versions(db, "workflow = ? AND is_current", (tenant, workflow))?.pop())
 }
 
-fn standing(db: &Connection, tenant: &str) -> Outcome<Option<(Ceilings, Usage)>> {
-    let sql = "SELECT active_runs, stored_bytes, max_active_runs, max_stored_bytes FROM tenants WHERE name = ?";
-    let mut rows = db.rows(sql, [tenant], |row| {
-        let usage = Usage {
-            active_runs: number(row, 0)?,
-            stored_bytes: number(row, 1)?,
-        };
-        Ok((ceilings(row)?, usage))
-    })?;
-    Ok(rows.pop())
-}
-
-fn usage(db: &Connection, tenant: &str) -> Outcome<Usage> {
-    Ok(standing(db, tenant)?.unwrap_or_default().1)
-}
-
-pub fn admit_run(db: &Connection, tenant: &str) -> Outcome<()> {
-    let (ceilings, usage) = standing(db, tenant)?.unwrap_or_default();
-    Ok(ceilings.admit_run(usage)?)
-}
-
 /// Says whether there were any.
 pub fn forget_unused_versions(db: &Connection, tenant: &str) -> Outcome<bool> {
     let sql = "DELETE FROM versions WHERE tenant = ?1 AND NOT is_current AND pin NOT IN (SELECT pin FROM runs WHERE tenant = ?1)";
@@ -133,9 +113,11 @@ fn deploy(
     pin: &Pin,
     time: Time,
 ) -> Outcome<Option<Version>> {
-    let Some((ceilings, before)) = standing(db, tenant)? else {
+    let sql = format!("SELECT {TENANT} FROM tenants WHERE name = ?");
+    let Some(ceilings) = db.rows(&sql, [tenant], ceilings)?.pop() else {
         return Ok(None);
     };
+    let before = usage(db, tenant)?;
     let digest = &*pin.document.digest;
     if current_version(db, tenant, workflow)?.is_none_or(|current| &*current.pin != digest) {
         retire(db, tenant, workflow)?;

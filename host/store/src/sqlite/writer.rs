@@ -8,14 +8,11 @@ use rusqlite::Connection;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::oneshot;
 
+use super::checkpoints::Checkpoints;
 use super::open::BUSY_TIMEOUT;
 use super::queue::{Queue, Unread};
 use super::{Fault, Sql};
 use crate::Error;
-
-/// A checkpoint lets the log be written from its start again, and a sync takes half as long where the
-/// file need not grow. SQLite counts only pages, of which a lone step writes one or two.
-const COMMITS_PER_CHECKPOINT: u32 = 500;
 
 /// A commit that takes longer is too long for an async thread, and two hand-offs add little to it.
 const QUICK: Duration = Duration::from_millis(1);
@@ -51,8 +48,7 @@ struct Desk {
     connection: Connection,
     /// Whether the last commit was.
     is_quick: bool,
-    /// Since the last checkpoint.
-    commits: u32,
+    checkpoints: Checkpoints,
 }
 
 pub struct Writer {
@@ -77,19 +73,15 @@ fn serve(desk: &Mutex<Desk>, Closing(queue): &Closing) {
         let (mut desk, began, mut outcomes) = (take_desk(), Instant::now(), Vec::new());
         commit(&desk.connection, group, &mut outcomes);
         desk.is_quick = began.elapsed() < QUICK;
-        desk.commits += 1;
-        let is_due = desk.commits > COMMITS_PER_CHECKPOINT;
+        desk.checkpoints.count_commit();
+        let is_due = desk.checkpoints.is_due();
         drop(desk);
         for (unread, (job, outcome)) in queue.answers(outcomes.len()).into_iter().zip(outcomes) {
             job.finish(outcome, unread);
         }
         if is_due {
-            let mut desk = take_desk();
-            // One that fails is made up for by the next.
-            _ = desk
-                .connection
-                .query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()));
-            desk.commits = 0;
+            let desk = &mut *take_desk();
+            desk.checkpoints.make(&desk.connection);
         }
     }
 }
@@ -99,7 +91,7 @@ impl Writer {
         let desk = Arc::new(Mutex::new(Desk {
             connection,
             is_quick: false,
-            commits: 0,
+            checkpoints: Checkpoints::new(),
         }));
         let queue = Queue::new();
         let theirs = (desk.clone(), Closing(queue.clone()));
@@ -139,7 +131,7 @@ impl Writer {
         let mut desk = self.desk.try_lock().ok()?;
         let has_threads =
             Handle::try_current().ok()?.runtime_flavor() == RuntimeFlavor::MultiThread;
-        let is_quick = desk.is_quick && desk.commits < COMMITS_PER_CHECKPOINT;
+        let is_quick = desk.is_quick && !desk.checkpoints.is_due();
         if !is_quick || !has_threads || !self.queue.is_empty() {
             return None;
         }
@@ -149,7 +141,7 @@ impl Writer {
         connection.busy_timeout(BUSY_TIMEOUT).ok()?;
         let outcome = transaction.ok()?.commit(write);
         desk.is_quick = began.elapsed() < QUICK;
-        desk.commits += 1;
+        desk.checkpoints.count_commit();
         Some(outcome)
     }
 }

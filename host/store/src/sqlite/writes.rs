@@ -1,11 +1,12 @@
 //! The statements that change a store. Each function runs inside a transaction, which any error rolls
 //! back whole. `OR FAIL` spares SQLite from preparing to roll one statement back.
 
-use backstitch_core::run::Time;
+use backstitch_core::run::{Status, Time};
 use rusqlite::{Connection, params};
 
 use super::owner::Owners;
-use super::{Fault, Sql, tenancy};
+use super::usage::{self, Tab};
+use super::{Fault, Sql};
 use crate::encoding::{Encoded, EncodedChange, signed};
 use crate::model::is_new;
 use crate::{Claim, Created, Error, MAX_NOTE_BYTES, MAX_NOTES, NewRun, Pin, RunKey};
@@ -49,7 +50,7 @@ pub fn create(db: &Connection, owners: &Owners, run: &NewRun, first: &Encoded) -
     }
     is_new(first.from, first.count, 0)?;
     if run.parent.is_none() {
-        tenancy::admit_run(db, &run.tenant)?;
+        usage::admit_run(db, &run.tenant)?;
     }
     owners.come_alive()?;
     keep_pin(db, &run.pin)?;
@@ -64,8 +65,17 @@ pub fn create(db: &Connection, owners: &Owners, run: &NewRun, first: &Encoded) -
         params![&*run.tenant, &*run.id, run.is_generated, &*run.workflow, status, &*run.pin.document.digest, run.parent, first.time, owners.me, report],
     )?;
     let key = db.last_insert_rowid();
-    db.change("INSERT INTO journal VALUES (?, 0, ?)", (key, &run.header))?;
-    apply(db, key, &run.tenant, first, run.header.len())?;
+    db.change(
+        "INSERT INTO journal VALUES (?, 0, ?, 0)",
+        (key, &run.header),
+    )?;
+    let tab = Tab {
+        tenant: run.tenant.to_string(),
+        is_finished: false,
+        length: 0,
+        uncounted: run.header.len() as u64,
+    };
+    apply(db, key, &tab, first)?;
     if first.release.is_some() {
         update_row(db, key, first)?;
     }
@@ -110,16 +120,32 @@ pub fn claim(db: &Connection, owners: &Owners, run: RunKey) -> Result<Option<Cla
 }
 
 pub fn append(db: &Connection, claim: Claim, append: &Encoded) -> Result<()> {
-    let fenced = "SELECT tenant, (SELECT max(upto) FROM journal WHERE run = key) FROM runs WHERE key = ? AND epoch = ?";
-    let found = db
-        .rows(fenced, (claim.run, claim.epoch), |row| row.try_into())?
-        .pop();
-    let (tenant, length): (String, Option<i64>) = found.ok_or(Error::Fenced)?;
-    if is_new(append.from, append.count, length.unwrap_or(0) as u64)? {
+    let tab = tab_of(db, claim)?;
+    if is_new(append.from, append.count, tab.length)? {
         update_row(db, claim.run, append)?;
-        apply(db, claim.run, &tenant, append, 0)?;
+        apply(db, claim.run, &tab, append)?;
     }
     Ok(())
+}
+
+/// Fences, as [`fence`] does.
+fn tab_of(db: &Connection, claim: Claim) -> Result<Tab> {
+    let sql = "SELECT tenant, status, upto, uncounted FROM runs LEFT JOIN journal ON run = key
+               WHERE key = ? AND epoch = ? ORDER BY upto DESC LIMIT 1";
+    let mut found = db.rows(sql, (claim.run, claim.epoch), |row| {
+        let status = row.get_ref(1)?.as_str()?.parse();
+        let number = |column| {
+            row.get(column)
+                .map(|it: Option<i64>| it.unwrap_or(0) as u64)
+        };
+        Ok(Tab {
+            tenant: row.get(0)?,
+            is_finished: status.is_ok_and(Status::is_finished),
+            length: number(2)?,
+            uncounted: number(3)?,
+        })
+    })?;
+    found.pop().ok_or(Error::Fenced.into())
 }
 
 /// Names only the columns that change, since SQLite rewrites the index entries of all that are named.
@@ -139,25 +165,13 @@ fn update_row(db: &Connection, run: RunKey, append: &Encoded) -> Result<usize> {
     }
 }
 
-/// Writes all of `append` that is not in the run's row. `header` is how many bytes of the journal
-/// have yet to be counted beside these.
-fn apply(
-    db: &Connection,
-    run: RunKey,
-    tenant: &str,
-    append: &Encoded,
-    header: usize,
-) -> Result<()> {
-    if !tenant.is_empty() {
-        db.change(
-            "UPDATE OR FAIL tenants SET stored_bytes = stored_bytes + ? WHERE name = ?",
-            ((header + append.journal_bytes()) as i64, tenant),
-        )?;
-    }
+/// Writes all of `append` that is not in the run's row.
+fn apply(db: &Connection, run: RunKey, tab: &Tab, append: &Encoded) -> Result<()> {
+    let uncounted = usage::charge(db, run, tab, append)?;
     for chunk in &append.chunks {
         db.change(
-            "INSERT INTO journal VALUES (?, ?, ?)",
-            (run, chunk.upto, &chunk.lines),
+            "INSERT INTO journal VALUES (?, ?, ?, ?)",
+            (run, chunk.upto, &chunk.lines, uncounted),
         )?;
     }
     for change in &append.changes {
@@ -176,7 +190,7 @@ fn apply(
             ),
             EncodedChange::Unlisten(id) => db.change(
                 "DELETE FROM listeners WHERE tenant = ? AND correlation_id = ?",
-                (tenant, &**id),
+                (&tab.tenant, &**id),
             ),
         }?;
     }

@@ -43,6 +43,7 @@ macro_rules! tenancy {
             a_token_is_valid_until_it_is_revoked,
             a_version_stays_while_it_is_current_or_a_run_has_it,
             nodes_together_start_no_more_runs_than_the_quota,
+            every_byte_of_a_moving_run_counts_once,
             stored_bytes_refuse_new_work_and_never_what_was_accepted,
             a_schedule_is_due_once_deployed_and_moved_by_one_node,
             a_removed_tenant_leaves_nothing_to_its_namesake

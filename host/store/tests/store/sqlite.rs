@@ -10,7 +10,7 @@ use rusqlite::Connection;
 use tempfile::TempDir;
 
 use crate::fixtures::*;
-use crate::tenancy::Shared;
+use crate::tenancy::{Shared, node_with_acme};
 
 pub struct File(TempDir);
 
@@ -85,8 +85,52 @@ async fn a_newer_format_is_refused_by_name() {
     file.execute("PRAGMA user_version = 99");
     assert!(
         file.refusal()
-            .contains("has format 99, and this version of Backstitch reads formats up to 2")
+            .contains("has format 99, and this version of Backstitch reads formats up to 3")
     );
+}
+
+#[tokio::test]
+async fn a_store_of_format_2_is_carried_on() {
+    let file = File::new().await;
+    fs::create_dir(file.path().parent().unwrap()).unwrap();
+    file.execute(concat!(
+        "PRAGMA journal_mode = WAL; PRAGMA application_id = 0x53746368; PRAGMA user_version = 2;",
+        include_str!("../../src/sqlite/001_runs.sql"),
+        include_str!("../../src/sqlite/001_tenants.sql"),
+        include_str!("../../src/sqlite/001_schedules.sql"),
+        include_str!("../../src/sqlite/002_usage.sql"),
+        r#"INSERT INTO tenants VALUES ('acme', 0, 36, NULL, NULL, 1, '{}');
+           INSERT INTO runs VALUES (1, 'acme', 'a', 0, 'checkout', 'running', 'pin', NULL, 1, 1, 'dead', 1, 0, '{}');
+           INSERT INTO journal VALUES (1, 0, 'header'), (1, 1, '[7,{"payload":["sole","old"]}]')"#
+    ));
+    let store = file.node().await;
+    let claim = store.claim(1).await.unwrap().unwrap();
+    store
+        .append(claim, &recording(1, ["new".into()]))
+        .await
+        .unwrap();
+    assert_eq!(recorded(&*store, 1).await, ["old".into(), "new".into()]);
+    assert_eq!(store.usage("acme").await.unwrap().stored_bytes, 66);
+}
+
+#[tokio::test]
+async fn a_tenants_small_step_writes_one_page() {
+    let file = File::new().await;
+    let store = node_with_acme(&file, None, None).await;
+    let claim = create(&*store, new_run("a")).await;
+    let log = || {
+        fs::metadata(file.path().with_extension("db-wal"))
+            .unwrap()
+            .len()
+    };
+    let before = log();
+    for from in 0..10 {
+        store
+            .append(claim, &recording(from, [Json::Null]))
+            .await
+            .unwrap();
+    }
+    assert_eq!((log() - before) / 4096, 10);
 }
 
 #[tokio::test]

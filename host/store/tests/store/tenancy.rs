@@ -224,6 +224,63 @@ pub async fn nodes_together_start_no_more_runs_than_the_quota(backend: &impl Sha
     assert_eq!(store.usage("acme").await.unwrap().active_runs, 4);
 }
 
+pub async fn every_byte_of_a_moving_run_counts_once(backend: &impl Shared) {
+    const QUOTA: u64 = 6000;
+    let mut store = node_with_acme(backend, None, Some(QUOTA)).await;
+    let run = new_run("a");
+    let mut expected = run.header.len() as u64;
+    let mut claim = create(&*store, run).await;
+    let release = Append {
+        release: Some(Release { due: Some(0) }),
+        ..Append::default()
+    };
+    for from in 0..40 {
+        let write = recording(from, [Json::from("x".repeat(200))]);
+        expected += serde_json::to_string(&write.records[0]).unwrap().len() as u64;
+        for _ in 0..2 {
+            store.append(claim, &write).await.unwrap();
+        }
+        match from {
+            3 => store.append(claim, &release).await.unwrap(),
+            7 => store
+                .append(claim, &reporting(Status::Running))
+                .await
+                .unwrap(),
+            _ => {}
+        }
+        if [3, 11].contains(&from) {
+            store = backend.node().await;
+            claim = eventually_claim(&*store, claim.run).await;
+        }
+        assert_eq!(store.usage("acme").await.unwrap().stored_bytes, expected);
+
+        let probe = NewRun {
+            header: String::new(),
+            ..new_run(&from.to_string())
+        };
+        let started = store.create(&probe, &leaving(Status::Succeeded)).await;
+        assert_eq!(started.is_ok(), expected < QUOTA, "{expected} {started:?}");
+    }
+    assert!(expected > QUOTA);
+    store
+        .append(claim, &leaving(Status::Succeeded))
+        .await
+        .unwrap();
+    store.prune(&"acme".into(), 1000).await.unwrap();
+    assert_eq!(store.usage("acme").await.unwrap().stored_bytes, 0);
+}
+
+/// An owner that has been dropped may take a moment to be gone.
+async fn eventually_claim(store: &dyn Tenancy, run: RunKey) -> Claim {
+    for _ in 0..500 {
+        match store.claim(run).await.unwrap() {
+            Some(claim) => return claim,
+            None => tokio::time::sleep(std::time::Duration::from_millis(20)).await,
+        }
+    }
+    panic!("the run was never free");
+}
+
 pub async fn stored_bytes_refuse_new_work_and_never_what_was_accepted(backend: &impl Shared) {
     let store = node_with_acme(backend, None, Some(10_000)).await;
     let stored = async || store.usage("acme").await.unwrap().stored_bytes;

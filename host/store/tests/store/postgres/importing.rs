@@ -32,7 +32,9 @@ async fn lived_in() -> (File, RunKey) {
         ..reporting(Status::Halted)
     };
     store.append(claim, &last).await.unwrap();
-    create(&*store, new_run("crashed")).await;
+    let crashed = create(&*store, new_run("crashed")).await;
+    let step = recording(0, ["uncounted".into()]);
+    store.append(crashed, &step).await.unwrap();
     (file, claim.run)
 }
 
