@@ -24,7 +24,7 @@ pub fn run_sections(sections: &[&str]) -> Result<()> {
     let wants = |section| sections.is_empty() || sections.contains(&section);
     packages::install(SYSTEM)?;
     plugins::refresh(&["kit"])?;
-    if wants("server") || wants("dbos") {
+    if wants("server") || wants("postgres") {
         install_peers()?;
     }
     run(&mut cargo(

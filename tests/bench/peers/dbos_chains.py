@@ -1,6 +1,8 @@
-"""The benchmark's chains on DBOS. Takes a PostgreSQL URL, and prints the figures as JSON."""
+"""The benchmark's chains on DBOS.
 
-import json
+Takes a PostgreSQL URL. For each workload that it reads, it prints the steps a second.
+"""
+
 import sys
 import time
 from collections.abc import Callable
@@ -10,7 +12,6 @@ from dbos import DBOS
 
 PAYLOAD = {"value": 1}
 CHAIN, SHORT, RUNS, AT_ONCE = 1000, 5, 2000, 64
-ROUNDS = 3
 
 
 @DBOS.step()
@@ -35,13 +36,10 @@ def many() -> None:
         list(callers.map(run, [SHORT] * RUNS))
 
 
-def figure(name: str, steps: int, work: Callable[[], None]) -> dict[str, object]:
-    samples = []
-    for _ in range(ROUNDS):
-        start = time.perf_counter()
-        work()
-        samples.append(steps / (time.perf_counter() - start))
-    return {"name": f"DBOS, {name}", "unit": "steps/s", "samples": samples}
+WORKLOADS: dict[str, tuple[int, Callable[[], None]]] = {
+    "chain": (CHAIN, lambda: run(CHAIN)),
+    "many": (RUNS * SHORT, many),
+}
 
 
 def main() -> None:
@@ -54,12 +52,11 @@ def main() -> None:
         }
     )
     DBOS.launch()
-    run(CHAIN)
-    figures = [
-        figure("chain", CHAIN, lambda: run(CHAIN)),
-        figure("many", RUNS * SHORT, many),
-    ]
-    print(json.dumps(figures))
+    for line in sys.stdin:
+        steps, work = WORKLOADS[line.strip()]
+        start = time.perf_counter()
+        work()
+        print(steps / (time.perf_counter() - start), flush=True)
     DBOS.destroy()
 
 

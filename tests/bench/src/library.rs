@@ -7,7 +7,6 @@ use anyhow::{Context, Result, ensure};
 use backstitch::{Engine, RunFilter, Start, Status, Workflow};
 use futures::future::try_join_all;
 use serde_json::{Value, json};
-use test_postgres::{Database, Server};
 
 use crate::figures::Figures;
 use crate::limits::{ALL_CORES, Floor, ONE_CORE, SYNC_AND_CALL};
@@ -118,21 +117,6 @@ pub async fn sqlite(figures: &mut Figures) -> Result<()> {
         .await?;
     figures
         .repeat("SQLite, many", "steps/s", async || {
-            many_rate(&library).await
-        })
-        .await
-}
-
-pub async fn postgres(figures: &mut Figures) -> Result<()> {
-    let database = Database::on(&Server::start(""));
-    let library = Library::open(database.url(), None).await?;
-    figures
-        .repeat("PostgreSQL, chain", "steps/s", async || {
-            chain_rate(&library).await
-        })
-        .await?;
-    figures
-        .repeat("PostgreSQL, many", "steps/s", async || {
             many_rate(&library).await
         })
         .await

@@ -16,6 +16,7 @@ use crate::workloads::payload;
 pub const ONE_CORE: &str = "floor, one core";
 pub const ALL_CORES: &str = "floor, all cores";
 pub const KEPT: &str = "floor with one instance kept, all cores";
+pub const SERVED: &str = "floor behind HTTP, many";
 pub const SYNC_AND_CALL: &str = "one fsync and one floor call";
 
 const CALLS: usize = 5000;
@@ -97,7 +98,7 @@ impl Floor {
         })
     }
 
-    fn call(&self, instances: usize, calls: usize) -> Result<()> {
+    pub fn call(&self, instances: usize, calls: usize) -> Result<()> {
         let [options, context, meta] = ["{}"; 3].map(String::from);
         let [step, run_id, path, idempotency_key] = ["echo"; 4].map(String::from);
         let call = Call {

@@ -18,8 +18,8 @@ use figures::Figures;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const SECTIONS: [&str; 9] = [
-    "limits", "memory", "sqlite", "server", "postgres", "dbos", "scale", "calls", "command",
+const SECTIONS: [&str; 8] = [
+    "limits", "memory", "sqlite", "server", "postgres", "scale", "calls", "command",
 ];
 
 /// Too slow to be run unless it is asked for.
@@ -43,11 +43,10 @@ async fn measure(section: &str, figures: &mut Figures) -> Result<()> {
         "limits" => limits::measure(figures).await,
         "memory" => library::memory(figures).await,
         "sqlite" => library::sqlite(figures).await,
-        "postgres" => library::postgres(figures).await,
+        "postgres" => peers::dbos::compare(figures).await,
         "scale" => library::scale(figures).await,
         "calls" => library::calls(figures).await,
         "server" => peers::restate::measure(figures),
-        "dbos" => peers::dbos::measure(figures),
         "command" => command::hello(figures),
         PIPELINE => command::pipeline(figures),
         _ => bail!(

@@ -6,13 +6,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use reqwest::{Client, RequestBuilder};
+use axum::routing::post;
+use axum::{Json, Router};
+use reqwest::{Client, RequestBuilder, StatusCode};
 use serde_json::{Value, json};
+use tokio::net::TcpListener;
 
 use crate::command::{Running, backstitch, output};
 use crate::figures::{Figures, PAIRED_ROUNDS};
 use crate::library::Library;
-use crate::workloads::{self, CHAIN, SHORT, Subject, chain_rate, latency, many_rate, workflow};
+use crate::limits::{Floor, SERVED};
+use crate::workloads::{
+    self, CHAIN, SHORT, Subject, chain_rate, latency, many_rate, payload, workflow,
+};
 use crate::{kit, scratch};
 
 /// Makes the request that runs the chain of a length, whose answer has the result at a JSON pointer.
@@ -97,6 +103,10 @@ pub async fn compare(
             figures.add_pair([a, b], "ms", [ours[at], theirs[at]]);
         }
     }
+    let floor = serve_floor().await?;
+    figures
+        .repeat(SERVED, "steps/s", async || many_rate(&floor).await)
+        .await?;
     let [a, b] = names("chain");
     figures
         .repeat(&a, "steps/s", async || chain_rate(&ours).await)
@@ -110,6 +120,22 @@ pub async fn compare(
             async || chain_rate(theirs).await,
         )
         .await
+}
+
+/// What no server can beat: a route that makes a floor call for each step and stores nothing. It is
+/// in this process, with the client.
+async fn serve_floor() -> Result<Api> {
+    let (client, floor) = (client()?, Arc::new(Floor::new()?));
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let address = listener.local_addr()?;
+    let run = async move |Json(length)| {
+        let called = floor.call(length, 1).map(|()| Json(payload()));
+        called.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+    };
+    tokio::spawn(axum::serve(listener, Router::new().route("/", post(run))).into_future());
+    Ok(Api::new("", move |length| {
+        client.post(format!("http://{address}")).json(&length)
+    }))
 }
 
 async fn start(folder: &Path) -> Result<(Api, Running)> {

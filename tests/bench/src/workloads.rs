@@ -93,9 +93,15 @@ pub async fn many_rate(subject: &impl Subject) -> Result<f64> {
 
 /// The median and the 99th percentile, in milliseconds.
 pub async fn latency(subject: &impl Subject) -> Result<[f64; 2]> {
-    let mut times = Vec::new();
-    for _ in 0..LATENCY_RUNS {
-        times.push(1e3 * seconds(subject.run(SHORT)).await?);
-    }
+    // On a worker, as in `many`: from the main thread each request would wait for two more wake-ups.
+    let subject = subject.clone();
+    let caller = tokio::spawn(async move {
+        let mut times = Vec::new();
+        for _ in 0..LATENCY_RUNS {
+            times.push(1e3 * seconds(subject.run(SHORT)).await?);
+        }
+        anyhow::Ok(times)
+    });
+    let times = caller.await??;
     Ok([0.5, 0.99].map(|share| quantile(&times, share)))
 }
