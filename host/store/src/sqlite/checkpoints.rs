@@ -1,44 +1,57 @@
 //! When to fold the write-ahead log into the file.
 //!
 //! A checkpoint holds writes up for a few milliseconds, so it should be rare. But it lets the log be
-//! written from its start again, and a sync takes half as long where the file need not grow. So the
-//! first comes early, and each is a little later than the last.
+//! written from its start again, and a sync takes half as long where the file need not grow. So one is
+//! due soon after the log has outgrown its file, which makes the next a little later.
+
+use std::path::{Path, PathBuf};
 
 /// 32 MB of log, past which SQLite makes one by itself. Commits rewrite the same few pages, so a rarer
 /// checkpoint is hardly a longer one.
 pub const MAX_PAGES: i64 = 8000;
 
-const FIRST_INTERVAL: u32 = 500;
+const MIN_COMMITS: u64 = 500;
+const COMMITS_PER_LOOK: u64 = 20;
 
-/// A lone run's commits have four or five pages each, so these stay within [`MAX_PAGES`].
-const LAST_INTERVAL: u32 = 1600;
-
-/// Counts commits.
 pub struct Checkpoints {
-    commits: u32,
-    interval: u32,
+    log: PathBuf,
+    /// The log's size at the last checkpoint.
+    size: u64,
+    /// Since then.
+    commits: u64,
+    is_due: bool,
 }
 
 impl Checkpoints {
-    pub fn new() -> Self {
+    pub fn new(store: &Path) -> Self {
+        let mut log = store.as_os_str().to_owned();
+        log.push("-wal");
         Self {
+            log: log.into(),
+            size: 0,
             commits: 0,
-            interval: FIRST_INTERVAL,
+            is_due: false,
         }
+    }
+
+    fn size_now(&self) -> u64 {
+        self.log.metadata().map_or(0, |log| log.len())
     }
 
     pub fn count_commit(&mut self) {
         self.commits += 1;
+        if self.commits >= MIN_COMMITS && self.commits.is_multiple_of(COMMITS_PER_LOOK) {
+            self.is_due = self.size_now() > self.size;
+        }
     }
 
     pub fn is_due(&self) -> bool {
-        self.commits >= self.interval
+        self.is_due
     }
 
     /// One that fails is made up for by the next.
     pub fn make(&mut self, connection: &rusqlite::Connection) {
         _ = connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()));
-        self.commits = 0;
-        self.interval = (self.interval + self.interval / 8).min(LAST_INTERVAL);
+        (self.size, self.commits, self.is_due) = (self.size_now(), 0, false);
     }
 }

@@ -18,6 +18,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use async_trait::async_trait;
 use backstitch_core::Name;
 use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
+use checkpoints::Checkpoints;
 pub(crate) use handover::hand_over;
 use owner::Owners;
 use rusqlite::types::FromSql;
@@ -154,7 +155,7 @@ impl Sqlite {
             open::create_if_missing(&given)?;
             // Processes that reach the file by different links must see the same owners.
             let path = given.canonicalize()?;
-            let writer = Writer::start(open::connect_writer(&path)?)?;
+            let writer = Writer::start(open::connect_writer(&path)?, Checkpoints::new(&path))?;
             Ok(Self {
                 owners: Owners::new(&path).into(),
                 path: path.into(),

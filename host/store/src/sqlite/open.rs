@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior, ffi};
 
 use super::{Fault, checkpoints};
@@ -60,6 +61,8 @@ pub fn connect(path: &Path) -> Result<Connection, Fault> {
     )?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(STATEMENTS_KEPT);
+    // Or SQLite plans some statements for the values that are bound, and compiles them at each use.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     Ok(connection)
 }
 
@@ -129,5 +132,24 @@ fn format_of(connection: &Connection, path: &Path) -> Result<usize, Fault> {
         ))
         .into()),
         _ => Err(Error::Unusable(format!("{path} is some other program's SQLite database, not a store; give --store another path")).into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rusqlite::StatementStatus;
+
+    use super::*;
+
+    #[test]
+    fn a_statement_is_compiled_once_whatever_is_bound() {
+        let connection = connect(":memory:".as_ref()).unwrap();
+        let mut statement = connection
+            .prepare("SELECT * FROM sqlite_schema LIMIT ?")
+            .unwrap();
+        for limit in 1..5 {
+            statement.exists([limit]).unwrap();
+        }
+        assert_eq!(statement.get_status(StatementStatus::RePrepare), 0);
     }
 }

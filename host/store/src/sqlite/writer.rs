@@ -87,11 +87,11 @@ fn serve(desk: &Mutex<Desk>, Closing(queue): &Closing) {
 }
 
 impl Writer {
-    pub fn start(connection: Connection) -> std::io::Result<Self> {
+    pub fn start(connection: Connection, checkpoints: Checkpoints) -> std::io::Result<Self> {
         let desk = Arc::new(Mutex::new(Desk {
             connection,
             is_quick: false,
-            checkpoints: Checkpoints::new(),
+            checkpoints,
         }));
         let queue = Queue::new();
         let theirs = (desk.clone(), Closing(queue.clone()));
