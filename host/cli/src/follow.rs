@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use backstitch::{Error, Phase, Run, RunHandle, Status, Why};
+use backstitch::{Error, Outstanding, Phase, Run, RunHandle, Status, Why};
 use console::style;
 
 use crate::exit::Exit;
@@ -137,7 +137,8 @@ impl Session<'_> {
 
 /// Prints a run that has come to rest.
 pub fn conclude(global: &Global, run: &Run, goal: Goal, json: bool) -> Result<()> {
-    if !global.quiet || (goal.exit(run.status) != Exit::Done && !json) {
+    let needs_saying = goal.exit(run.status) != Exit::Done || run.left_count > 0;
+    if !global.quiet || (needs_saying && !json) {
         say(headline(run));
         troubles(run)
             .iter()
@@ -154,6 +155,8 @@ pub fn conclude(global: &Global, run: &Run, goal: Goal, json: bool) -> Result<()
 fn headline(run: &Run) -> String {
     let outcome = match run.status {
         Status::Succeeded => style("succeeded").green(),
+        Status::Failed if run.left_count > 0 => style("failed, and not all could be undone").red(),
+        Status::Undone if run.left_count > 0 => style("could be undone only in part").yellow(),
         Status::Failed => style("failed, and was rolled back").red(),
         Status::Stuck => style("is stuck: an effect may be left behind").red(),
         Status::Undone => style("was undone").yellow(),
@@ -164,7 +167,7 @@ fn headline(run: &Run) -> String {
     format!("{} {}", escape(&run.workflow), outcome.bold().for_stderr())
 }
 
-/// A line for each error, outstanding step and wait.
+/// A line for each error and wait, and for each step that is outstanding, left or settled.
 pub fn troubles(run: &Run) -> Vec<String> {
     let errors = run.errors.iter().map(|error| {
         let step = if error.step.is_empty() {
@@ -177,21 +180,29 @@ pub fn troubles(run: &Run) -> Vec<String> {
         } else {
             format!(" ({})", word(error.phase))
         };
+        let cured = if error.cured { ", since cured" } else { "" };
         format!(
-            "  {}{phase}: {}",
+            "  {}{phase}{cured}: {}",
             escape(step),
             indented(&error.failure.to_string())
         )
     });
-    let outstanding = run.outstanding.iter().map(|item| {
-        let why = match item.why {
-            Why::UndoFailed => "its undo failed",
-            Why::CompensateFailed => "its compensation failed",
-            Why::InDoubt => "nobody knows whether it had its effect",
-            _ => "the rollback was cancelled here",
-        };
-        format!("  {} is outstanding: {why}", escape(&item.step))
-    });
+    let describe = |state: &'static str| {
+        move |item: &Outstanding| {
+            let why = match item.why {
+                Why::UndoFailed => "its undo failed",
+                Why::CompensateFailed => "its compensation failed",
+                Why::InDoubt => "nobody knows whether it had its effect",
+                Why::NoUndo => "it stays done, since it has no undo",
+                _ => "the rollback was cancelled before it was taken back",
+            };
+            format!("  {} is {state}: {why}", escape(&item.step))
+        }
+    };
+    let outstanding = run.outstanding.iter().map(describe("outstanding"));
+    let left = run.left.iter().map(describe("left"));
+    let settled =
+        (run.settled.iter()).map(|step| format!("  {} was settled by hand", escape(step)));
     let waiting = run.waiting.iter().map(|wait| match &wait.correlation_id {
         Some(id) => format!("  {} is waiting on {}", escape(&wait.step), escape(id)),
         None => format!("  {} is waiting", escape(&wait.step)),
@@ -200,18 +211,25 @@ pub fn troubles(run: &Run) -> Vec<String> {
         .reason
         .iter()
         .map(|reason| format!("  reason: {}", indented(reason)));
-    first_few(errors)
-        .chain(first_few(outstanding))
-        .chain(first_few(waiting))
+    first_few(errors, 0)
+        .chain(first_few(outstanding, run.outstanding_count))
+        .chain(first_few(left, run.left_count))
+        .chain(first_few(settled, 0))
+        .chain(first_few(waiting, 0))
         .chain(reason)
         .collect()
 }
 
-fn first_few(lines: impl ExactSizeIterator<Item = String>) -> impl Iterator<Item = String> {
-    let more = lines.len().saturating_sub(ITEMS_SHOWN);
+/// `count` is how many there are in all, where `lines` may not have them all.
+fn first_few(
+    lines: impl ExactSizeIterator<Item = String>,
+    count: u64,
+) -> impl Iterator<Item = String> {
+    let count = count.max(lines.len() as u64);
+    let more = count - lines.len().min(ITEMS_SHOWN) as u64;
     lines
         .take(ITEMS_SHOWN)
-        .chain((more > 0).then(|| format!("  … and {more} more")))
+        .chain((more > 0).then(|| format!("  … and {more} more, {count} in all")))
 }
 
 pub fn next_steps(global: &Global, run: &Run) -> Vec<String> {
@@ -219,6 +237,14 @@ pub fn next_steps(global: &Global, run: &Run) -> Vec<String> {
     let take_back = format!("to roll it back: {undo}");
     match (run.status, run.waiting.first(), run.outstanding.first()) {
         (Status::Succeeded | Status::Failed | Status::Undone, ..) => vec![],
+        (Status::Cancelled, ..)
+            if run
+                .errors
+                .last()
+                .is_some_and(|it| it.failure.code == "damaged") =>
+        {
+            vec![]
+        }
         _ if global.has_memory_store() => vec![
             "with `--store memory` it cannot be resumed or undone, and what it did stays done"
                 .into(),

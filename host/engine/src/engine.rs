@@ -39,6 +39,8 @@ pub(crate) struct Shared {
     pub gateways: Gateways,
     /// The workflows in use, by the digest of their pin.
     pub workflows: Mutex<HashMap<Name, Weak<Loaded>>>,
+    /// One for each of the sandbox's instances. A server shares them out by itself.
+    pub instances: Arc<Semaphore>,
     /// Instances that wrappers may keep while their bodies run. The rest are for those bodies.
     pub waiting_wrappers: Arc<Semaphore>,
     sandbox: OnceLock<Result<Sandbox, Error>>,
@@ -86,14 +88,15 @@ impl Equipment {
 
 impl Engine {
     pub(crate) fn new(store: Arc<dyn Store>, settings: Settings) -> Self {
-        let waiting_wrappers = Arc::new(Semaphore::new(settings.sandbox.instances as usize / 2));
+        let instances = settings.sandbox.instances.max(1) as usize;
         let shared = Shared {
             store,
             settings,
             drivers: Drivers::default(),
             gateways: Gateways::default(),
             workflows: Mutex::default(),
-            waiting_wrappers,
+            instances: Semaphore::new(instances).into(),
+            waiting_wrappers: Semaphore::new(instances / 2).into(),
             sandbox: OnceLock::new(),
         };
         Self {
@@ -121,6 +124,7 @@ impl Engine {
     }
 
     /// Gives the payload to the `interrupt` that waits on `correlation_id`, and carries its run on.
+    /// A run that was halted on request takes the payload, and stays halted.
     pub async fn resume_correlated(
         &self,
         correlation_id: &str,
@@ -176,14 +180,11 @@ impl Engine {
         .await
     }
 
-    /// Stops a run and undoes nothing. It reaches a run that another process drives.
+    /// Stops a run and undoes nothing. It reaches a run that another process drives, and one that
+    /// is damaged.
     pub async fn cancel(&self, id: &str, reason: Option<&str>) -> Result<RunHandle, Error> {
-        self.direct(
-            &self.find(id).await?,
-            Order::Cancel(reason.map(Name::from)),
-            Driving::default(),
-        )
-        .await
+        self.cancel_run(&self.find(id).await?, reason.map(Name::from))
+            .await
     }
 
     pub(crate) fn store(&self) -> &dyn Store {

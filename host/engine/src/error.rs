@@ -1,7 +1,7 @@
 //! Why the engine did not do what was asked. A run that fails is not an error: see [`Run`](crate::Run).
 
 use backstitch_core::Diagnostics;
-use backstitch_core::run::Refusal;
+use backstitch_core::run::{Refusal, Rejection};
 
 /// Why the engine did not do what was asked. In every case but [`Unavailable`](Self::Unavailable),
 /// nothing ran and nothing changed.
@@ -59,5 +59,17 @@ impl From<backstitch_store::Error> for Error {
 impl From<Refusal> for Error {
     fn from(Refusal(why): Refusal) -> Self {
         Self::Refused(why)
+    }
+}
+
+#[doc(hidden)]
+impl From<Rejection> for Error {
+    fn from(rejection: Rejection) -> Self {
+        match rejection {
+            Rejection::Refused(refusal) => refusal.into(),
+            Rejection::WrongCall(_) => {
+                Self::Unavailable(format!("the engine could not go on: {rejection}"))
+            }
+        }
     }
 }

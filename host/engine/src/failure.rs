@@ -40,7 +40,7 @@ impl Failure {
         }
     }
 
-    /// Adds details.
+    /// Adds details. `"in_doubt": true` among them says that the step may have had its effect.
     #[must_use]
     pub fn details(self, details: impl Into<Value>) -> Self {
         Self {

@@ -48,6 +48,7 @@ pub struct Step {
     pub(crate) run: Function<(), Outcome>,
     pub(crate) compensate: Option<Function<Failure, Compensation>>,
     pub(crate) undo: Option<Function<Value, ()>>,
+    pub(crate) is_read_only: bool,
 }
 
 impl Step {
@@ -61,6 +62,15 @@ impl Step {
             run: Arc::new(move |call, ()| run(call).map(|result| result.map(Into::into)).boxed()),
             compensate: None,
             undo: None,
+            is_read_only: false,
+        }
+    }
+
+    /// Says that the step has no effect, so that a rollback does not list it as left.
+    pub fn read_only(self) -> Self {
+        Self {
+            is_read_only: true,
+            ..self
         }
     }
 

@@ -113,5 +113,6 @@ pub(crate) fn tell(run: &str, notice: Notice, observer: impl FnOnce(Update<'_>))
             done,
             total,
         }),
+        Notice::Settled(_) => {}
     }
 }

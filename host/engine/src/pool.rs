@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// A limit on calls in progress, for all the runs that are given it. Clones share it.
 ///
@@ -25,7 +25,12 @@ impl Pool {
         )))
     }
 
-    pub(crate) async fn turn(&self) -> Option<SemaphorePermit<'_>> {
-        self.0.acquire().await.ok()
+    pub(crate) fn try_turn(&self) -> Option<OwnedSemaphorePermit> {
+        self.0.clone().try_acquire_owned().ok()
+    }
+
+    pub(crate) async fn turn(&self) -> OwnedSemaphorePermit {
+        let turn = self.0.clone().acquire_owned().await;
+        turn.expect("the semaphore is never closed")
     }
 }

@@ -24,8 +24,21 @@ pub struct Run {
     pub result: Value,
     /// What went wrong, the cause first.
     pub errors: Vec<StepError>,
-    /// What keeps it stuck.
+    /// What keeps it stuck. Of the steps that a cancelled rollback never reached, the first 1,000.
     pub outstanding: Vec<Outstanding>,
+    /// How many steps keep it stuck.
+    #[serde(default)]
+    pub outstanding_count: u64,
+    /// The first 1,000 steps whose effects stay without making it stuck: those with no undo that a
+    /// rollback has passed over, and those in doubt that have no undo or that it went on from.
+    #[serde(default)]
+    pub left: Vec<Outstanding>,
+    /// How many such steps there are.
+    #[serde(default)]
+    pub left_count: u64,
+    /// The paths of the steps that a person has settled.
+    #[serde(default)]
+    pub settled: Vec<String>,
     /// The interrupts that wait for a payload.
     pub waiting: Vec<Waiting>,
     /// Why it was cancelled.
@@ -44,6 +57,9 @@ pub struct StepError {
     /// What went wrong.
     #[serde(flatten)]
     pub failure: Failure,
+    /// Whether a later attempt has succeeded.
+    #[serde(default)]
+    pub cured: bool,
 }
 
 /// A step whose effect may still be there.
@@ -94,6 +110,7 @@ impl Run {
             step: error.step.to_string(),
             phase: error.phase,
             failure: Failure::of(&error.failure),
+            cured: error.cured,
         };
         let outstanding = |item: &run::Outstanding| Outstanding {
             step: item.step.to_string(),
@@ -110,6 +127,10 @@ impl Run {
             result: (&report.result).into(),
             errors: report.errors.iter().map(error).collect(),
             outstanding: report.outstanding.iter().map(outstanding).collect(),
+            outstanding_count: report.outstanding.len() as u64 + report.outstanding_omitted,
+            left: report.left.steps.iter().map(outstanding).collect(),
+            left_count: report.left.steps.len() as u64 + report.left.omitted,
+            settled: report.settled.iter().map(ToString::to_string).collect(),
             waiting: report.waiting.iter().map(waiting).collect(),
             reason: report.reason.as_deref().map(Into::into),
         }

@@ -116,6 +116,18 @@ impl Masker {
         }
     }
 
+    /// Every form in which a secret is looked for.
+    pub fn forms(&self) -> impl Iterator<Item = &str> {
+        let texts = self.0.iter().flat_map(|patterns| &patterns.texts);
+        texts.map(String::as_str)
+    }
+
+    /// Where each of those stands in `text`, in the order of their ends. They may overlap.
+    pub fn matches<'a>(&'a self, text: &'a str) -> impl Iterator<Item = Range<usize>> + 'a {
+        let finders = self.0.iter().map(|patterns| &patterns.finder);
+        finders.flat_map(move |finder| finder.find_overlapping_iter(text).map(|it| it.range()))
+    }
+
     /// Leaves the code alone: programs match on it, and a short secret may be part of `timeout`.
     pub(crate) fn mask_failure(&self, failure: &mut Failure) {
         self.mask_in_place(&mut failure.message);

@@ -8,14 +8,6 @@ import { icon } from "./icons.js";
 import { STATES, shapeOf, stateAfter, stateOf } from "./states.js";
 
 const PRESSING_FIRST = Object.values(STATES);
-const ROLLBACK = [
-  STATES.undoing,
-  STATES.inDoubt,
-  STATES.undoFailed,
-  STATES.cleanupFailed,
-  STATES.undone,
-];
-const ROLLING_BACK = ["rolling_back", "failed", "stuck", "undone"];
 
 /** A character's width in a label. */
 const ADVANCE = 6.05;
@@ -42,27 +34,6 @@ function tallies(run, { shapes, steps }) {
     return [...counts].filter(([, number]) => number > 0);
   }
   return new Map(Array.from(shapes, ([shape, events]) => [shape, tally(shape, events)]));
-}
-
-/**
- * A step with a body has no undo of its own, so it shows how the rollback of its body stands.
- * @param {Map<string, Tally>} all
- */
-function rollbacksOfBodies(all) {
-  /** @type {Map<string, State | undefined>} */
-  const found = new Map();
-  for (const [shape, tally] of all) {
-    const names = shape.split("/");
-    while (names.pop() && names.length) {
-      const owner = names.join("/");
-      const states = [found.get(owner), ...tally.map(([state]) => state)];
-      found.set(
-        owner,
-        ROLLBACK.find((state) => states.includes(state)),
-      );
-    }
-  }
-  return found;
 }
 
 /**
@@ -139,16 +110,14 @@ export function runGraph(picture, view) {
     paint(page) {
       picture.ariaBusy = null;
       const all = tallies(view.run, page);
-      const bodies = ROLLING_BACK.includes(view.run.status) ? rollbacksOfBodies(all) : undefined;
       const unfinished = page.steps.filter((row) => row.last_event === "run_start");
       const progresses = new Map(unfinished.map(({ step, progress }) => [step, progress]));
       for (const { shape, group, box, overlay } of nodes) {
         const tally = all.get(shape) ?? [];
-        const [own, number] = tally[0] ?? [];
-        const state = (own === STATES.done && bodies?.get(shape)) || own;
+        const [state, number] = tally[0] ?? [];
         const isMany = tally.length > 1 || number > 1;
         const words =
-          isMany && state === own
+          isMany
             ? tally.map(([{ label }, number]) => `${count(number)} ${label}`)
             : [state?.label ?? "not started"];
         const progress = progresses.get(shape);

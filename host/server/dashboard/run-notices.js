@@ -1,4 +1,4 @@
-// What a run needs a person to know: its errors, what keeps it stuck, and what it waits for.
+// What a run needs a person to know: its errors, what keeps it stuck or stays done, and what it waits for.
 
 /** @import { Child } from "./dom.js" */
 /** @import { State } from "./states.js" */
@@ -7,7 +7,7 @@ import { h } from "./dom.js";
 import { capitalised, count } from "./format.js";
 import { icon } from "./icons.js";
 import { answer, skip } from "./run-actions.js";
-import { STATUSES } from "./states.js";
+import { STATES, STATUSES } from "./states.js";
 import { button } from "./widgets.js";
 
 const MOST_SHOWN = 4;
@@ -18,6 +18,7 @@ const WHYS = {
   compensate_failed: "could not clean up after its failure.",
   in_doubt: "may or may not have had its effect.",
   cancelled: "was not undone, because the rollback was cancelled.",
+  no_undo: "stays done, because it has no undo.",
 };
 
 /** @type {Record<string, string>} */
@@ -30,10 +31,11 @@ const FAILED = {
 /**
  * @template T
  * @param {State} look @param {T[]} items @param {(item: T) => [words: Child, action?: Child]} line
+ * @param {number} total How many there are, where `items` may not have them all.
  */
-function notice(look, items, line) {
+function notice(look, items, line, total = items.length) {
   const lines = items.slice(0, MOST_SHOWN).map(line);
-  const rest = items.length - lines.length;
+  const rest = Math.max(total, items.length) - lines.length;
   if (rest) lines.push([`And ${count(rest)} more, which the timeline lists.`]);
   const rows = lines.map(([words, action]) =>
     h("li", {}, icon(look.icon), h("p", {}, words), action),
@@ -47,15 +49,27 @@ export function notices(view, stalled) {
   /** @param {string} step */
   const name = (step) =>
     step ? button(step, () => view.select(step), { class: "item" }) : "The run";
+  /** @type {(error: (typeof run.errors)[number]) => Child} */
+  const told = ({ step, phase, code, message }) => [
+    name(step),
+    ` ${FAILED[phase]} with `,
+    h("code", {}, code),
+    `: ${message}`,
+  ];
+  // The failed rollback of a step that a person has settled needs no more attention.
+  const errors = run.errors.filter(({ step, phase }) => phase === "run" || !run.settled.includes(step));
   return h(
     "div",
     { class: "notices" },
     notice(STATUSES.stuck, run.outstanding, ({ step, why }) => [
       [name(step), ` ${WHYS[why]}`],
       canWrite && run.status === "stuck" && skip(view, step),
-    ]),
-    notice(STATUSES.failed, run.errors, ({ step, phase, code, message }) => [
-      [name(step), ` ${FAILED[phase]} with `, h("code", {}, code), `: ${message}`],
+    ], run.outstanding_count),
+    notice(STATUSES.failed, errors.filter(({ cured }) => !cured), (error) => [told(error)]),
+    notice(STATES.inDoubt, run.left, ({ step, why }) => [[name(step), ` ${WHYS[why]}`]], run.left_count),
+    notice(STATES.settled, run.settled, (step) => [[name(step), " was settled by hand."]]),
+    notice(STATES.recovered, errors.filter(({ cured }) => cured), (error) => [
+      ["Cured by a later attempt: ", told(error)],
     ]),
     notice(STATUSES.halted, run.waiting, ({ step, correlation_id: id }) => [
       [name(step), " waits for an answer", id && " to ", id && h("code", {}, id), "."],

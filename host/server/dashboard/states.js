@@ -35,6 +35,7 @@ export const STATES = {
   failed: STATUSES.failed,
   compensated: state("compensated", "bad", "undo"),
   stopped: state("stopped", "idle", "stop"),
+  settled: state("settled by hand", "undone", "check"),
   undone: STATUSES.undone,
   recovered: state("recovered", "good", "check"),
   done: state("done", "good", "check"),
@@ -79,10 +80,11 @@ export function stateAfter(run, event) {
 
 /** @param {Run} run @param {StepRow} row */
 export function stateOf(run, row) {
+  if (row.settled) return STATES.settled;
   const state = stateAfter(run, row.last_event);
   /** @param {{ step: string }} entry */
   const isThis = ({ step }) => step === row.step;
-  if (run.outstanding.find(isThis)?.why === "in_doubt") return STATES.inDoubt;
+  if ((run.outstanding.find(isThis) ?? run.left.find(isThis))?.why === "in_doubt") return STATES.inDoubt;
   if (state === STATES.running && run.waiting.some(isThis)) return STATES.waiting;
   // What was cut short by another's failure must not look like its cause.
   const isBystander =

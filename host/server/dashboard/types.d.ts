@@ -59,8 +59,12 @@ export interface Run {
   workflow: string;
   status: string;
   result: Value;
-  errors: (Failure & { step: string; phase: string })[];
+  errors: (Failure & { step: string; phase: string; cured: boolean })[];
   outstanding: { step: string; why: string }[];
+  outstanding_count: number;
+  left: { step: string; why: string }[];
+  left_count: number;
+  settled: string[];
   waiting: { step: string; correlation_id: string | null }[];
   reason?: string;
 }
@@ -78,6 +82,8 @@ export interface StepRow {
   run: Period;
   rollback: Period | null;
   error: string | null;
+  cured: boolean;
+  settled: boolean;
   progress: { done: number; total: number | null } | null;
 }
 

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant, SystemTime};
 
-use backstitch::hosting::{News, Reader};
+use backstitch::hosting::{Heard, News, Reader, Revision, cures};
 use backstitch::{Event, EventKind, Phase};
 use backstitch_core::Name;
 use backstitch_store::{RunKey, RunRow};
@@ -52,9 +52,9 @@ pub struct Table {
 /// Where a step stands.
 #[derive(Clone, Serialize, JsonSchema)]
 pub struct Row {
-    /// The last thing that happened to it.
+    /// The last thing that happened to it. A step with a body has the undo events of its body as a whole.
     pub last_event: EventKind,
-    /// The number of that event.
+    /// The number of its last event.
     pub seq: u64,
     /// How many attempts its `run` has had.
     attempts: u32,
@@ -64,6 +64,12 @@ pub struct Row {
     rollback: Option<Period>,
     /// The code of its last failure, in any phase.
     pub error: Option<Box<str>>,
+    /// Whether a later attempt has succeeded where that one failed.
+    cured: bool,
+    /// Whether a person has settled it.
+    settled: bool,
+    #[serde(skip)]
+    failed_in: Phase,
     /// For a map.
     progress: Option<Box<Progress>>,
 }
@@ -114,7 +120,9 @@ impl Indexes {
             ..
         } = kept.push_mut(index);
         let caught_up = async {
-            while reader.time() <= began && tenant.advance(reader, |news| table.add(news)).await? {}
+            while reader.time() <= began && tenant.advance(reader, |heard| table.add(heard)).await?
+            {
+            }
             Ok(())
         };
         let seen = caught_up.await.map(|()| look(table));
@@ -137,7 +145,7 @@ impl Tenant {
     pub(crate) async fn advance(
         &self,
         reader: &mut Reader,
-        hear: impl FnMut(News) + Send,
+        hear: impl FnMut(Heard) + Send,
     ) -> Result<bool, Problem> {
         let _turn = self.allowance.readers.acquire().await;
         Ok(reader.advance(hear).await?)
@@ -145,15 +153,23 @@ impl Tenant {
 }
 
 impl Table {
-    fn add(&mut self, news: News) {
-        match news {
-            News::Step(event) => self.add_event(&event),
-            News::Progress { step, done, total } => {
+    fn add(&mut self, heard: Heard) {
+        match heard {
+            Heard::News(News::Step(event)) => self.add_event(&event),
+            Heard::News(News::Progress { step, done, total }) => {
                 if let Some(row) = self.rows.get_mut(&step) {
                     row.progress = Some(Progress { done, total }.into());
                 }
             }
-            _ => {}
+            Heard::Revision(step, revision) => match (self.rows.get_mut(&step), revision) {
+                (Some(row), Revision::SettledByHand) => row.settled = true,
+                (Some(row), Revision::Body(kind)) => {
+                    let before = std::mem::replace(&mut row.last_event, kind);
+                    self.count_shape(&step, Some(before), kind);
+                }
+                (None, _) => {}
+            },
+            Heard::News(_) => {}
         }
     }
 
@@ -182,6 +198,9 @@ impl Table {
                     run: period.clone(),
                     rollback: None,
                     error: None,
+                    cured: false,
+                    settled: false,
+                    failed_in: Phase::Run,
                     progress: None,
                 };
                 (self.rows.entry(event.step().into()).or_insert(row), None)
@@ -189,9 +208,13 @@ impl Table {
             None => return self.is_truncated = true,
         };
         (row.last_event, row.seq) = (kind, event.seq());
-        row.error = error
-            .map(|error| format!("{:.100}", error.code).into())
-            .or(row.error.take());
+        match error {
+            Some(error) => {
+                row.error = Some(format!("{:.100}", error.code).into());
+                (row.failed_in, row.cured) = (kind.phase(), false);
+            }
+            None => row.cured |= row.error.is_some() && cures(kind, row.failed_in),
+        }
         if kind == EventKind::RunStart {
             row.attempts = event.attempt();
         }
@@ -201,8 +224,12 @@ impl Table {
             row.rollback.get_or_insert(period)
         };
         period.ended = (!kind.is_start()).then_some(time);
+        self.count_shape(event.step(), before, kind);
+    }
 
-        let shape = shape_of(event.step());
+    /// Counts a step whose last event was `before`, and is now `kind`.
+    fn count_shape(&mut self, step: &str, before: Option<EventKind>, kind: EventKind) {
+        let shape = shape_of(step);
         if self.shapes.len() < MAX_SHAPES || self.shapes.contains_key(&shape) {
             let counts = self.shapes.entry(shape).or_default();
             *counts.entry(kind).or_default() += 1;

@@ -10,6 +10,10 @@ use crate::{Append, Error, Release, Result, SignalKey};
 /// A row of the journal ends once it is this long, and so does a read.
 pub const CHUNK_BYTES: usize = 1 << 20;
 
+/// How deeply stored JSON may nest. A value may have 100 levels, but an entry of the undo log holds
+/// one inside another, and templates that take three levels for each of theirs.
+const MAX_DEPTH: usize = 400;
+
 pub struct Encoded {
     pub from: u64,
     pub count: u64,
@@ -109,15 +113,59 @@ pub fn encode(value: &impl Serialize) -> String {
 }
 
 pub fn decode<T: DeserializeOwned>(what: &str, text: &str) -> Result<T> {
+    let read_deep = |error| match depth_of(text) {
+        ..=MAX_DEPTH => {
+            let mut reader = serde_json::Deserializer::from_str(text);
+            reader.disable_recursion_limit();
+            T::deserialize(&mut reader).and_then(|value| reader.end().map(|()| value))
+        }
+        _ => Err(error),
+    };
     // The reader's own message may quote what it found, which may be sensitive.
-    serde_json::from_str(text).map_err(|error| {
-        Error::Damaged(format!(
-            "{what} in the store is damaged at byte {}",
-            error.column()
-        ))
-    })
+    serde_json::from_str(text)
+        .or_else(read_deep)
+        .map_err(|error| {
+            Error::Damaged(format!(
+                "{what} in the store is damaged at byte {}",
+                error.column()
+            ))
+        })
+}
+
+/// How deeply the brackets of `json` nest, outside its strings.
+fn depth_of(json: &str) -> usize {
+    let (mut depth, mut deepest, mut is_in_string) = (0_usize, 0, false);
+    let mut bytes = json.bytes();
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => is_in_string = !is_in_string,
+            b'\\' => _ = bytes.next(),
+            b'[' | b'{' if !is_in_string => depth += 1,
+            b']' | b'}' if !is_in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(depth);
+    }
+    deepest
 }
 
 pub fn decode_records(lines: &str) -> impl Iterator<Item = Result<Record>> {
     lines.split('\n').map(|line| decode("a record", line))
+}
+
+#[cfg(test)]
+mod tests {
+    use backstitch_core::Json;
+
+    use super::*;
+
+    #[test]
+    fn deep_values_are_read_up_to_the_limit() {
+        let nested = |depth| "[".repeat(depth) + r#""[\"[""# + &"]".repeat(depth);
+        let read = |depth| decode::<Json>("it", &nested(depth)).map(|value| value.depth());
+        assert_eq!(read(MAX_DEPTH), Ok(MAX_DEPTH));
+        for depth in [MAX_DEPTH + 1, 1_000_000] {
+            assert!(matches!(read(depth), Err(Error::Damaged(_))));
+        }
+    }
 }

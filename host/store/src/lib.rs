@@ -82,6 +82,9 @@ pub trait Store: Send + Sync + 'static {
     /// The run has the correlation id, unless another run of its tenant has.
     async fn listen(&self, claim: Claim, correlation_id: &str) -> Result<bool>;
 
+    /// The run has no correlation id any more.
+    async fn unlisten_all(&self, claim: Claim) -> Result<()>;
+
     /// The run that has the correlation id.
     async fn listener(&self, tenant: &str, correlation_id: &str) -> Result<Option<RunKey>>;
 

@@ -237,6 +237,13 @@ impl Store for Memory {
             == claim.run)
     }
 
+    async fn unlisten_all(&self, claim: Claim) -> Result<()> {
+        let tables = &mut *self.tables();
+        claimed(&mut tables.runs, claim)?;
+        tables.listeners.retain(|_, run| *run != claim.run);
+        Ok(())
+    }
+
     async fn listener(&self, tenant: &str, correlation_id: &str) -> Result<Option<RunKey>> {
         Ok(self
             .tables()

@@ -61,7 +61,12 @@ impl bindings::Guest for Evaluator {
 }
 
 fn parse_scope(scope: String) -> Result<Value, String> {
-    serde_json::from_str(&scope).map_err(|error| format!("the scope is not JSON: {error}"))
+    let mut reader = serde_json::Deserializer::from_str(&scope);
+    // A map's `item` may be deeper than serde_json allows. The engine bounds it.
+    reader.disable_recursion_limit();
+    let value = reader.into_iter().next().transpose();
+    let value = value.map_err(|error| format!("the scope is not JSON: {error}"))?;
+    value.ok_or_else(|| "the scope is empty".into())
 }
 
 /// Runs compiled code, and gives `finish` the value and the text that it left.

@@ -10,7 +10,8 @@ use std::sync::{Arc, LazyLock};
 use backstitch_core::load::{Catalog, Draft, StepInfo};
 use backstitch_core::plan::Plan;
 use backstitch_core::run::{
-    Addressee, Command, Evaluation, Event, Outcome, Record, Redactor, Reply, Run, Setup, Ticket,
+    Addressee, Command, Evaluation, Event, Outcome, Record, Redactor, Reply, Returned, Rules, Run,
+    Setup, Ticket,
 };
 use backstitch_core::{Failure, Json};
 
@@ -53,6 +54,7 @@ fn start() -> Run {
         max_value: 1 << 20,
         embedder_middleware: false,
         redactor: Redactor::default(),
+        rules: Rules::FIRST,
     };
     Run::new(PLAN.clone(), setup)
 }
@@ -68,6 +70,9 @@ fn shorthand(line: &[u8], open: &mut Vec<(Ticket, Command)>) -> Option<Event> {
                 max_iterations: None,
             });
         }
+        b'V' => return Some(Event::Rules(Rules::LATEST)),
+        b'Q' => return Some(Event::Queued(open.get(usize::from(*which))?.0)),
+        b'A' => return Some(Event::Admitted(open.get(usize::from(*which))?.0)),
         b'T' => return Some(Event::Tick),
         b'H' => return Some(Event::Halt),
         b'O' => return Some(Event::CutOff),
@@ -88,12 +93,13 @@ fn shorthand(line: &[u8], open: &mut Vec<(Ticket, Command)>) -> Option<Event> {
     };
     let (ticket, command) = open.remove(usize::from(*which).checked_rem(open.len())?);
     let reply = match command {
-        Command::Call(_) => Reply::Returned(outcome, Vec::new()),
+        Command::Call(call) => Reply::Returned(Returned::new(&call, outcome)),
         Command::Evaluate(Evaluation::Expressions(all), _) => {
             Reply::Evaluated(Ok(vec![value; all.len()]))
         }
         Command::Evaluate(..) => Reply::Evaluated(Ok(vec![value])),
         Command::Fetch(_) => Reply::Fetched(Vec::new(), value.is_truthy()),
+        Command::List(_) => Reply::Listed(Vec::new()),
         Command::Listen(_) => Reply::Listening(value.is_null()),
     };
     Some(Event::Reply(ticket, reply))

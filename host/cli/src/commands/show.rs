@@ -95,6 +95,7 @@ fn describe(global: &Global, details: &Details) -> Vec<String> {
 fn row(step: &StepDetails) -> [String; 5] {
     use EventKind::*;
     let state = match step.last_event {
+        _ if step.settled => "settled by hand",
         RunStart => "started",
         RunComplete | RunHalt => "done",
         RunRetry | CompensateRetry => "retrying",

@@ -32,8 +32,14 @@ impl Remote {
         progress.write_events(reporting.events.as_deref(), false)?;
         let is_told = !self.global.quiet || reporting.events.is_some();
         let seq = match path {
-            ["runs", id, ..] if is_told && reporting.events.is_none() => self.last_seq(id).await?,
-            _ => 0,
+            ["runs", id, ..] if is_told => self.last_seq(id).await,
+            _ => Ok(0),
+        };
+        let (seq, is_told) = match seq {
+            Ok(seq) => (if reporting.events.is_some() { 0 } else { seq }, is_told),
+            // A damaged run has no events to give, and can still be cancelled.
+            Err(_) if goal == Goal::Cancel => (0, false),
+            Err(error) => return Err(error.into()),
         };
         let run: Run = self
             .client

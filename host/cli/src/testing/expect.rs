@@ -1,6 +1,6 @@
 //! Compares a run with what its test expects.
 
-use backstitch::{EventKind, Run, Status};
+use backstitch::{EventKind, Outstanding, Run, Status};
 use backstitch_core::Json;
 use console::style;
 use similar::{ChangeTag, TextDiff};
@@ -22,6 +22,8 @@ pub struct Expected {
     pub undone: Option<Vec<String>>,
     pub compensated: Option<Vec<String>>,
     pub waiting: Option<Vec<String>>,
+    pub outstanding: Option<Vec<String>>,
+    pub left: Option<Vec<String>>,
 }
 
 impl Expected {
@@ -30,6 +32,7 @@ impl Expected {
             |list: &Option<Vec<String>>| list.as_ref().is_some_and(|list| !list.is_empty());
         match self.status {
             Some(status) => status,
+            None if has_any(&self.outstanding) => Status::Stuck,
             None if self
                 .errors
                 .as_ref()
@@ -70,6 +73,7 @@ impl Expected {
             ));
         }
         let steps = |kinds| trail.steps(&run.id, kinds);
+        let paths = |items: &[Outstanding]| items.iter().map(|item| item.step.clone()).collect();
         for (what, expected, actual) in [
             ("ran", &self.ran, steps(&[EventKind::RunStart])),
             ("undone", &self.undone, steps(&[EventKind::UndoComplete])),
@@ -83,6 +87,8 @@ impl Expected {
                 &self.waiting,
                 run.waiting.iter().map(|wait| wait.step.clone()).collect(),
             ),
+            ("outstanding", &self.outstanding, paths(&run.outstanding)),
+            ("left", &self.left, paths(&run.left)),
         ] {
             lines.extend(expected.iter().flat_map(|expected| {
                 diff(what, &sorted(expected.clone()), &sorted(actual.clone()))

@@ -299,6 +299,8 @@ impl Reader {
                 "undone",
                 "compensated",
                 "waiting",
+                "outstanding",
+                "left",
             ],
         );
         let errors = node.get("errors").map(|errors| self.items(errors));
@@ -311,6 +313,8 @@ impl Reader {
             undone: paths("undone"),
             compensated: paths("compensated"),
             waiting: paths("waiting"),
+            outstanding: paths("outstanding"),
+            left: paths("left"),
             status: self.parsed(node.get("status"), |status| {
                 status.to_text().parse::<Status>()
             }),

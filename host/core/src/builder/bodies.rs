@@ -46,6 +46,12 @@ impl Step<kind::Map> {
         self
     }
 
+    /// A call for a page has no effect, so a rollback does not list it as left.
+    pub fn page_read_only(mut self) -> Self {
+        self.inner().map("pages").set("read_only", Part::of(true));
+        self
+    }
+
     /// The `limit` that pages are asked for. The default is 100.
     pub fn batch_size(mut self, limit: u32) -> Self {
         self.inner().set("batch_size", Part::of(limit));

@@ -114,9 +114,16 @@ impl<K: Calling> Step<K> {
         self
     }
 
-    /// A call that a crash cuts off fails with `interrupted`, instead of being repeated.
+    /// The step is entered at most once. A call that a crash cuts off fails with `interrupted`,
+    /// and only a code that its [`Retry`] names is retried.
     pub fn once(mut self) -> Self {
         self.entries.set("once", Part::of(true));
+        self
+    }
+
+    /// The step has no effect, so a rollback does not list it as left.
+    pub fn read_only(mut self) -> Self {
+        self.entries.set("read_only", Part::of(true));
         self
     }
 

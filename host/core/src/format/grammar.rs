@@ -134,6 +134,11 @@ const TIMEOUT: Key = key(
     Duration,
     "How long one call may take. Default: 5m.",
 );
+const READ_ONLY: Key = key(
+    "read_only",
+    Flag,
+    "Whether the step has no effect, so that a rollback does not list it as left. Default: as its plugin says.",
+);
 const ATTEMPTS: Form = Either(&[Count(0), Form::Record(&RETRY_POLICY)]);
 const RETRY: Key = key("retry", ATTEMPTS, "How often to try again after a failure.");
 
@@ -143,7 +148,7 @@ const RETRY_POLICY: Record = record(Rule::None, &[&[
     key("on", Either(&[List(&Text), Text]), "The failure codes to retry. Default: all but `interrupted`."),
     key("backoff", Choice(&["exponential", "linear", "fixed"]), "How the wait grows. Default: `exponential`."),
     key("delay", Duration, "The first wait. Default: 100ms."),
-    key("max_delay", Duration, "The longest wait. Default: 30s, or `delay` if that is longer."),
+    key("max_delay", Duration, "The longest wait, also where a service asks for one. Default: 30s, or `delay` if that is longer, and an hour for `Retry-After`."),
     key("jitter", Flag, "Whether each wait is shortened at random, by up to half. Default: true."),
 ]]);
 
@@ -178,7 +183,8 @@ const UNDO: Record = record(
 const PLUGIN_CALL: &[Key] = &[
     OPTIONS,
     TIMEOUT,
-    key("once", Flag, "Whether a call cut off by a crash fails with `interrupted` instead of being repeated."),
+    key("once", Flag, "Whether the step is entered at most once. A call cut off by a crash fails with `interrupted`, and only a code that `retry.on` names is retried."),
+    READ_ONLY,
     key("undo", Either(&[Form::False, Form::Record(&UNDO)]), "A call that undoes this step, or `false` to leave it done."),
     key("undo_retry", ATTEMPTS, "How often to try the undo again. Default: `{max: 4, on: []}`."),
     key("may_use", Either(&[List(&Form::Name(Naming::Plugin)), Form::Name(Naming::Plugin)]), "The other plugins that steps added by this one may use."),
@@ -276,7 +282,7 @@ const MAP: Record = record(Rule::ExactlyOne(&["source", "pages"]), &[&[
 
 const PAGES: Record = record(
     Rule::AtLeastOne(&["uses"]),
-    &[&[USES, WITH, OPTIONS, RETRY, TIMEOUT]],
+    &[&[USES, WITH, OPTIONS, RETRY, TIMEOUT, READ_ONLY]],
 );
 
 #[rustfmt::skip]

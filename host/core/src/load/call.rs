@@ -8,7 +8,7 @@ use crate::Name;
 use crate::diagnostic::{Problem, quoted};
 use crate::document::Node;
 use crate::format::{count_of, split_target};
-use crate::plan::{Backoff, Call, Compensate, Retry, Target, Undo, Uses};
+use crate::plan::{Backoff, Call, Compensate, ReadOnly, Retry, Target, Undo, Uses};
 
 /// The `max` of a `retry` that gives none.
 const DEFAULT_RETRIES: u32 = 3;
@@ -29,6 +29,7 @@ impl Callee<'_> {
         Uses {
             call,
             once: false,
+            read_only: self.offer.and_then(Offer::read_only),
             can_compensate: self.offer.is_some_and(|offer| offer.info.can_compensate),
             undo: if can_undo { Undo::Plugin } else { Undo::Never },
             undo_retry: None,
@@ -116,6 +117,10 @@ impl<'a> Checker<'a> {
         let offered = callee.uses(call);
         Some(Arc::new(Uses {
             once: flag_at(keys, "once").unwrap_or(false),
+            read_only: match flag_at(keys, "read_only") {
+                Some(is_read_only) => is_read_only.then(ReadOnly::default),
+                None => offered.read_only,
+            },
             undo: undo.unwrap_or(offered.undo),
             undo_retry: retry_at(keys, "undo_retry"),
             may_use,
@@ -176,6 +181,7 @@ pub(super) fn retry_at(step: Node<'_>, key: &str) -> Option<Arc<Retry>> {
             .collect()
     };
     let delay = duration_at(node, "delay").unwrap_or(defaults.delay);
+    let max_delay = duration_at(node, "max_delay");
     Some(Arc::new(Retry {
         max: count_of(node.value())
             .or(count_at(node, "max"))
@@ -187,7 +193,8 @@ pub(super) fn retry_at(step: Node<'_>, key: &str) -> Option<Arc<Retry>> {
             _ => defaults.backoff,
         },
         delay,
-        max_delay: duration_at(node, "max_delay").unwrap_or(defaults.max_delay.max(delay)),
+        max_delay: max_delay.unwrap_or(defaults.max_delay.max(delay)),
+        is_max_delay_written: max_delay.is_some(),
         jitter: flag_at(node, "jitter").unwrap_or(defaults.jitter),
     }))
 }

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use indexmap::IndexMap;
 
+use crate::plan::ReadOnly;
 use crate::schema::Schema;
 use crate::{Json, Name};
 
@@ -51,6 +52,18 @@ pub(super) struct Offer {
 }
 
 impl Offer {
+    /// From `x-read-only` in its schema: `true`, or `{"unless": [ARGUMENT, ...]}`.
+    pub(super) fn read_only(&self) -> Option<ReadOnly> {
+        let unless = match self.info.args_schema.as_ref()?.get("x-read-only")? {
+            Json::Bool(true) => &[],
+            other => other.get("unless")?.as_list()?,
+        };
+        let unless = unless.iter().map(|name| name.as_str().map(Name::from));
+        Some(ReadOnly {
+            unless: unless.collect::<Option<_>>()?,
+        })
+    }
+
     /// A schema that is invalid or costly only means that the plugin is the first to see bad arguments.
     pub(super) fn schema(&self) -> Option<&Schema> {
         let compile = || Schema::compile(self.info.args_schema.clone()?).ok();

@@ -19,6 +19,9 @@ pub struct Retry {
     pub delay: Duration,
     /// The longest wait.
     pub max_delay: Duration,
+    /// Whether the workflow wrote that, so that it also bounds a wait that a step asks for.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_max_delay_written: bool,
     /// Whether each wait is shortened at random, by up to half.
     pub jitter: bool,
 }
@@ -43,6 +46,7 @@ impl Retry {
         backoff: Backoff::Exponential,
         delay: Duration::from_millis(100),
         max_delay: Duration::from_secs(30),
+        is_max_delay_written: false,
         jitter: true,
     };
 
@@ -56,10 +60,12 @@ impl Retry {
 
     /// Whether a failure with this code is retried.
     pub fn covers(&self, failure_code: &str) -> bool {
-        match &self.on {
-            Some(codes) => codes.iter().any(|covered| &**covered == failure_code),
-            None => failure_code != code::INTERRUPTED,
-        }
+        self.names(failure_code) || (self.on.is_none() && failure_code != code::INTERRUPTED)
+    }
+
+    /// Whether `on` lists this code.
+    pub fn names(&self, failure_code: &str) -> bool {
+        self.on.iter().flatten().any(|it| &**it == failure_code)
     }
 
     /// Whether another attempt may follow attempt number `attempt`.

@@ -7,8 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Body, Plan, Retry, Schema, Target};
-use crate::Name;
 use crate::expression::Template;
+use crate::{Json, Name};
 
 /// One step of a workflow.
 #[derive(Debug)]
@@ -95,8 +95,10 @@ pub struct Call {
 pub struct Uses {
     /// The forward call.
     pub call: Call,
-    /// Whether a call cut off by a crash must not be repeated.
+    /// Whether it must not be entered twice.
     pub once: bool,
+    /// Set if it only reads, so that a rollback has nothing to say of it.
+    pub read_only: Option<ReadOnly>,
     /// Whether the plugin can compensate this step. A `compensate` key comes first.
     pub can_compensate: bool,
     /// How it is undone.
@@ -105,6 +107,21 @@ pub struct Uses {
     pub undo_retry: Option<Arc<Retry>>,
     /// The plugins, beside its own, that the steps it emits may use.
     pub may_use: Vec<Name>,
+}
+
+/// When a step only reads.
+#[derive(Clone, Debug, Default)]
+pub struct ReadOnly {
+    /// The arguments that give it an effect.
+    pub unless: Vec<Name>,
+}
+
+impl Uses {
+    /// Whether a call with these arguments has no effect.
+    pub fn only_reads(&self, args: &Json) -> bool {
+        let is_given = |name: &Name| args.get(name).is_some_and(|value| !value.is_null());
+        (self.read_only.as_ref()).is_some_and(|it| !it.unless.iter().any(is_given))
+    }
 }
 
 /// How a step is undone.

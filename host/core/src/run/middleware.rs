@@ -265,6 +265,7 @@ fn hook_error(site: &Site, hook: &str, failure: Failure) -> StepError {
         step: site.path_to(&format!("({hook})")),
         phase: Phase::Run,
         failure,
+        cured: false,
     }
 }
 
@@ -299,14 +300,14 @@ async fn call_hook(
             attempt,
             None,
         );
-        let Ok((outcome, _)) = world.call(&site, Role::Hook, invocation).await else {
+        let Ok(answer) = world.call(&site, Role::Hook, invocation).await else {
             break;
         };
-        let setback = match outcome {
+        let setback = match answer.outcome {
             Outcome::Done(result) => return Ok(result),
             other => other.into_setback("a hook"),
         };
-        match setback.wait(&retry, attempt, &site.key) {
+        match setback.wait(&retry, attempt, &site.key, world.rules()) {
             Some(wait) => _ = world.sleep(wait, None).await,
             None => return Err(site.error(Phase::Run, setback.failure(None, attempt))),
         }

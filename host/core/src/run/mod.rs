@@ -10,26 +10,32 @@
 //! - `machine`: what steps wait on, such as slots, timers and zones, and how requests change it.
 //! - `steps`: the way forward, one file for each kind of step.
 //! - `rollback`: the way back.
+//! - `rules`: the decisions that depend on which release wrote the journal.
 //!
 //! A record names what it answers by [`Ticket`], and tickets are numbered as they are issued. So the
 //! order in which this module does things is part of the store's format.
 
+mod doubt;
 mod machine;
+mod marks;
 mod middleware;
 mod protocol;
 mod redact;
 mod resolve;
 mod rollback;
+mod rules;
 mod setback;
 mod steps;
 
 use std::sync::Arc;
 
 use machine::{State, World};
+pub use marks::{MARK_PREFIX, has_marks};
 pub use protocol::*;
 pub use redact::{MASK, Redactor};
 pub use resolve::{Resolution, Variables, check_is_map};
 pub use rollback::Effect;
+pub use rules::Rules;
 pub use steps::{find_spawned, find_step};
 
 use crate::Name;
@@ -51,18 +57,18 @@ impl Run {
     }
 
     /// Whether [`apply`](Self::apply) would accept `event`.
-    pub fn check(&self, event: &Event) -> Result<(), Refusal> {
+    pub fn check(&self, event: &Event) -> Result<(), Rejection> {
         self.world.with(|state| state.check(event))
     }
 
     /// Moves the run on. A refused record changes nothing and must not be journaled.
-    pub fn apply(&mut self, record: Record) -> Result<Output, Refusal> {
+    pub fn apply(&mut self, record: Record) -> Result<Output, Rejection> {
         let mut output = Output::default();
         self.apply_onto(record, &mut output).map(|()| output)
     }
 
     /// As [`apply`](Self::apply), adding to what `output` holds.
-    pub fn apply_onto(&mut self, record: Record, output: &mut Output) -> Result<(), Refusal> {
+    pub fn apply_onto(&mut self, record: Record, output: &mut Output) -> Result<(), Rejection> {
         let accepted = self.world.with(|state| {
             std::mem::swap(&mut state.output, output);
             state.accept(record)
@@ -93,6 +99,16 @@ impl Run {
     /// Whether it is being handed over. A new driver must then begin with [`Event::Crashed`] too.
     pub fn is_suspended(&self) -> bool {
         self.world.with(|state| state.control.suspended)
+    }
+
+    /// The rules that it is under.
+    pub fn rules(&self) -> Rules {
+        self.world.with(|state| state.rules)
+    }
+
+    /// Whether a halt is in force, which only [`Event::Resume`] or a rollback lifts.
+    pub fn is_halting(&self) -> bool {
+        self.world.with(|state| state.control.halting)
     }
 
     /// Where the run stands.

@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 
 use super::machine::World;
-use super::{Arguments, Command, Evaluation, MASK, Reply, Sealed};
+use super::{Arguments, Command, Evaluation, MASK, Reply, Sealed, has_marks};
 use crate::expression::{Expression, Reference, Segment, Template};
 use crate::json::MAX_DEPTH;
 use crate::plan::Call;
@@ -248,12 +248,12 @@ impl Resolver<'_> {
         let sealed_args = own.filter(|own| own.sealed.is_some());
         let holds_secrets =
             |root: &str| root == "secrets" || (root == "args" && sealed_args.is_some());
-        let is_secret = |expression: &Expression| {
-            expression
-                .references
-                .iter()
-                .any(|reference| holds_secrets(&reference.root))
+        // Only the driver can replace the marks in what a callback reads.
+        let needs_driver = |reference: &Reference| {
+            holds_secrets(&reference.root)
+                || (own.is_some() && has_marks(&capture([reference], self.variables)))
         };
+        let is_secret = |expression: &Expression| expression.references.iter().any(needs_driver);
 
         let mut arguments = Arguments::default();
         if call.with.is_none() {
@@ -267,7 +267,7 @@ impl Resolver<'_> {
                 *value = self.resolve_masking(template, is_secret).await?;
             }
         }
-        if references_of(call).any(|reference| holds_secrets(&reference.root)) {
+        if references_of(call).any(needs_driver) {
             let open = references_of(call).filter(|reference| !holds_secrets(&reference.root));
             let sealed = Sealed {
                 with: call.with.clone(),

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
-use super::Outcome;
 use super::machine::Key;
+use super::{Hazard, Outcome, Rules};
 use crate::plan::Retry;
-use crate::{Failure, Json, code};
+use crate::{Failure, code};
+
+/// The longest wait that a service can ask for, where the workflow writes no `max_delay`.
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
 
 /// How an attempt fell short.
 pub enum Setback {
@@ -32,14 +35,19 @@ impl Outcome {
             format!("{who} cannot {what}; use a step that just gives a result"),
         ))
     }
+}
 
-    /// Whether nobody can tell if the call had its effect.
-    pub(super) fn is_in_doubt(&self) -> bool {
+impl Hazard {
+    /// Why a body that failed with `code` is not run again, if it is not.
+    pub(super) fn forbids(self, retry: &Retry, code: &str, rules: Rules) -> Option<&'static str> {
         match self {
-            Self::Failed(failure) | Self::Retry(Some(failure), _) => {
-                &*failure.code == code::OUTCOME_UNKNOWN
+            Self::InDoubt if rules.keeps_every_doubt() => {
+                Some("the body is not run again, since a step in it is in doubt")
             }
-            other => matches!(other, Self::Unknown(_)),
+            Self::OnceDone if rules.enters_once_steps_once() && !retry.names(code) => {
+                Some("the body is not run again, since a `once` step in it stays done")
+            }
+            _ => None,
         }
     }
 }
@@ -64,15 +72,23 @@ impl Setback {
     }
 
     /// How long to wait for the attempt after number `attempt`, if there is to be one.
-    pub fn wait(&self, retry: &Retry, attempt: u32, key: &Key) -> Option<Duration> {
+    pub fn wait(&self, retry: &Retry, attempt: u32, key: &Key, rules: Rules) -> Option<Duration> {
+        let by_service = |failure: &Failure| failure.details.get("retry_after_ms")?.as_u64();
         let asked = match self {
             Self::Failed(failure) if !retry.covers(&failure.code) => return None,
-            Self::Failed(failure) => failure.details.get("retry_after_ms").and_then(Json::as_u64),
+            Self::Failed(failure) => by_service(failure),
             Self::Asked(_, after_ms) => after_ms.map(u64::from),
         };
-        let backoff = || retry.wait_after(attempt, key.noise(attempt));
-        retry
-            .allows_after(attempt)
-            .then(|| asked.map_or_else(backoff, Duration::from_millis))
+        let longest = match self.reason().and_then(by_service) {
+            _ if !rules.bounds_requested_waits() => Duration::MAX,
+            _ if retry.is_max_delay_written => retry.max_delay,
+            Some(_) => LONGEST_RETRY_AFTER,
+            // The plugin chose this wait itself.
+            None => Duration::MAX,
+        };
+        retry.allows_after(attempt).then(|| match asked {
+            Some(ms) => Duration::from_millis(ms).min(longest),
+            None => retry.wait_after(attempt, key.noise(attempt)),
+        })
     }
 }

@@ -180,7 +180,7 @@ fn emitted_steps_join_the_scope_or_replace_their_emitter() {
         .expect(r#"succeeded: {"e":1}"#, "run e, run later, run new");
     let mut sim = emitting(r#"{e: {uses: t/do, with: {value: "${{ '${{' }} steps.e + 1 }}"}}}"#);
     sim.expect(r#"succeeded: {"e":2}"#, "run e, run e, run later");
-    assert_eq!(sim.ledger.0.len(), 2);
+    assert_eq!(sim.ledger.undoable.len(), 2);
 }
 
 #[test]

@@ -101,7 +101,7 @@ fn compensate_decides_what_follows() {
     of("with: {run: [no, done], compensate: [retry]}")
         .expect(r#"succeeded: "a""#, "run z, run a, compensate a, run a");
     of("retry: {max: 1, on: []}, with: {run: [no, never], compensate: [retry]}").expect(
-        "failed: a never",
+        "stuck: a never, a is in_doubt",
         "run z, run a, compensate a, run a, compensate a, undo z",
     );
     of("with: {run: [no], compensate: [broken]}").expect(
@@ -153,7 +153,8 @@ fn an_unknown_outcome_is_in_doubt_until_a_person_settles_it() {
         assert!(sim.undo(&["a"]).outcome().starts_with("failed"));
         assert_eq!(sim.made(), "run a, run a");
     }
-    Sim::of("steps: {a: {uses: t/bare, with: {run: [trap]}}}").expect("failed: a trap", "run a");
+    Sim::of("steps: {a: {uses: t/bare, with: {run: [trap]}}}")
+        .expect("failed: a trap, a is left in_doubt", "run a");
 }
 
 #[test]
@@ -167,7 +168,10 @@ steps:
   d: {uses: t/do, with: {run: ['${{ steps.c }}']}, compensate: {uses: t/echo, with: {why: '${{ error.message }}'}}}
 ",
     );
-    sim.expect("failed: d no", "run a, run b, run c, run d, run d, run a");
+    sim.expect(
+        "failed: d no, b is left no_undo",
+        "run a, run b, run c, run d, run d, run a",
+    );
     assert_eq!(sim.effects(), "b");
     assert_eq!(
         sim.calls[4].invocation.arguments.args.to_json(),

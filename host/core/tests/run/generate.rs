@@ -3,7 +3,7 @@
 //! A step's name is unique, and its first letter tells the invariants about it: `b` is a boundary,
 //! inside which things may be rolled back while the run goes on, and `x` is `async: false`.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use fastrand::Rng;
 use serde_json::{Map, Value, json};
@@ -14,6 +14,8 @@ pub struct Generated {
     /// The siblings that each step waits for.
     pub needs: HashMap<String, Vec<String>>,
     pub concurrency: usize,
+    /// The `once` steps whose `retry` names no code.
+    pub once: HashSet<String>,
 }
 
 struct Generator<'a> {
@@ -29,6 +31,7 @@ pub fn generate(random: &mut Rng, size: usize) -> Generated {
         files: Vec::new(),
         needs: HashMap::new(),
         concurrency: *random.choice(&[1, 1, 2, 3, 64]).unwrap(),
+        once: HashSet::new(),
     };
     let mut generator = Generator {
         luck: random.u32(3..20),
@@ -66,6 +69,9 @@ impl Generator<'_> {
         if depth > 0 && self.one_in(3) {
             file["concurrency"] = 1.into();
         }
+        if depth == 0 && self.one_in(10) {
+            file["lock"] = "key".into();
+        }
         self.workflow.files.push((name, file.to_string()));
     }
 
@@ -92,6 +98,9 @@ impl Generator<'_> {
             if !is_emitted && self.one_in(15) {
                 step["when"] = self.any(json!(["${{ false }}", "${{ run.id }}"]));
             }
+            if step["once"] == true && step["retry"]["on"].is_null() {
+                self.workflow.once.insert(format!("{letter}{number}"));
+            }
             self.workflow
                 .needs
                 .insert(format!("{letter}{number}"), needs);
@@ -105,24 +114,20 @@ impl Generator<'_> {
 
     fn leaf(&mut self, readable: &[String], is_emitted: bool) -> (char, Value) {
         let is_unlucky = self.one_in(self.luck);
-        let mut step = match self.random.u32(..16) {
+        let compensate = self.any(json!([[], [], ["retry", "done"], ["recovered"]]));
+        let mut step = match self.random.u32(..20) {
             0 => return ('s', json!({"sleep": "15ms"})),
             1 => {
-                return (
-                    's',
-                    json!({"interrupt": self.any(json!([{}, {"timeout": "30ms", "default": 1}, {"timeout": "30ms"}]))}),
-                );
+                let keys = json!([{}, {"timeout": "30ms", "default": 1}, {"timeout": "30ms"}, {"correlation_id": "id"}]);
+                return ('s', json!({"interrupt": self.any(keys)}));
             }
             2 if is_unlucky => return ('s', json!({"flunk": "no"})),
-            3 if !is_emitted => {
-                return (
-                    's',
-                    json!({"uses": "t/bare", "undo": {"uses": "t/remove", "with": {"key": "${{ result ~ '' }}"}}}),
-                );
+            3 | 4 if !is_emitted => {
+                json!({"uses": "t/bare", "with": {}, "undo": {"uses": "t/remove", "with": {"key": "${{ result ~ '' }}"}}})
             }
-            4..=7 => {
-                json!({"uses": "t/guarded", "with": {"compensate": self.any(json!([[], [], ["retry", "done"], ["recovered"]]))}})
-            }
+            5..=8 => json!({"uses": "t/guarded", "with": {"compensate": compensate}}),
+            9..=11 => json!({"uses": "t/mail", "with": {}}),
+            12 => json!({"uses": "t/guarded_mail", "with": {"compensate": compensate}}),
             _ => json!({"uses": "t/do", "with": {}}),
         };
         step["with"]["run"] = match is_unlucky {
@@ -130,9 +135,14 @@ impl Generator<'_> {
                 ["failed"],
                 ["failed"],
                 ["trap"],
+                ["timeout"],
+                ["unanswered"],
+                ["gateway"],
                 ["failed", "done"],
                 ["trap", "done"],
-                ["trap", "failed"]
+                ["throttled", "done"],
+                ["trap", "failed"],
+                ["gateway", "failed"]
             ])),
             false => self.any(json!([
                 [],
@@ -145,6 +155,9 @@ impl Generator<'_> {
                 ["halt"]
             ])),
         };
+        if step["uses"] == "t/mail" && self.one_in(4) {
+            step["with"]["run"] = json!(["gateway"]);
+        }
         if self.one_in(2 * self.luck) {
             step["with"]["undo"] = self.any(json!([
                 ["retry", "done"],
@@ -152,14 +165,17 @@ impl Generator<'_> {
                 ["trap", "done"],
                 ["failed"]
             ]));
-        } else if is_unlucky && self.one_in(8) {
-            step["with"]["compensate"] = json!(["failed"]);
+        } else if is_unlucky && self.one_in(4) {
+            step["with"]["compensate"] = self.any(json!([["failed"], ["retry"]]));
+            step["retry"] = json!({"max": 1, "on": [], "delay": "10ms"});
         }
-        if self.one_in(3) {
-            step["retry"] = json!({"max": self.random.u32(..3), "delay": "10ms"});
-        }
-        if self.one_in(8) {
-            step["once"] = true.into();
+        self.add_retry_and_once(&mut step);
+        if is_unlucky && self.one_in(3) {
+            let can_sweep = !step["uses"].as_str().unwrap().ends_with("mail");
+            step["compensate"] = match can_sweep && self.random.bool() {
+                true => self.any(json!([{"uses": "t/sweep"}, {"uses": "t/sweep", "recover": 1}])),
+                false => json!({"recover": 1}),
+            };
         }
         if let Some(name) = self.random.choice(readable).filter(|_| !is_emitted) {
             step["with"]["reads"] = self.any(json!([
@@ -172,6 +188,20 @@ impl Generator<'_> {
         }
         step["async"] = false.into();
         ('x', step)
+    }
+
+    fn add_retry_and_once(&mut self, step: &mut Value) {
+        if self.one_in(3) {
+            step["retry"] = json!({"max": self.random.u32(..3), "delay": "10ms"});
+            match self.random.u32(..6) {
+                0 => step["retry"]["on"] = json!(["failed", "trap", "interrupted"]),
+                1 => step["retry"]["max_delay"] = "20ms".into(),
+                _ => {}
+            }
+        }
+        if self.one_in(5) {
+            step["once"] = true.into();
+        }
     }
 
     fn with_body(&mut self, depth: usize, readable: &[String], is_emitted: bool) -> (char, Value) {
@@ -205,22 +235,27 @@ impl Generator<'_> {
             4 => ('s', json!({"group": {"steps": steps}})),
             5 => {
                 let with = self.any(json!([{}, {"times": 2}, {"times": 2, "swallow": true}, {"run": ["failed", "done"]}, {"run": ["trap"]}]));
-                (
-                    'b',
-                    json!({"with": with, "around": {"uses": "t/wrap", "steps": steps}}),
-                )
+                let uses = self.any(json!(["t/wrap", "t/wrap", "t/guarded_wrap"]));
+                let mut step = json!({"with": with, "around": {"uses": uses, "steps": steps}});
+                step["with"]["compensate"] = self.any(json!([[], [], ["retry", "done"]]));
+                self.add_retry_and_once(&mut step);
+                ('b', step)
             }
             _ => {
                 let file = format!("child{}.yaml", self.workflow.needs.len());
                 self.file(file.clone(), depth);
+                if self.one_in(4) {
+                    return ('s', json!({"spawn": file}));
+                }
                 ('s', json!({"compose": file}))
             }
         };
         if self.one_in(4) {
             (letter, step["retry"]) = ('b', json!({"max": 1, "delay": "10ms"}));
         }
-        // Recovering from a wrapper's trap would keep its effect, as the workflow asks.
-        if kind != 5 && self.one_in(5) {
+        if kind == 5 && self.one_in(4) {
+            step["compensate"] = self.any(json!([{"recover": 1}, {"uses": "t/sweep"}]));
+        } else if kind != 5 && self.one_in(5) {
             (letter, step["compensate"]) = (
                 'b',
                 self.any(
@@ -232,7 +267,15 @@ impl Generator<'_> {
     }
 
     fn map(&mut self, steps: Value) -> (char, Value) {
-        let mut map = self.any(json!([{"source": []}, {"source": [1, 2]}, {"source": [1, 2, 3]}, {"pages": {"uses": "t/pages", "with": {"total": 3}}, "batch_size": 2}]));
+        let page = json!({"items": [1], "next": "same"});
+        let mut map = self.any(json!([
+            {"source": []},
+            {"source": [1, 2]},
+            {"source": [1, 2]},
+            {"source": [1, 2, 3]},
+            {"pages": {"uses": "t/pages", "with": {"total": 3}}, "batch_size": 2},
+            {"pages": {"uses": "t/pages", "with": {"script": [page, page, {"items": []}]}}}
+        ]));
         (map["steps"], map["concurrency"], map["keep"]) = (
             steps,
             self.random.u32(1..4).into(),

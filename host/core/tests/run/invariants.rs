@@ -16,7 +16,7 @@ pub fn check_history(sim: &Sim, workflow: &Generated) {
     undos_are_in_order(sim);
 }
 
-fn split(path: &str) -> (&str, &str) {
+pub fn split(path: &str) -> (&str, &str) {
     path.split_at(path.rfind('/').map_or(0, |slash| slash + 1))
 }
 
@@ -24,7 +24,7 @@ fn is_hook(call: &Call) -> bool {
     call.invocation.target.step.ends_with("hook")
 }
 
-fn has_succeeded(call: &Call) -> bool {
+pub fn has_succeeded(call: &Call) -> bool {
     matches!(
         call.outcome,
         Some(Outcome::Done(_) | Outcome::Halt(_) | Outcome::Expand(..) | Outcome::Recovered(_))
@@ -134,7 +134,7 @@ fn a_rollback_starts_nothing(sim: &Sim) {
     {
         let is_new = begun.insert((&call.invocation.key, call.invocation.attempt));
         assert!(
-            !is_new || matches!(call.began_in, Status::Running | Status::Halted),
+            !is_new || call.began_in != Status::RollingBack,
             "{} started while {}",
             call.invocation.path,
             call.began_in
@@ -214,10 +214,10 @@ fn undos_are_in_order(sim: &Sim) {
 
 /// A boundary that was rolled back has left nothing, and one that was retried only its last attempt.
 pub fn check_success(sim: &Sim) {
-    let paths: HashSet<_> = sim.ledger.0.values().collect();
+    let paths: HashSet<_> = sim.ledger.undoable.values().collect();
     assert_eq!(
         paths.len(),
-        sim.ledger.0.len(),
+        sim.ledger.undoable.len(),
         "an effect is there twice: {}",
         sim.effects()
     );

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use backstitch_core::run::{Event, Setup, Status, Why};
-use fastrand::Rng;
+use backstitch_core::run::{Event, Rules, Setup, Status};
 
-use crate::generate::{Generated, generate};
-use crate::invariants::{check_history, check_success};
-use crate::sim::{Sim, plan, setup};
+use crate::case::{Case, chaos, crash_and_recover, handovers};
+use crate::judge::judge;
+use crate::sim::Sim;
 
 fn seeds(usual: u64) -> Range<u64> {
     std::env::var("BACKSTITCH_TEST_SEEDS").map_or(0..usual, |seeds| {
@@ -18,131 +17,17 @@ fn seeds(usual: u64) -> Range<u64> {
     })
 }
 
-/// Takes a run to its end and back, with `meddle` called before each record. Gives its first ending.
-fn live(sim: &mut Sim, workflow: &Generated, mut meddle: impl FnMut(&mut Sim)) -> Status {
-    let mut endings = Vec::new();
-    sim.resume();
-    loop {
-        meddle(sim);
-        assert!(sim.journal.len() < 100_000, "the run never ends");
-        if sim.advance() {
-            continue;
-        }
-        let report = sim.run.report();
-        endings.extend((report.status != Status::Halted).then_some(report.status));
-        match report.status {
-            Status::Halted => {
-                sim.time = sim
-                    .run
-                    .wake_at()
-                    .filter(|_| sim.journal.len().is_multiple_of(2))
-                    .map_or(sim.time, |time| time.max(sim.time));
-                sim.resume();
-                sim.run
-                    .report()
-                    .waiting
-                    .first()
-                    .inspect(|wait| _ = sim.pay(&wait.step, true));
-            }
-            Status::Succeeded | Status::Cancelled => {
-                (report.status == Status::Succeeded).then(|| check_success(sim));
-                sim.send(Event::Undo { skip: Vec::new() });
-            }
-            Status::Stuck => {
-                // After a few tries, a person takes the effects away.
-                let gives_up = |why| why != Why::Cancelled && endings.len() > 3;
-                let skip: Vec<_> = report
-                    .outstanding
-                    .iter()
-                    .filter(|item| gives_up(item.why))
-                    .map(|item| item.step.clone())
-                    .collect();
-                sim.ledger.0.retain(|_, path| !skip.contains(path));
-                sim.send(Event::Undo { skip });
-            }
-            Status::Failed | Status::Undone => break,
-            status => panic!("the run is {status}, but waits for nothing"),
-        }
-    }
-    assert_eq!(
-        (&*sim.effects(), sim.undo_log.len()),
-        ("", 0),
-        "effects are left behind"
-    );
-    assert!(
-        sim.run.status() == Status::Undone || !sim.run.report().errors.is_empty(),
-        "it failed for no reason"
-    );
-    check_history(sim, workflow);
-    endings[0]
-}
-
-struct Case {
-    seed: u64,
-    workflow: Generated,
-    plan: std::sync::Arc<backstitch_core::plan::Plan>,
-}
-
-impl Case {
-    fn new(seed: u64, size: usize) -> Self {
-        let workflow = generate(&mut Rng::with_seed(seed), size);
-        Self {
-            seed,
-            plan: plan(&workflow.files),
-            workflow,
-        }
-    }
-
-    fn live(&self, meddle: impl FnMut(&mut Sim)) -> (Status, usize) {
-        let mut sim = Sim::new(
-            self.plan.clone(),
-            Setup {
-                concurrency: Some(self.workflow.concurrency),
-                ..setup()
-            },
-        );
-        sim.random = Some(Rng::with_seed(self.seed));
-        let ending = catch_unwind(AssertUnwindSafe(|| live(&mut sim, &self.workflow, meddle)))
-            .unwrap_or_else(|panic| {
-                self.workflow
-                    .files
-                    .iter()
-                    .for_each(|(name, text)| eprintln!("{name}: {text}"));
-                let orders = sim
-                    .journal
-                    .iter()
-                    .enumerate()
-                    .filter(|(_, record)| !matches!(record.1, Event::Reply(..) | Event::Tick));
-                eprintln!(
-                    "orders: {:?}",
-                    orders
-                        .map(|(number, record)| (number, &record.1))
-                        .collect::<Vec<_>>()
-                );
-                eprintln!(
-                    "events: {}\ncalls: {}\n{}\nseed {}",
-                    sim.story().join(", "),
-                    sim.made(),
-                    sim.outcome(),
-                    self.seed
-                );
-                resume_unwind(panic)
-            });
-        (ending, sim.journal.len())
-    }
-}
-
-/// As a new driver would.
-fn crash_and_recover(sim: &mut Sim) {
-    if sim.crash().run.status().is_active() {
-        sim.resume();
-    }
+/// Gives the run's first ending, and the length of its journal.
+fn judged(case: &Case, meddle: impl FnMut(&mut Sim)) -> (Status, usize) {
+    let mut sim = case.sim(case.setup());
+    let ending = case.live(&mut sim, meddle, judge);
+    (ending, sim.journal.len())
 }
 
 #[test]
 fn any_workflow_keeps_the_invariants() {
     let endings: BTreeSet<_> = seeds(400)
-        .map(|seed| Case::new(seed, 16).live(|_| ()).0.as_str())
+        .map(|seed| judged(&Case::new(seed, 16), |_| ()).0.as_str())
         .collect();
     assert_eq!(Vec::from_iter(endings), ["failed", "stuck", "succeeded"]);
 }
@@ -151,9 +36,9 @@ fn any_workflow_keeps_the_invariants() {
 #[test]
 fn a_crash_after_any_record_recovers() {
     for case in seeds(60).map(|seed| Case::new(seed, 7)) {
-        for prefix in 1..=case.live(|_| ()).1.min(80) {
+        for prefix in 1..=judged(&case, |_| ()).1.min(80) {
             let mut is_due = true;
-            case.live(|sim| {
+            judged(&case, |sim| {
                 if sim.journal.len() >= prefix && std::mem::take(&mut is_due) {
                     crash_and_recover(sim);
                 }
@@ -165,38 +50,63 @@ fn a_crash_after_any_record_recovers() {
 #[test]
 fn crashes_halts_cancels_and_undos_may_come_at_any_time() {
     for seed in seeds(600) {
-        let (mut random, mut left) = (Rng::with_seed(seed), 6);
-        Case::new(seed, 12).live(|sim| {
-            while left > 0 && random.u32(..if sim.run.is_winding_down() { 2 } else { 12 }) == 0 {
-                left -= 1;
-                _ = match random.u32(..10) {
-                    _ if sim.run.is_winding_down() && random.bool() => sim.try_send(Event::CutOff),
-                    0..=2 => {
-                        crash_and_recover(sim);
-                        Ok(())
-                    }
-                    3 | 4 => sim.try_send(Event::Halt),
-                    5 | 6 => sim.try_send(Event::Resume {
-                        max_iterations: Some(random.u64(..3)),
-                    }),
-                    7 | 8 => sim.try_send(Event::Cancel { reason: None }),
-                    _ => sim.try_send(Event::Undo { skip: Vec::new() }),
-                };
-            }
-        });
+        judged(&Case::new(seed, 12), chaos(seed));
     }
 }
 
 #[test]
 fn a_run_may_be_handed_over_at_any_time() {
     for seed in seeds(300) {
-        let (mut random, mut left) = (Rng::with_seed(seed), 3);
-        Case::new(seed, 12).live(|sim| {
-            if left > 0 && random.u32(..8) == 0 && sim.try_send(Event::Suspend).is_ok() {
-                left -= 1;
-                while sim.run.has_requests() && sim.advance() {}
-                crash_and_recover(sim);
+        judged(&Case::new(seed, 12), handovers(seed));
+    }
+}
+
+/// A judge that passed the first rules would be too kind.
+#[test]
+fn the_first_rules_break_each_promise() {
+    let mut broken = BTreeSet::new();
+    for seed in 0..600 {
+        let case = Case::new(seed, 12);
+        let mut sim = case.sim(first_rules(&case));
+        let life = || case.live(&mut sim, chaos(seed), judge);
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(life)) {
+            let message = panic.downcast_ref::<String>();
+            broken.extend(message.and_then(|it| Some(it.split_once(':')?.0.to_owned())));
+        }
+    }
+    for promise in [
+        "a finished rollback leaves nothing to undo",
+        "a stuck run names every effect",
+        "a `once` step is entered once",
+        "a body in doubt is not run again",
+    ] {
+        assert!(broken.contains(promise), "{promise} is not in {broken:#?}");
+    }
+}
+
+fn first_rules(case: &Case) -> Setup {
+    Setup {
+        rules: Rules::FIRST,
+        ..case.setup()
+    }
+}
+
+/// What the first rules did stays done, so this asks only that the run ends, and replays the same.
+#[test]
+fn the_rules_may_be_raised_after_any_record() {
+    for seed in seeds(600) {
+        let (case, mut meddle) = (Case::new(seed, 12), chaos(seed));
+        let raise = |sim: &mut Sim| {
+            if sim.run.rules() == Rules::FIRST && sim.journal.len() as u64 > seed % 23 {
+                let is_active = sim.crash().run.status().is_active();
+                sim.send(Event::Rules(Rules::LATEST));
+                is_active.then(|| sim.resume());
             }
-        });
+            meddle(sim);
+        };
+        let mut sim = case.sim(first_rules(&case));
+        case.live(&mut sim, raise, |_, _| ());
+        sim.crash();
+        assert_eq!(sim.undo_log.len(), 0, "seed {seed}");
     }
 }

@@ -22,11 +22,11 @@ fn a_chain_runs_and_is_undone() {
         }
     }));
     assert_eq!(
-        (sim.run.status(), sim.ledger.0.len()),
+        (sim.run.status(), sim.ledger.undoable.len()),
         (Status::Succeeded, STEPS)
     );
     assert_eq!(
-        (sim.undo(&[]).run.status(), sim.ledger.0.len()),
+        (sim.undo(&[]).run.status(), sim.ledger.undoable.len()),
         (Status::Undone, 0)
     );
 }
@@ -35,7 +35,7 @@ fn a_chain_runs_and_is_undone() {
 fn a_fan_runs() {
     let sim = Sim::of(&steps(|_| String::new()));
     assert_eq!(
-        (sim.run.status(), sim.ledger.0.len()),
+        (sim.run.status(), sim.ledger.undoable.len()),
         (Status::Succeeded, STEPS)
     );
 }

@@ -6,6 +6,7 @@ use backstitch_core::{Failure, Json, Name, code};
 use backstitch_sandbox::{Access, Evaluator};
 use futures::future::OptionFuture;
 
+use super::marks::Marks;
 use crate::drive::Context;
 use crate::hosting::{Account, Slot};
 use crate::{Engine, Error, Limits};
@@ -54,6 +55,13 @@ pub async fn template(
         .map_err(|error| error.message))
 }
 
+/// `value` with the secrets that its marks stand for. The step's plugin had these, and the workflow
+/// hands them on, so any secret of the run is put in.
+pub async fn unmark(context: &Context, value: &Json) -> Result<Result<Json, Failure>, Error> {
+    let masker = context.powers().await?.operator.masker();
+    Ok(Marks::new(&context.header.setup.seed, masker).take_out(value))
+}
+
 /// A call's `with` and `options`, with the secrets in. They never leave this call.
 pub async fn unseal(
     context: &Context,
@@ -63,7 +71,10 @@ pub async fn unseal(
     let Some(sealed) = &arguments.sealed else {
         return Ok(Ok([arguments.args.clone(), arguments.options.clone()]));
     };
-    let mut variables = sealed.variables.clone();
+    let mut variables = match unmark(context, &sealed.variables).await? {
+        Ok(variables) => variables,
+        Err(failure) => return Ok(Err(failure)),
+    };
     if let Some(own) = &sealed.args {
         // The step's plugin had these, and the workflow hands them on.
         match Box::pin(unseal(context, &context.powers().await?.operator, own)).await? {
@@ -84,10 +95,9 @@ pub async fn unseal(
         match resolve(&context.engine, context.header.limits, template, &variables).await? {
             Ok(resolved) => *value = resolved,
             Err(failure) => {
-                return Ok(Err(Failure::new(
-                    &failure.code,
-                    &*access.masker().mask(&failure.message),
-                )));
+                let masker = context.powers().await?.operator.masker();
+                let message = masker.mask(&failure.message);
+                return Ok(Err(Failure::new(&failure.code, &*message)));
             }
         }
     }

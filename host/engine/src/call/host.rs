@@ -36,6 +36,12 @@ struct State {
     pause: Option<Result<Outcome, Error>>,
 }
 
+impl State {
+    fn is_catching_up(&self) -> bool {
+        (self.bodies.as_ref()).is_some_and(|bodies| self.told < bodies.len())
+    }
+}
+
 impl CallHost {
     pub fn new(
         context: &Arc<Context>,
@@ -85,6 +91,15 @@ impl CallHost {
         bodies.len() == state.told + 1
     }
 
+    /// Whether this is a wrapper that was entered again, and has not yet come to where it was.
+    pub fn is_catching_up(&self) -> bool {
+        locked(&self.state).is_catching_up()
+    }
+
+    pub fn masker(&self) -> &Masker {
+        &self.masker
+    }
+
     pub fn take_logs(&self) -> Vec<LogLine> {
         std::mem::take(&mut locked(&self.state).logs)
     }
@@ -92,11 +107,7 @@ impl CallHost {
     pub fn add_log(&self, level: Level, message: &str) {
         let mut state = locked(&self.state);
         // A wrapper that is catching up has written these lines before.
-        if state
-            .bodies
-            .as_ref()
-            .is_some_and(|bodies| state.told < bodies.len())
-        {
+        if state.is_catching_up() {
             return;
         }
         let message = self.redactor.text(message);

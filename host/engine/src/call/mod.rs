@@ -1,29 +1,33 @@
 //! Carries out a run's commands.
 
+mod admission;
 mod evaluate;
 mod host;
+mod marks;
 mod native;
 mod plugin;
 mod powers;
 mod rehearse;
 mod spawn;
 mod wire;
+mod wrappers;
 
 use std::sync::Arc;
 
+pub(crate) use admission::Admission;
 use backstitch_core::run::{
     Command, EMBEDDER, Evaluation, Function, Invocation, Redactor, Reply, SPAWNER,
 };
 pub(crate) use evaluate::resolve;
 use futures::future::{BoxFuture, Either};
 pub(crate) use host::CallHost;
-pub(crate) use plugin::WaitingWrappers;
 pub(crate) use powers::{Powers, read_secrets};
 use tracing::Span;
 pub(crate) use wire::from_wire;
+pub(crate) use wrappers::WaitingWrappers;
 
 use crate::Error;
-use crate::drive::{Context, patiently};
+use crate::drive::{Context, is_damage, patiently};
 
 /// What the work of `command` is traced under.
 pub(crate) fn span_of(command: &Command) -> Span {
@@ -51,6 +55,7 @@ pub(crate) fn span_of(command: &Command) -> Span {
 pub(crate) fn carry_out<'a>(
     context: &'a Arc<Context>,
     command: &'a Command,
+    admission: Admission,
     redactor: &'a Redactor,
 ) -> impl Future<Output = Result<Reply, Error>> {
     let store = || context.engine.store();
@@ -60,9 +65,10 @@ pub(crate) fn carry_out<'a>(
                 rehearsal,
                 context.clone(),
                 invocation.clone(),
+                admission,
                 redactor.clone(),
             )),
-            None => return call(context, invocation, redactor),
+            None => return call(context, invocation, admission, redactor),
         },
         Command::Evaluate(evaluation, variables) => Box::pin(async move {
             let (engine, limits) = (&context.engine, context.header.limits);
@@ -77,8 +83,23 @@ pub(crate) fn carry_out<'a>(
             Ok(Reply::Evaluated(values.map_err(Into::into)))
         }),
         Command::Fetch(fetch) => Box::pin(async move {
-            let (effects, more) = patiently(|| store().effects(context.claim().run, fetch)).await?;
+            let (effects, more) = context
+                .engine
+                .fetch_effects(context.claim().run, fetch)
+                .await?;
             Ok(Reply::Fetched(effects, more))
+        }),
+        Command::List(limit) => Box::pin(async move {
+            let mut listed = Vec::new();
+            let read = context.engine.read_undo_log(context.claim().run, |effect| {
+                listed.extend(effect.step().map(|step| (effect.position, step.clone())));
+                listed.len() < *limit
+            });
+            match read.await {
+                // A cancel must get through, and its report has the count without the names.
+                Err(error) if !is_damage(&error) => Err(error),
+                _ => Ok(Reply::Listed(listed)),
+            }
         }),
         Command::Listen(id) => Box::pin(async move {
             patiently(|| store().listen(context.claim(), id))
@@ -92,6 +113,7 @@ pub(crate) fn carry_out<'a>(
 fn call<'a>(
     context: &'a Arc<Context>,
     invocation: &'a Arc<Invocation>,
+    admission: Admission,
     redactor: &'a Redactor,
 ) -> Either<impl Future<Output = Result<Reply, Error>>, BoxFuture<'a, Result<Reply, Error>>> {
     Either::Right(match &*invocation.target.plugin {
@@ -101,6 +123,6 @@ fn call<'a>(
             redactor.clone(),
         )),
         EMBEDDER => Box::pin(native::call_hook(context.clone(), invocation.clone())),
-        _ => return Either::Left(plugin::call(context, invocation, redactor)),
+        _ => return Either::Left(plugin::call(context, invocation, admission, redactor)),
     })
 }

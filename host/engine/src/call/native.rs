@@ -3,7 +3,7 @@
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use backstitch_core::run::{Function, Invocation, Outcome, Reply};
+use backstitch_core::run::{Function, Invocation, Outcome, Reply, Returned};
 use backstitch_core::{Json, code};
 use backstitch_sandbox::Masker;
 use futures::FutureExt;
@@ -14,13 +14,13 @@ use crate::drive::Context;
 use crate::native::{self, Call, Compensation};
 use crate::{Error, Failure, middleware};
 
+/// Secrets are masked in all that it gives but its result.
 pub fn call_step(
     context: &Context,
     plugin: &str,
-    invocation: &Invocation,
+    (name, function): (&str, &Function),
     call: Call,
 ) -> Result<BoxFuture<'static, Outcome>, Error> {
-    let name = &*invocation.target.step;
     let missing = |what| {
         Error::Unavailable(format!(
             "the run needs the {what} of the native step `{plugin}/{name}`, which this program has not registered"
@@ -35,17 +35,16 @@ pub fn call_step(
         .and_then(|steps| steps.get(name))
         .ok_or_else(|| missing("`run`"))?;
     let masker = call.access.masker().clone();
-    let for_values = masker.clone();
-    let masked = move |value| masked(value, &for_values);
-    let work: BoxFuture<'static, _> = match &invocation.function {
+    let for_steps = masker.clone();
+    let work: BoxFuture<'static, _> = match function {
         Function::Run | Function::Wrap(_) => {
             let run = step.run.clone();
             Box::pin(async move {
                 Ok(match run(call, ()).await? {
-                    native::Outcome::Done(value) => Outcome::Done(masked(value)),
-                    native::Outcome::Halt(value) => Outcome::Halt(masked(value)),
+                    native::Outcome::Done(value) => Outcome::Done((&value).into()),
+                    native::Outcome::Halt(value) => Outcome::Halt((&value).into()),
                     native::Outcome::Expand { value, steps } => {
-                        Outcome::Expand(masked(value), masked(steps))
+                        Outcome::Expand((&value).into(), masked(steps, &for_steps))
                     }
                 })
             })
@@ -60,7 +59,7 @@ pub fn call_step(
             Box::pin(async move {
                 Ok(match compensate(call, reason).await? {
                     Compensation::Done => Outcome::Done(Json::Null),
-                    Compensation::Recovered(value) => Outcome::Recovered(masked(value)),
+                    Compensation::Recovered(value) => Outcome::Recovered((&value).into()),
                 })
             })
         }
@@ -95,7 +94,7 @@ pub async fn call_hook(context: Arc<Context>, invocation: Arc<Invocation>) -> Re
         &masker,
     )
     .await;
-    Ok(Reply::Returned(outcome, Vec::new()))
+    Ok(Reply::Returned(Returned::new(&invocation, outcome)))
 }
 
 fn masked(mut value: Value, masker: &Masker) -> Json {

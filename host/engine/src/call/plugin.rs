@@ -1,67 +1,68 @@
 //! One call to a plugin, sandboxed or native.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch_core::run::{Arguments, Function, Invocation, Outcome, Redactor, Reply};
-use backstitch_core::{Failure, Json, Name, code};
-use backstitch_sandbox::{Phase, Request};
-use futures::future::{BoxFuture, OptionFuture};
+use backstitch_core::run::{
+    Arguments, Function, Invocation, Outcome, Redactor, Reply, Returned, has_marks,
+};
+use backstitch_core::{Failure, Json, code};
+use backstitch_sandbox::{Masker, Phase, Request};
+use futures::future::BoxFuture;
 use serde_json::{Map, Value};
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
-use super::evaluate::unseal;
-use super::wire::{read_outcome, to_wire};
-use super::{CallHost, native};
-use crate::drive::Context;
+use super::admission::{Admission, InstancePermit};
+use super::evaluate::{unmark, unseal};
+use super::marks::Marks;
+use super::wire::{read_outcome, read_value, to_wire};
+use super::{CallHost, native, wrappers};
+use crate::Error;
+use crate::drive::{Context, is_damage};
 use crate::hosting::Slot;
-use crate::{Error, locked};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5 * 60);
 
+const ONCE_WRAPPER_LOST: &str = "the wrapper is `once`, and its instance did not outlast the wait for its body, so it is not entered again";
+const ONCE_WRAPPER_NOT_KEPT: &str = "the wrapper is `once`, and too many others are waiting for their bodies for it to keep its instance; run fewer at a time";
+
 /// A call that has begun.
-struct Ongoing {
+pub(super) struct Ongoing {
+    /// Its result still holds any secrets.
     answer: BoxFuture<'static, Outcome>,
-    host: Arc<CallHost>,
-    attempt: u32,
+    pub host: Arc<CallHost>,
+    pub attempt: u32,
     /// What is left of a native step's timeout. The sandbox keeps its own.
     time_left: Option<Duration>,
-    /// On a server. After `answer`, whose instance must go first.
-    slot: Option<Slot>,
+    /// After `answer`, whose instance must go first.
+    permit: Option<InstancePermit>,
 }
 
-/// Wrappers that wait in `run-body`, by idempotency key. One that is not here starts again, and is
-/// told the outcomes that were recorded.
-#[derive(Default)]
-pub struct WaitingWrappers(Mutex<HashMap<Name, (Ongoing, OwnedSemaphorePermit)>>);
-
-impl WaitingWrappers {
-    fn take(&self, invocation: &Invocation) -> Option<Ongoing> {
-        let Function::Wrap(bodies) = &invocation.function else {
-            return None;
-        };
-        let (mut ongoing, _) = locked(&self.0).remove(&invocation.key)?;
-        ongoing.slot.iter_mut().for_each(Slot::stop_idling);
-        (ongoing.attempt == invocation.attempt && ongoing.host.carry_on(bodies)).then_some(ongoing)
+impl Ongoing {
+    pub fn slot(&mut self) -> Option<&mut Slot> {
+        self.permit.as_mut()?.slot()
     }
 }
 
 pub async fn call(
     context: &Arc<Context>,
     invocation: &Invocation,
+    mut admission: Admission,
     redactor: &Redactor,
 ) -> Result<Reply, Error> {
-    let _turn = match &context.driving.pool {
-        Some(pool) => pool.turn().await,
-        None => None,
-    };
+    let reply = |outcome| Ok(Reply::Returned(Returned::new(invocation, outcome)));
+    let interrupted = |why| Outcome::Unknown(Failure::new(code::INTERRUPTED, why));
     let mut ongoing = match context.wrappers.take(invocation) {
         Some(ongoing) => ongoing,
-        None => match begin(context, invocation, redactor).await? {
+        None if invocation.once && invocation.continues_wrapper() => {
+            return reply(interrupted(ONCE_WRAPPER_LOST));
+        }
+        None => match begin(context, invocation, admission.instance.take(), redactor).await? {
             Ok(ongoing) => ongoing,
-            Err(failure) => return Ok(Reply::Returned(Outcome::Refused(failure), Vec::new())),
+            Err(failure) if invocation.continues_wrapper() => {
+                return reply(Outcome::Unknown(failure));
+            }
+            Err(failure) => return reply(Outcome::Refused(failure)),
         },
     };
     let time_left = ongoing.time_left;
@@ -75,32 +76,60 @@ pub async fn call(
             Outcome::Unknown(Failure::new(code::TIMEOUT, format!("the call took longer than its `timeout` of {timeout:?}")))
         }
     };
-    let logs = ongoing.host.take_logs();
-    if matches!(outcome, Outcome::RunBody(_))
-        && let Ok(permit) = context
-            .engine
-            .shared
-            .waiting_wrappers
-            .clone()
-            .try_acquire_owned()
-        && ongoing.slot.as_mut().is_none_or(Slot::try_to_idle)
-    {
+    let mut returned = Returned::new(invocation, outcome);
+    returned.logs = ongoing.host.take_logs();
+    hide_secrets(&mut returned, context, ongoing.host.masker());
+    if ongoing.host.is_catching_up() {
+        returned.outcome = in_doubt(returned.outcome);
+    }
+    if matches!(returned.outcome, Outcome::RunBody(_)) {
         ongoing.time_left =
             (time_left.zip(began)).map(|(left, began)| left.saturating_sub(began.elapsed()));
-        locked(&context.wrappers.0).insert(invocation.key.clone(), (ongoing, permit));
+        if !wrappers::keep(context, invocation, ongoing) && invocation.once {
+            returned.outcome = interrupted(ONCE_WRAPPER_NOT_KEPT);
+        }
     }
-    Ok(Reply::Returned(outcome, logs))
+    Ok(Reply::Returned(returned))
+}
+
+/// Masks the secrets in a result, and keeps its marked form for an undo.
+fn hide_secrets(returned: &mut Returned, context: &Context, masker: &Masker) {
+    if let Some(result) = returned.outcome.result_mut().filter(|_| !masker.is_empty())
+        && let Some(marked) = Marks::new(&context.header.setup.seed, masker).put_in(result)
+    {
+        *result = read_value("", &result.to_json(), masker).unwrap_or_default();
+        returned.marked = Some(marked);
+    }
+}
+
+/// A wrapper that is entered again may be refused what it did the first time, which is still there.
+fn in_doubt(outcome: Outcome) -> Outcome {
+    match outcome {
+        Outcome::Failed(failure) => Outcome::Unknown(failure),
+        Outcome::Retry(_, after_ms) => {
+            let why =
+                "the wrapper was entered again, and asked for a retry before it came to its body";
+            Outcome::Retry(Some(Failure::new(code::OUTCOME_UNKNOWN, why)), after_ms)
+        }
+        other => other,
+    }
 }
 
 async fn begin(
     context: &Arc<Context>,
     invocation: &Invocation,
+    permit: Option<InstancePermit>,
     redactor: &Redactor,
 ) -> Result<Result<Ongoing, Failure>, Error> {
     let powers = match context.powers().await {
         Ok(powers) => powers,
         // Only the hooks of a run that is being cancelled get this far without them.
-        Err(Error::Invalid(why)) => return Ok(Err(Failure::new(code::INVALID_ARGUMENTS, why))),
+        Err(error) if matches!(error, Error::Invalid(_)) || is_damage(&error) => {
+            return Ok(Err(Failure::new(
+                code::INVALID_ARGUMENTS,
+                error.to_string(),
+            )));
+        }
         Err(error) => return Err(error),
     };
     let Invocation {
@@ -131,6 +160,17 @@ async fn begin(
             (&unsealed[0], &unsealed[1])
         }
     };
+    let unmarked;
+    let function = match &invocation.function {
+        Function::Undo(result) if has_marks(result) => {
+            unmarked = match Box::pin(unmark(context, result)).await? {
+                Ok(result) => Function::Undo(result),
+                Err(failure) => return Ok(Err(failure)),
+            };
+            &unmarked
+        }
+        function => function,
+    };
     let options = Some(options).filter(|options| !options.is_null());
     let host = Arc::new(CallHost::new(
         context,
@@ -152,22 +192,21 @@ async fn begin(
             host: host.clone(),
             access: access.clone(),
         };
-        let answer = native::call_step(context, &plugin.name, invocation, call)?;
+        let answer = native::call_step(context, &plugin.name, (&target.step, function), call)?;
         return Ok(Ok(Ongoing {
             answer,
             host,
             attempt: *attempt,
             time_left: Some(timeout),
-            slot: None,
+            permit: None,
         }));
     }
     let account = context.engine.account();
-    let is_rollback = invocation.is_backward
-        || matches!(
-            invocation.function,
-            Function::Compensate(_) | Function::Undo(_)
-        );
-    let slot = OptionFuture::from(account.map(|account| account.call_slot(is_rollback))).await;
+    let permit = match permit {
+        Some(permit) => permit,
+        // Only a wrapper whose instance turned out to be of no use comes without one.
+        None => Box::pin(InstancePermit::take(context, invocation)).await,
+    };
     let traceparent = account.and_then(|account| account.watcher().traceparent());
     let traceparent = traceparent.or_else(|| context.header.traceparent.clone());
     let meta = traceparent.map(|text| Json::object([("traceparent", text.into())]));
@@ -183,7 +222,7 @@ async fn begin(
         idempotency_key: (*invocation.key).into(),
         meta: or_empty(meta.as_ref()),
     };
-    let phase = match &invocation.function {
+    let phase = match function {
         Function::Run | Function::Wrap(_) => Phase::Run,
         Function::Compensate(reason) => Phase::Compensate(to_wire(reason)),
         Function::Undo(result) => Phase::Undo(result.to_json()),
@@ -205,6 +244,6 @@ async fn begin(
         host,
         attempt: *attempt,
         time_left: None,
-        slot,
+        permit: Some(permit),
     }))
 }

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use backstitch_core::run::{Invocation, Outcome, Redactor, Reply};
+use backstitch_core::run::{Invocation, Outcome, Redactor, Reply, Returned};
 
+use super::Admission;
 use crate::drive::Context;
 use crate::{Error, Rehearsal};
 
@@ -11,19 +12,20 @@ pub async fn call(
     rehearsal: Arc<dyn Rehearsal>,
     context: Arc<Context>,
     invocation: Arc<Invocation>,
+    admission: Admission,
     redactor: Redactor,
 ) -> Result<Reply, Error> {
     if let Some(outcome) = rehearsal.mock(&invocation) {
-        return Ok(Reply::Returned(outcome, Vec::new()));
+        return Ok(Reply::Returned(Returned::new(&invocation, outcome)));
     }
-    let call = || super::call(&context, &invocation, &redactor);
-    let first = call().await?;
+    let call = |admission| super::call(&context, &invocation, admission, &redactor);
+    let first = call(admission).await?;
     let Some(once) = success(&first).filter(|_| rehearsal.repeats(&invocation)) else {
         return Ok(first);
     };
-    let second = call().await?;
-    if let Reply::Returned(twice, _) = &second {
-        rehearsal.repeated(&invocation, once, twice);
+    let second = call(Admission::take(&context, &invocation).await).await?;
+    if let Reply::Returned(twice) = &second {
+        rehearsal.repeated(&invocation, once, &twice.outcome);
     }
     // A repeat that fails must not keep the first call's effect from being undone.
     Ok(if success(&second).is_some() {
@@ -35,10 +37,10 @@ pub async fn call(
 
 fn success(reply: &Reply) -> Option<&Outcome> {
     match reply {
-        Reply::Returned(
-            outcome @ (Outcome::Done(_) | Outcome::Halt(_) | Outcome::Expand(..)),
-            _,
-        ) => Some(outcome),
+        Reply::Returned(Returned {
+            outcome: outcome @ (Outcome::Done(_) | Outcome::Halt(_) | Outcome::Expand(..)),
+            ..
+        }) => Some(outcome),
         _ => None,
     }
 }

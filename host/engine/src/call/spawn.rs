@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use backstitch_core::run::{Function, Invocation, Outcome, Redactor, Reply, Setup};
+use backstitch_core::run::{
+    Function, Invocation, Outcome, Redactor, Reply, Returned, Rules, Setup,
+};
 use backstitch_core::{Failure, Json, Name};
 use sha2::{Digest, Sha256};
 
-use crate::drive::{Context, Header, Launch, Order, POLL, patiently};
+use crate::drive::{Context, Header, Launch, Order, POLL, is_damage, patiently};
 use crate::{Error, Status};
 
 pub async fn call(
@@ -17,10 +19,18 @@ pub async fn call(
     // The id is shown, so the child's keys must not follow from it.
     let id: Name = hex::encode(&Sha256::digest(invocation.key.as_bytes())[..13]).into();
     let outcome = match invocation.function {
-        Function::Undo(_) => undo(&context, &id).await?,
-        _ => start(&context, id, Arc::unwrap_or_clone(invocation), redactor).await?,
+        Function::Undo(_) => match undo(&context, &id).await {
+            // A child's damage must not take its parent's driver down.
+            Err(error) if is_damage(&error) => child_stuck(&error.to_string()),
+            outcome => outcome?,
+        },
+        _ => start(&context, id, Invocation::clone(&invocation), redactor).await?,
     };
-    Ok(Reply::Returned(outcome, Vec::new()))
+    Ok(Reply::Returned(Returned::new(&invocation, outcome)))
+}
+
+fn child_stuck(why: &str) -> Outcome {
+    Outcome::Failed(Failure::new("child_stuck", why))
 }
 
 async fn start(
@@ -46,6 +56,8 @@ async fn start(
         max_value: setup.max_value,
         embedder_middleware: setup.embedder_middleware,
         redactor,
+        // Those of its parent, whose driver raised them before it made any call.
+        rules: Rules::LATEST,
     };
     let header = Header {
         setup,
@@ -95,12 +107,13 @@ async fn undo(parent: &Context, id: &Name) -> Result<Outcome, Error> {
         Err(error) => return Err(error),
     };
     Ok(match run.status {
-        Status::Failed | Status::Undone => Outcome::Done(Json::Null),
-        status => Outcome::Failed(Failure::new(
-            "child_stuck",
-            format!(
-                "the run {id} that it spawned is {status}; settle that run, then undo this one again"
-            ),
+        // The parent reports what its child has left as its own.
+        Status::Failed | Status::Undone => {
+            let report = patiently(|| store.report(child.key)).await?;
+            Outcome::Done(Json::of(&report.map(|report| report.left)))
+        }
+        status => child_stuck(&format!(
+            "the run {id} that it spawned is {status}; settle that run, then undo this one again"
         )),
     })
 }

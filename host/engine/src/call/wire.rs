@@ -1,5 +1,5 @@
 //! Between a run's values and the JSON text that crosses the sandbox wall. Secrets are masked on
-//! the way in, so that none reaches the journal.
+//! the way in, so that none reaches the journal, but for a result: its caller marks that first.
 
 use backstitch_core::run::Outcome;
 use backstitch_core::{Failure, Json, code};
@@ -39,7 +39,7 @@ pub fn read_value(what: &str, text: &str, masker: &Masker) -> Result<Json, Failu
 
 pub fn read_outcome(outcome: sandbox::Outcome, masker: &Masker) -> Outcome {
     use sandbox::Outcome::{Compensate, Fault, Refused, Run, Undo};
-    let result = |text: &str| read_value("the step's result", text, masker);
+    let result = |text: &str| read_value("the step's result", text, &Masker::default());
     let retry =
         |request: RetryRequest| Outcome::Retry(request.reason.map(from_wire), request.after_ms);
     let outcome = match outcome {

@@ -22,8 +22,21 @@ impl Engine {
         order: Order,
         driving: Driving,
     ) -> Result<RunHandle, Error> {
+        if self.written_off(row).await?.is_some() {
+            return self.answer_for_written_off(row, &order).await;
+        }
         let (link, answer) = self.ask_here(row, &order, &driving).await;
-        let late = match (answer, order.to_signal()) {
+        let signal = match (&answer, &order) {
+            // Its driver may still be waiting for calls, and only it can lift the halt.
+            (Answer::Elsewhere, Order::Resume(None)) => {
+                let report = self.store().report(row.key).await?;
+                order
+                    .to_signal()
+                    .filter(|_| report.is_some_and(|it| it.is_halting))
+            }
+            _ => order.to_signal(),
+        };
+        let late = match (answer, signal) {
             (Answer::Done | Answer::Taken, _) => None,
             (Answer::Late(why), _) => Some(why),
             (Answer::Failed(error), _) => return Err(error),

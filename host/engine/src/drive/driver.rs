@@ -3,10 +3,13 @@
 //! Each turn applies all that has happened, writes it with one request to the store, and only then
 //! starts what follows from it. So a step's start rides with its predecessor's outcome.
 
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch_core::run::{self, Command, Event, Output, Record, Refusal, Report, Time};
+use backstitch_core::run::{
+    self, Command, Event, Output, Record, Rejection, Report, Rules, Ticket, Time,
+};
 use backstitch_store::{Append, Created, NewRun, Release};
 use futures::future::BoxFuture;
 use tokio::sync::oneshot;
@@ -15,8 +18,9 @@ use tracing::Instrument;
 
 use super::orders::{Answer, Order, Request};
 use super::registry::{Ending, Seat};
-use super::work::{Answered, Work};
-use super::{Context, POLL, patiently};
+use super::work::{Answered, Done, Work};
+use super::{CLOCK_TOLERANCE, Context, POLL, patiently};
+use crate::call::Admission;
 use crate::hosting::{Account, Parking};
 use crate::observe::tell;
 use crate::{Error, Run, Status, Update};
@@ -47,12 +51,13 @@ pub struct Driver {
     /// The next write, and what waits for it.
     batch: Append,
     held: Output,
+    ready: Vec<(Ticket, Command, Admission)>,
     answers: Vec<(oneshot::Sender<Answer>, Answer)>,
     reported: Option<Report>,
 
     work: Work,
 
-    /// The time of the last record. It never goes back.
+    /// The time of the last record.
     pub time: Time,
     halt_at: Option<Instant>,
     cut_off_at: Option<Instant>,
@@ -81,6 +86,7 @@ impl Driver {
                 ..Append::default()
             },
             held: Output::default(),
+            ready: Vec::new(),
             answers: Vec::new(),
             reported: None,
             work: Work::default(),
@@ -107,6 +113,7 @@ impl Driver {
                 .adopt(&span, &engine.tenant.name, header.traceparent.as_deref());
         }
         let ending = self.turn_until_rest().instrument(span).await;
+        self.ready.clear();
         self.work.stop().await;
         if let Err(error) = &ending {
             let (engine, id) = (&self.context.engine, self.context.id());
@@ -166,37 +173,84 @@ impl Driver {
         }
     }
 
+    /// Whether the clock is well behind the last record. A rehearsal runs ahead of it on purpose.
+    fn is_set_back(&self, clock: Time) -> bool {
+        clock + CLOCK_TOLERANCE < self.time && self.context.driving.rehearsal.is_none()
+    }
+
     pub fn now(&self) -> Time {
-        self.time.max(self.context.engine.now())
+        let clock = self.context.engine.now();
+        match self.is_set_back(clock) {
+            true => clock,
+            false => clock.max(self.time),
+        }
     }
 
+    /// Whether the run needs a tick: to fire a timer, or to set its timers by a clock that went back.
     pub fn is_due(&self) -> bool {
-        self.run.wake_at().is_some_and(|time| time <= self.now())
+        self.run.wake_at().is_some_and(|time| {
+            let clock = self.context.engine.now();
+            time <= clock.max(self.time) || self.is_set_back(clock)
+        })
     }
 
-    pub fn apply(&mut self, event: Event) -> Result<(), Refusal> {
+    pub fn apply(&mut self, event: Event) -> Result<(), Rejection> {
         if !self.is_moving {
             self.run.check(&event)?;
             self.is_moving = true;
+            if self.run.rules() < Rules::LATEST {
+                self.record(Event::Rules(Rules::LATEST))?;
+            }
             if self.run.has_requests() || self.run.is_suspended() {
-                self.apply(Event::Crashed)?;
+                self.record(Event::Crashed)?;
             }
         }
-        let (record, earlier) = (Record(self.now(), event), self.held.commands.len());
+        self.record(event)?;
+        let mut queued = VecDeque::new();
+        loop {
+            self.sort_commands(&mut queued);
+            match queued.pop_front() {
+                // One that was cut off in the same record is refused, and needs no more.
+                Some(ticket) => _ = self.record(Event::Queued(ticket)),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    fn record(&mut self, event: Event) -> Result<(), Rejection> {
+        let record = Record(self.now(), event);
         self.run.apply_onto(record.clone(), &mut self.held)?;
         self.time = record.0;
         self.batch.records.push(record);
         self.batch.changes.append(&mut self.held.changes);
-        let is_evaluation = |(_, command): &mut (_, _)| matches!(command, Command::Evaluate(..));
-        for (ticket, command) in self.held.commands.extract_if(earlier.., is_evaluation) {
-            self.work
-                .add(&self.context, ticket, command, self.run.redactor());
-        }
-        for ticket in self.held.abandoned.drain(..) {
-            self.held.commands.retain(|(held, _)| *held != ticket);
-            self.work.abandon(ticket);
-        }
         Ok(())
+    }
+
+    /// Starts evaluations, has the rest wait for the next write, and adds to `queued` the calls that
+    /// must wait their turn first.
+    fn sort_commands(&mut self, queued: &mut VecDeque<Ticket>) {
+        let context = &self.context;
+        for (ticket, command) in self.held.commands.drain(..) {
+            match command {
+                Command::Evaluate(..) => {
+                    let (admission, redactor) = (Admission::default(), self.run.redactor());
+                    self.work.add(context, ticket, command, admission, redactor);
+                }
+                Command::Call(call) => match Admission::try_take(context, &call) {
+                    Some(admission) => self.ready.push((ticket, Command::Call(call), admission)),
+                    None => {
+                        self.work.queue(context, ticket, call);
+                        queued.push_back(ticket);
+                    }
+                },
+                _ => self.ready.push((ticket, command, Admission::default())),
+            }
+        }
+        if !self.held.abandoned.is_empty() {
+            let abandoned: HashSet<_> = self.held.abandoned.drain(..).collect();
+            self.ready.retain(|(held, ..)| !abandoned.contains(held));
+            self.work.abandon(&abandoned);
+        }
     }
 
     /// Applies all that has happened since the last turn.
@@ -262,8 +316,14 @@ impl Driver {
     }
 
     fn take_reply(&mut self, answered: Answered) -> Result<(), Error> {
-        let (ticket, reply) = answered?;
-        Ok(self.apply(Event::Reply(ticket, reply))?)
+        let event = match answered? {
+            (ticket, Done::Reply(reply)) => Event::Reply(ticket, reply),
+            (ticket, Done::Admitted(call, admission)) => {
+                self.ready.push((ticket, Command::Call(call), admission));
+                Event::Admitted(ticket)
+            }
+        };
+        Ok(self.apply(event)?)
     }
 
     async fn take_request(&mut self, request: Request) {
@@ -283,7 +343,9 @@ impl Driver {
             let key = self.context.claim.get().map(|claim| claim.run);
             return self
                 .parking
-                .release(engine, &self.run, key, self.batch.from);
+                .release(engine, &self.run, key, self.batch.from, || {
+                    self.context.wrappers.has_once()
+                });
         }
         let due = if is_active {
             Some(0)
@@ -296,7 +358,7 @@ impl Driver {
     }
 
     fn can_defer_write(&mut self) -> bool {
-        self.work.is_evaluating() && self.held.commands.is_empty() && !self.has_signals && {
+        self.work.is_evaluating() && self.ready.is_empty() && !self.has_signals && {
             let now = Instant::now();
             now < *self.write_by.get_or_insert(now + MAX_DEFERRAL)
         }
@@ -312,7 +374,8 @@ impl Driver {
                 .as_ref()
                 .is_none_or(|report| report.status != status);
         let is_small = |report: &Report| {
-            report.errors.len() + report.outstanding.len() + report.waiting.len() < SMALL_REPORT
+            let steps = report.outstanding.len() + report.left.steps.len() + report.settled.len();
+            steps + report.errors.len() + report.waiting.len() < SMALL_REPORT
         };
         if is_new_status
             || (self.is_moving && release.is_some())
@@ -351,9 +414,10 @@ impl Driver {
             .drain(..)
             .for_each(|notice| tell(id, notice, |update| engine.observe(update)));
         (is_new_status && !status_comes_first).then(tell_status);
-        for (ticket, command) in self.held.commands.drain(..) {
+        for (ticket, command, admission) in self.ready.drain(..) {
+            let redactor = self.run.redactor();
             self.work
-                .add(&self.context, ticket, command, self.run.redactor());
+                .add(&self.context, ticket, command, admission, redactor);
         }
         self.answers
             .drain(..)

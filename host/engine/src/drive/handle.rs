@@ -35,6 +35,17 @@ impl RunHandle {
         }
     }
 
+    /// For a run that needs no driver.
+    pub(super) fn at_rest(engine: &Engine, row: &RunRow, driving: Driving) -> Self {
+        Self {
+            engine: engine.clone(),
+            id: row.id.clone(),
+            link: None,
+            driving,
+            late: None,
+        }
+    }
+
     /// The run's id, in full.
     pub fn id(&self) -> &str {
         &self.id
@@ -97,13 +108,7 @@ impl Engine {
     /// A handle on a stored run, which is woken if it should be moving.
     pub(super) async fn attach(&self, row: &RunRow, driving: Driving) -> Result<RunHandle, Error> {
         if row.status.is_finished() {
-            return Ok(RunHandle {
-                engine: self.clone(),
-                id: row.id.clone(),
-                link: None,
-                driving,
-                late: None,
-            });
+            return Ok(RunHandle::at_rest(self, row, driving));
         }
         self.direct(row, Order::Wake, driving).await
     }

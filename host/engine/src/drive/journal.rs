@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use backstitch_core::Name;
 use backstitch_core::plan::Plan;
-use backstitch_core::run::{Record, Refusal, Run, Setup, find_spawned};
-use backstitch_store::RunRow;
+use backstitch_core::run::{Effect, Fetch, Record, Rejection, Run, Setup, find_spawned};
+use backstitch_store::{RunKey, RunRow};
 use serde::{Deserialize, Serialize};
 
+use super::damage::{damaged, damaged_undo_log};
 use crate::queries::no_such_run;
 use crate::{Engine, Error, Grants, Limits, Workflow};
 
@@ -53,22 +54,11 @@ impl Header {
     }
 }
 
-const SET_ASIDE: &str = "is damaged and has been set aside, which affects no other run";
-
-fn damaged(id: &str, why: &str) -> Error {
-    Error::Unavailable(format!("the run {id} {SET_ASIDE}: {why}"))
-}
-
-/// Whether the error is about one run, rather than the store or the machine.
-pub fn is_damage(error: &Error) -> bool {
-    matches!(error, Error::Unavailable(why) if why.contains(SET_ASIDE))
-}
-
 /// Gives `apply` each record of the run in turn, and says how many there are.
 pub async fn replay(
     engine: &Engine,
     row: &RunRow,
-    mut apply: impl FnMut(Record) -> Result<(), Refusal>,
+    mut apply: impl FnMut(Record) -> Result<(), Rejection>,
 ) -> Result<u64, Error> {
     let mut count = 0;
     loop {
@@ -84,7 +74,7 @@ pub async fn replay_some(
     engine: &Engine,
     row: &RunRow,
     from: u64,
-    mut apply: impl FnMut(Record) -> Result<(), Refusal>,
+    mut apply: impl FnMut(Record) -> Result<(), Rejection>,
 ) -> Result<u64, Error> {
     let records = engine.store().records(row.key, from).await;
     let records = records.map_err(|error| match error {
@@ -99,6 +89,41 @@ pub async fn replay_some(
         })?;
     }
     Ok(read)
+}
+
+impl Engine {
+    /// Gives `visit` the entries of the run's undo log, newest first, for as long as it asks for more.
+    pub(crate) async fn read_undo_log(
+        &self,
+        run: RunKey,
+        mut visit: impl FnMut(&Effect) -> bool + Send,
+    ) -> Result<(), Error> {
+        let mut fetch = Fetch {
+            zones: Name::default(),
+            positions: 0..i64::MAX as u64,
+        };
+        loop {
+            let (effects, more) = self.fetch_effects(run, &fetch).await?;
+            match effects.last() {
+                Some(last) if effects.iter().all(&mut visit) && more => {
+                    fetch.positions.end = last.position
+                }
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    pub(crate) async fn fetch_effects(
+        &self,
+        run: RunKey,
+        fetch: &Fetch,
+    ) -> Result<(Vec<Effect>, bool), Error> {
+        let read = async || match self.store().effects(run, fetch).await {
+            Err(backstitch_store::Error::Damaged(why)) => Ok(Err(damaged_undo_log(&why))),
+            other => other.map(Ok),
+        };
+        patiently(|| read()).await?
+    }
 }
 
 /// Makes a request that is safe to repeat, and rides out a blip.

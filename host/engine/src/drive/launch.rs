@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use backstitch_core::run::{Redactor, Setup, find_step};
+use backstitch_core::run::{Redactor, Rules, Setup, find_step};
 use backstitch_core::{Json, Name};
 use backstitch_store::{NewRun, RunKey};
 use futures::future::BoxFuture;
@@ -85,6 +85,7 @@ impl Launch {
             max_value,
             embedder_middleware: !engine.shared.settings.middleware.is_empty(),
             redactor: Redactor::default(),
+            rules: Rules::LATEST,
         };
         let mut grants = start.grants;
         if !grants.services().is_empty() {
@@ -204,12 +205,13 @@ impl Engine {
         let Some(row) = self.store().find(&self.tenant.name, context.id()).await? else {
             return Ok(None);
         };
-        let (stored, _) = Header::read(self, &row).await?;
+        let (stored, workflow) = Header::read(self, &row).await?;
         // A client that repeats its request cannot know of a deployment in between.
         let is_same_workflow = match &context.header.deployed_as {
             Some(name) => stored.deployed_as.as_ref() == Some(name),
             None => {
-                row.pin == context.workflow.0.document.digest && stored.file == context.header.file
+                workflow.0.has_same_source(&context.workflow.0)
+                    && stored.file == context.header.file
             }
         };
         let differs = if !is_same_workflow {

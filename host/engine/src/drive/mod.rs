@@ -2,6 +2,7 @@
 //! machine, writes the journal and carries out commands.
 
 mod context;
+mod damage;
 mod direct;
 mod driver;
 mod handle;
@@ -13,8 +14,9 @@ mod rehearse;
 mod work;
 
 pub(crate) use context::Context;
+pub(crate) use damage::damaged_pin;
+pub use damage::is_damage;
 pub use handle::RunHandle;
-pub use journal::is_damage;
 pub(crate) use journal::{Header, patiently, replay, replay_some};
 pub(crate) use launch::Launch;
 pub(crate) use orders::Order;
@@ -22,3 +24,6 @@ pub(crate) use registry::Drivers;
 
 /// How often the store is asked for news from other processes: requests, answers, locks and statuses.
 pub(crate) const POLL: std::time::Duration = std::time::Duration::from_millis(50);
+
+/// A clock that is set back by less than this, in microseconds, is waited for.
+pub(crate) const CLOCK_TOLERANCE: backstitch_core::run::Time = 1_000_000;

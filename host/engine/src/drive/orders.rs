@@ -43,13 +43,17 @@ impl Order {
             Self::Undo(skip) => Some(Event::Undo { skip }),
             Self::Cancel(reason) => Some(Event::Cancel { reason }),
             Self::Halt => Some(Event::Halt),
-            Self::Resume(None) | Self::Wake => None,
+            Self::Resume(None) => Some(Event::Resume {
+                max_iterations: None,
+            }),
+            Self::Wake => None,
         }
     }
 
     pub(super) fn from_signal(event: Event) -> Self {
         match event {
             Event::Payload(addressee, payload) => Self::Resume(Some((addressee, payload))),
+            Event::Resume { .. } => Self::Resume(None),
             Event::Undo { skip } => Self::Undo(skip),
             Event::Cancel { reason } => Self::Cancel(reason),
             Event::Halt => Self::Halt,
@@ -83,7 +87,12 @@ impl Driver {
         match order {
             Order::Resume(payload) => return self.resume(payload).await,
             Order::Wake if self.is_moving => {}
-            Order::Wake if self.run.has_requests() && self.run.status().is_active() => {
+            // Recovering from a crash is a resume, but one that must not lift a halt.
+            Order::Wake
+                if self.run.has_requests()
+                    && self.run.status().is_active()
+                    && !self.run.is_halting() =>
+            {
                 return self.resume(None).await;
             }
             Order::Wake if self.run.status().is_active() || self.is_due() => {
@@ -116,6 +125,8 @@ impl Driver {
                 "the payload is larger than the limit of {limit} bytes for one value, so the run keeps waiting"
             )));
         }
+        // Whoever sends by correlation id knows nothing of the run, and so cannot mean to lift a halt.
+        let is_correlated = matches!(payload, Some((Addressee::Correlation(_), _)));
         let payload = payload.map(|(addressee, payload)| Event::Payload(addressee, payload));
         let (status, is_due) = (self.run.status(), self.is_due());
         // A payload that is refused changes nothing, unless the wait was over before it came.
@@ -125,7 +136,10 @@ impl Driver {
         {
             self.run.check(payload)?;
         }
-        if !self.is_moving || !status.is_active() {
+        let is_halting = self.run.is_halting();
+        if is_halting && is_correlated {
+            self.apply_with_powers(Event::Tick).await?;
+        } else if is_halting || !self.is_moving || !status.is_active() {
             self.apply_with_powers(Event::Resume {
                 max_iterations: self.context.driving.halting.max_iterations,
             })
@@ -139,6 +153,6 @@ impl Driver {
         }
         Ok(payload
             .and_then(|payload| self.apply(payload).err())
-            .map_or(Answer::Done, |Refusal(why)| Answer::Late(why)))
+            .map_or(Answer::Done, |why| Answer::Late(why.to_string())))
     }
 }

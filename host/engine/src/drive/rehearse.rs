@@ -38,7 +38,7 @@ impl Driver {
         // Callers wait for this write, and a loop that only sleeps would never come to another.
         self.write(None).await?;
         self.apply(event)
-            .unwrap_or_else(|refusal| rehearsal.refused(refusal.0));
+            .unwrap_or_else(|refusal| rehearsal.refused(refusal.to_string()));
         tokio::task::yield_now().await;
         Ok(true)
     }

@@ -1,10 +1,10 @@
 //! The commands that a driver is carrying out.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use backstitch_core::run::{Command, Redactor, Reply, Ticket};
+use backstitch_core::run::{Command, Invocation, Redactor, Reply, Ticket};
 use foldhash::fast::FixedState;
 use futures::FutureExt;
 use futures::future::{AbortHandle, BoxFuture, abortable};
@@ -12,9 +12,17 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tracing::Instrument;
 
 use super::Context;
+use crate::call::Admission;
 use crate::{Engine, Error, call};
 
-pub type Answered = Result<(Ticket, Reply), Error>;
+pub type Answered = Result<(Ticket, Done), Error>;
+
+/// What a job gives.
+pub enum Done {
+    Reply(Reply),
+    /// A queued call may begin.
+    Admitted(Arc<Invocation>, Admission),
+}
 
 #[derive(Default)]
 pub struct Work {
@@ -50,6 +58,7 @@ impl Work {
         context: &Arc<Context>,
         ticket: Ticket,
         command: Command,
+        admission: Admission,
         redactor: Redactor,
     ) {
         let is_evaluation = matches!(command, Command::Evaluate(..));
@@ -59,7 +68,7 @@ impl Work {
             tokio::select! {
                 biased;
                 error = context.lost(), if !is_evaluation => Err(error),
-                reply = call::carry_out(&context, &command, &redactor) => Ok((ticket, reply?)),
+                reply = call::carry_out(&context, &command, admission, &redactor) => Ok((ticket, Done::Reply(reply?))),
             }
         });
         if !span.is_disabled() {
@@ -73,11 +82,23 @@ impl Work {
         });
     }
 
-    pub fn abandon(&mut self, ticket: Ticket) {
-        self.unstarted.retain(|job| job.ticket != ticket);
-        if let Some((task, _)) = self.in_flight.remove(&ticket) {
-            task.abort();
-        }
+    /// Waits for the call's turn.
+    pub fn queue(&mut self, context: &Arc<Context>, ticket: Ticket, call: Arc<Invocation>) {
+        let context = context.clone();
+        self.unstarted.push(Job {
+            ticket,
+            is_evaluation: false,
+            reply: Box::pin(async move {
+                let admission = Admission::take(&context, &call).await;
+                Ok((ticket, Done::Admitted(call, admission)))
+            }),
+        });
+    }
+
+    pub fn abandon(&mut self, tickets: &HashSet<Ticket>) {
+        self.unstarted.retain(|job| !tickets.contains(&job.ticket));
+        let tasks = tickets.iter().filter_map(|it| self.in_flight.remove(it));
+        tasks.for_each(|(task, _)| task.abort());
     }
 
     pub fn is_idle(&self) -> bool {

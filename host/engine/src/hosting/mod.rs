@@ -2,6 +2,7 @@
 //!
 //! This is an internal part of `backstitch-server`, and may change in any release.
 
+mod clock;
 mod compile;
 mod cpu;
 mod parking;
@@ -16,16 +17,18 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use backstitch_core::Name;
-use backstitch_store::RunRow;
+use backstitch_core::run::Time;
+use backstitch_store::{RunKey, RunRow};
 pub use compile::{Compiler, compile_for_parent};
 pub(crate) use parking::Parking;
-pub use reader::{News, Reader};
+pub use reader::{Heard, News, Reader};
 pub(crate) use slots::Slot;
 pub(crate) use tenant::Account;
 pub use tenant::{Hosted, Terms, call_memory, secret_values};
 
 use crate::drive::Order;
 pub use crate::drive::is_damage;
+pub use crate::history::{Revision, cures};
 pub use crate::setup::open_shared;
 use crate::{Engine, EngineBuilder, Error, Update};
 
@@ -34,6 +37,9 @@ const EVALUATORS: usize = 32;
 
 /// How many plugins are compiled at once. A tenant has one of these at most.
 const COMPILERS: usize = 2;
+
+/// How many parked runs are woken when the clock is set back.
+const MAX_HELD_UP: usize = 1_000_000;
 
 /// Hears what every tenant's runs do, and ties their spans into traces.
 pub trait Watcher: Send + Sync + 'static {
@@ -63,6 +69,7 @@ pub(crate) struct Commons {
     compiler: Compiler,
     recent: Mutex<recent::Recent>,
     setbacks: Mutex<setbacks::Setbacks>,
+    clock: Mutex<clock::ClockWatch>,
     lock_queues: parking::LockQueues,
     watcher: Arc<dyn Watcher>,
     last_account: AtomicU64,
@@ -101,6 +108,7 @@ impl Host {
             compiler,
             recent: Mutex::default(),
             setbacks: Mutex::default(),
+            clock: Mutex::default(),
             lock_queues: parking::LockQueues::default(),
             watcher,
             last_account: AtomicU64::new(0),
@@ -132,7 +140,8 @@ impl Host {
     pub async fn due(&self, limit: usize) -> Result<Vec<RunRow>, Error> {
         let (store, now) = (self.engine.store(), self.engine.now());
         crate::locked(&self.commons.recent).forget_stale();
-        let keys = store.due(now, limit).await?;
+        let mut keys = store.due(now, limit).await?;
+        keys.extend(self.held_up_by_the_clock(now, limit).await?);
         let mut rows = Vec::new();
         for row in futures::future::join_all(keys.into_iter().map(|key| store.run(key))).await {
             rows.extend(
@@ -150,6 +159,22 @@ impl Host {
             }
         }
         Ok(rows)
+    }
+
+    /// Up to `limit` of the parked runs whose timers a clock that was set back has made longer.
+    /// Waking one has it set them anew.
+    async fn held_up_by_the_clock(&self, now: Time, limit: usize) -> Result<Vec<RunKey>, Error> {
+        let clock = || crate::locked(&self.commons.clock);
+        let before = clock().time_before_jump(now);
+        if let Some(before) = before {
+            // A timer that is longer than the jump is at most doubled by it.
+            let horizon = before.saturating_add(before - now);
+            let mut keys = self.engine.store().due(horizon, MAX_HELD_UP).await?;
+            keys.reverse();
+            clock().to_wake = keys;
+        }
+        let to_wake = &mut clock().to_wake;
+        Ok(to_wake.split_off(to_wake.len().saturating_sub(limit)))
     }
 
     /// Has a run that is due, and that no engine here can take, tried again later.

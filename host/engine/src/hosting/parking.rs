@@ -47,12 +47,14 @@ struct First {
 
 impl Parking {
     /// How to leave an active run now, if it is to be left. `key` is `None` until it is stored.
+    /// `must_stay` says whether it would lose something by being parked.
     pub fn release(
         &mut self,
         engine: &Engine,
         run: &Run,
         key: Option<RunKey>,
         records: u64,
+        must_stay: impl FnOnce() -> bool,
     ) -> Option<Release> {
         let commons = &engine.account()?.commons;
         let (lock, now) = (run.wanted_lock(), engine.now());
@@ -66,7 +68,11 @@ impl Parking {
             return Some(Release { due: Some(0) });
         }
         // The parent of a run that is rolling back may be waiting for it, and would wake it at once.
-        if !is_at_rest || run.is_winding_down() || run.status() == Status::RollingBack {
+        if !is_at_rest
+            || run.is_winding_down()
+            || run.status() == Status::RollingBack
+            || must_stay()
+        {
             return None;
         }
         let Some(lock) = lock else {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Hosted;
 use crate::drive::replay_some;
-use crate::history::Teller;
+use crate::history::{Revision, Teller, Told};
 use crate::view::system_time;
 use crate::{Engine, Error, Event, Level, Status, Update};
 
@@ -94,6 +94,14 @@ impl News {
     }
 }
 
+/// What a [`Reader`] comes across.
+pub enum Heard {
+    /// What an observer heard at the time.
+    News(News),
+    /// A change to how the step with this path stands, of which no event tells.
+    Revision(Name, Revision),
+}
+
 /// A place in a run's journal.
 pub struct Reader {
     engine: Engine,
@@ -116,8 +124,14 @@ impl Hosted {
 
 impl Reader {
     /// Tells of the next megabyte or so, and says whether there was any. After an error it is of no more use.
-    pub async fn advance(&mut self, mut hear: impl FnMut(News) + Send) -> Result<bool, Error> {
-        let mut observer = |update: Update<'_>| News::of(update).into_iter().for_each(&mut hear);
+    pub async fn advance(&mut self, mut hear: impl FnMut(Heard) + Send) -> Result<bool, Error> {
+        let mut observer = |told: Told<'_>| match told {
+            Told::Update(update) => News::of(update)
+                .map(Heard::News)
+                .into_iter()
+                .for_each(&mut hear),
+            Told::Revision(step, revision) => hear(Heard::Revision(step.into(), revision)),
+        };
         let read = replay_some(&self.engine, &self.row, self.records, |record| {
             self.teller.tell(record, &mut observer)
         })

@@ -25,6 +25,10 @@ struct Setback {
 impl Setbacks {
     /// The runs to try now. One is remembered for a while, in case it fails again.
     pub fn take_due(&mut self, now: Time) -> Vec<(Name, Name)> {
+        for setback in self.0.values_mut() {
+            // The clock may have been set back.
+            setback.retry_at = setback.retry_at.min(now + setback.wait);
+        }
         self.0
             .retain(|_, setback| setback.is_pending || now < setback.retry_at + LONGEST_WAIT);
         let due = self

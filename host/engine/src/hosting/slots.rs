@@ -33,6 +33,8 @@ struct Claim {
     held: usize,
     /// Those of `held` that wrappers keep while their bodies run.
     idle: usize,
+    /// Those of `idle` that do not count towards `quota`.
+    exempt: usize,
     /// Breaks ties, so that equals take turns.
     last_granted: u64,
     waiting: VecDeque<oneshot::Sender<Slot>>,
@@ -45,6 +47,7 @@ pub struct Slot {
     slots: Arc<Slots>,
     tenant: u64,
     is_idle: bool,
+    is_exempt: bool,
 }
 
 impl Slots {
@@ -55,10 +58,16 @@ impl Slots {
         })
     }
 
+    /// A slot, if the tenant need not wait for one.
+    pub fn try_take(self: &Arc<Self>, tenant: u64, quota: usize) -> Option<Slot> {
+        let is_granted = locked(&self.state).grant_at_once(tenant, quota, self.capacity);
+        is_granted.then(|| self.slot(tenant))
+    }
+
     /// Waits for a slot. The tenant never holds more than `quota`. What is urgent goes before its other calls.
     pub async fn take(self: &Arc<Self>, tenant: u64, quota: usize, is_urgent: bool) -> Slot {
-        if locked(&self.state).grant_at_once(tenant, quota, self.capacity) {
-            return self.slot(tenant);
+        if let Some(slot) = self.try_take(tenant, quota) {
+            return slot;
         }
         let (sender, slot) = oneshot::channel();
         self.change(tenant, |claim| {
@@ -81,7 +90,7 @@ impl Slots {
         state
             .claims
             .get(&tenant)
-            .is_some_and(|claim| claim.held >= claim.quota && !claim.waiting.is_empty())
+            .is_some_and(|claim| claim.is_at_quota() && !claim.waiting.is_empty())
     }
 
     /// How many slots are held, and how many calls wait.
@@ -117,13 +126,18 @@ impl Slots {
             slots: self.clone(),
             tenant,
             is_idle: false,
+            is_exempt: false,
         }
     }
 }
 
 impl Claim {
+    fn is_at_quota(&self) -> bool {
+        self.held - self.exempt >= self.quota
+    }
+
     fn has_room(&self, most: usize) -> bool {
-        self.held < self.quota && self.held - self.idle < most
+        !self.is_at_quota() && self.held - self.idle < most
     }
 }
 
@@ -177,21 +191,29 @@ impl State {
 
 impl Slot {
     /// Says whether a wrapper may keep this while its body runs, which needs slots too.
-    pub fn try_to_idle(&mut self) -> bool {
+    pub fn try_to_idle(&mut self, is_exempt: bool) -> bool {
         let most = self.slots.capacity / 4;
         self.is_idle = self.slots.change(self.tenant, |claim| {
-            let has_room = claim.idle < most.min(claim.quota / 2);
+            let has_room =
+                claim.idle < most && (is_exempt || claim.idle - claim.exempt < claim.quota / 2);
             claim.idle += usize::from(has_room);
+            claim.exempt += usize::from(has_room && is_exempt);
             has_room
         });
+        self.is_exempt = self.is_idle && is_exempt;
         self.is_idle
     }
 
     /// The wrapper goes on.
     pub fn stop_idling(&mut self) {
-        let was_idle = std::mem::take(&mut self.is_idle);
         self.slots
-            .change(self.tenant, |claim| claim.idle -= usize::from(was_idle));
+            .change(self.tenant, |claim| self.count_as_busy(claim));
+        (self.is_idle, self.is_exempt) = (false, false);
+    }
+
+    fn count_as_busy(&self, claim: &mut Claim) {
+        claim.idle -= usize::from(self.is_idle);
+        claim.exempt -= usize::from(self.is_exempt);
     }
 }
 
@@ -199,7 +221,7 @@ impl Drop for Slot {
     fn drop(&mut self) {
         self.slots.change(self.tenant, |claim| {
             claim.held -= 1;
-            claim.idle -= usize::from(self.is_idle);
+            self.count_as_busy(claim);
         });
     }
 }

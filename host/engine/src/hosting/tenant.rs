@@ -61,6 +61,11 @@ impl Account {
         self.terms().map_or(usize::MAX, |terms| terms.max_calls)
     }
 
+    /// Gives `None` if the call would have to wait.
+    pub fn try_call_slot(&self) -> Option<Slot> {
+        self.commons.calls.try_take(self.key, self.max_calls())
+    }
+
     /// A rollback goes first, so that a tenant's backlog never holds one up.
     pub async fn call_slot(&self, is_rollback: bool) -> Slot {
         self.commons

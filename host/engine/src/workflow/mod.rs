@@ -44,6 +44,11 @@ pub(crate) struct Code {
 }
 
 impl Loaded {
+    /// Whether the plugin with this id is a component, rather than native.
+    pub fn is_sandboxed(&self, plugin: &str) -> bool {
+        self.digests.contains_key(plugin)
+    }
+
     /// Its document, and its plugins if they are in memory.
     pub fn blobs(&self) -> impl Iterator<Item = &Blob> {
         let plugins = self

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use backstitch_core::load::{Catalog, Draft, StepInfo};
+use backstitch_core::load::{Catalog, Draft, Plugin, PluginSource, StepInfo};
 use backstitch_core::{Diagnostics, Json, Name};
 use backstitch_store::{Blob, Pin};
 use indexmap::IndexMap;
@@ -11,11 +11,27 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::{Code, Loaded, Workflow};
+use crate::drive::damaged_pin;
 use crate::{Engine, Error, blocking, locked, native};
+
+/// Goes up when the loader would make another plan of the same files, or refuse them. A pin is loaded
+/// as its version was, so that a stored run is never refused by a check that came later.
+const VERSION: u32 = 2;
+
+/// The standard steps that only read, with the arguments that make them write. In pins of version 1
+/// they did not say so themselves.
+const STANDARD_READERS: [(&str, &[&str], &str); 4] = [
+    ("file", &["read", "stat", "list", "glob"], "true"),
+    ("csv", &["read"], "true"),
+    ("jsonl", &["read"], "true"),
+    ("http", &["get", "head"], r#"{"unless": ["save_to"]}"#),
+];
 
 /// All that a plan is made from. It is part of the store's format.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Document {
+    #[serde(default = "first_version")]
+    version: u32,
     pub entry: String,
     /// The text of each file, by name.
     pub files: IndexMap<String, String>,
@@ -23,15 +39,19 @@ pub(super) struct Document {
     pub plugins: IndexMap<Name, Pinned>,
 }
 
+fn first_version() -> u32 {
+    1
+}
+
 /// A plugin, with what it said of itself. It is not asked again, in case it would now say otherwise.
-#[derive(Serialize, Deserialize)]
+#[derive(PartialEq, Serialize, Deserialize)]
 pub(super) struct Pinned {
     /// `None` for a native plugin.
     digest: Option<Name>,
     steps: Vec<PinnedStep>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(PartialEq, Serialize, Deserialize)]
 struct PinnedStep {
     name: String,
     can_compensate: bool,
@@ -45,7 +65,7 @@ impl Pinned {
             name: name.clone(),
             can_compensate: step.compensate.is_some(),
             can_undo: step.undo.is_some(),
-            args_schema: None,
+            args_schema: (step.is_read_only).then(|| r#"{"x-read-only":true}"#.into()),
         });
         Self {
             digest: None,
@@ -74,10 +94,33 @@ impl Document {
             .map(|(name, text)| (name.into(), text.into()))
             .collect();
         Self {
+            version: VERSION,
             entry: draft.entry().into(),
             files,
             plugins: IndexMap::new(),
         }
+    }
+
+    /// Whether the plugin is one that ships in the binary, and so changes from release to release.
+    fn is_standard(&self, plugin: &Plugin) -> bool {
+        let pinned = self.plugins.get(&plugin.id);
+        matches!(plugin.source, PluginSource::Undeclared)
+            && pinned.is_some_and(|it| it.digest.is_some())
+    }
+
+    fn schema_of(&self, draft: &Draft, id: &Name, step: &PinnedStep) -> Option<Json> {
+        let schema = Json::parse(step.args_schema.as_deref()?).ok()?;
+        if self.version > 1 {
+            return Some(schema);
+        }
+        let plugin = draft.plugins().iter().find(|plugin| plugin.id == *id);
+        let name = plugin.filter(|it| self.is_standard(it)).map(|it| &*it.name);
+        let reader = (STANDARD_READERS.iter())
+            .find(|(plugin, steps, _)| Some(*plugin) == name && steps.contains(&&*step.name));
+        Some(match reader {
+            Some((.., when)) => schema.with([("x-read-only", Json::parse(when).ok()?)]),
+            None => schema,
+        })
     }
 
     /// `faults` says why each plugin that is missing from the document could not be loaded.
@@ -90,10 +133,7 @@ impl Document {
             let steps = plugin.steps.iter().map(|step| StepInfo {
                 can_compensate: step.can_compensate,
                 can_undo: step.can_undo,
-                args_schema: step
-                    .args_schema
-                    .as_deref()
-                    .and_then(|schema| Json::parse(schema).ok()),
+                args_schema: self.schema_of(draft, id, step),
                 ..StepInfo::new(&step.name)
             });
             catalog.insert(id.clone(), Ok(steps.collect()));
@@ -113,6 +153,24 @@ impl Document {
                 .filter_map(|(id, plugin)| Some((id.clone(), plugin.digest.clone()?)))
                 .collect(),
             code: Default::default(),
+        })
+    }
+}
+
+impl Loaded {
+    /// Whether both were loaded from the same files and plugins, even if by different releases.
+    pub fn has_same_source(&self, other: &Self) -> bool {
+        if self.document.digest == other.document.digest {
+            return true;
+        }
+        let read = |it: &Self| serde_json::from_slice::<Document>(&it.document.bytes).ok();
+        read(self).zip(read(other)).is_some_and(|(ours, theirs)| {
+            let is_same = |plugin: &Plugin| {
+                (ours.is_standard(plugin) && theirs.is_standard(plugin))
+                    || ours.plugins.get(&plugin.id) == theirs.plugins.get(&plugin.id)
+            };
+            (&ours.entry, &ours.files) == (&theirs.entry, &theirs.files)
+                && self.declared.iter().all(is_same)
         })
     }
 }
@@ -179,9 +237,7 @@ impl Engine {
         };
         let loaded = blocking(move || {
             let unusable = |why: &dyn std::fmt::Display| {
-                Error::Unavailable(format!(
-                    "the workflow that the run is pinned to cannot be read: {why}"
-                ))
+                damaged_pin(&format!("its workflow cannot be read: {why}"))
             };
             let document: Document =
                 serde_json::from_slice(&stored.bytes).map_err(|error| unusable(&error))?;
@@ -235,9 +291,17 @@ impl Engine {
         let (bytes, expected) = (self.store().blob(digest).await?, digest.clone());
         let checked = blocking(move || bytes.filter(|bytes| digest_of(bytes) == expected)).await?;
         checked.map(Arc::from).ok_or_else(|| {
-            Error::Unavailable(format!(
+            damaged_pin(&format!(
                 "{digest} is missing from the store, or damaged; restore the store from a backup"
             ))
         })
+    }
+
+    /// Fails if the store no longer has one of the workflow's plugins whole.
+    pub(crate) async fn check_plugins(&self, workflow: &Workflow) -> Result<(), Error> {
+        for digest in workflow.0.digests.values() {
+            self.checked_blob(digest).await?;
+        }
+        Ok(())
     }
 }

@@ -91,6 +91,7 @@ store! {
     records(run: RunKey, from: u64) -> Vec<Record>;
     effects(run: RunKey, fetch: &Fetch) -> (Vec<Effect>, bool);
     listen(claim: Claim, id: &str) -> bool;
+    unlisten_all(claim: Claim) -> ();
     listener(tenant: &str, id: &str) -> Option<RunKey>;
     take_lock(claim: Claim, key: &str) -> bool;
     lend_locks(claim: Claim, child: RunKey) -> ();

@@ -9,7 +9,7 @@ use axum::http::HeaderMap;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use backstitch::Status;
-use backstitch::hosting::{News, Reader};
+use backstitch::hosting::{Heard, News, Reader};
 use backstitch_store::RunRow;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -105,11 +105,13 @@ impl Feed {
             }
             let (moved, mut batch) = (node.news.moved(&tenant.name, &self.row.id), Vec::new());
             if tenant
-                .advance(&mut self.reader, |news| batch.push(news))
+                .advance(&mut self.reader, |heard| batch.push(heard))
                 .await?
             {
-                for news in batch {
-                    self.send(news).await;
+                for heard in batch {
+                    if let Heard::News(news) = heard {
+                        self.send(news).await;
+                    }
                 }
                 continue;
             }

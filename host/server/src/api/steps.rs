@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use axum::extract::{Path, Query};
 use axum::{Extension, Json};
-use backstitch::hosting::News;
+use backstitch::hosting::{Heard, News};
 use backstitch::{Event, EventKind};
 use backstitch_core::plan::{Kind, Step};
 use backstitch_core::run::find_step;
@@ -165,14 +165,14 @@ pub async fn one(
     let (mut history, mut reader, mut seq) =
         (StepHistory::default(), tenant.engine.read(&row).await?, 0);
     loop {
-        let hear = |news| match news {
-            News::Step(event) => {
+        let hear = |heard| match heard {
+            Heard::News(News::Step(event)) => {
                 seq = event.seq();
                 if event.step() == path {
                     keep_last(&mut history.events, event, EVENTS_SHOWN);
                 }
             }
-            News::Log { ref step, .. } if **step == path => {
+            Heard::News(news) if matches!(&news, News::Log { step, .. } if **step == path) => {
                 keep_last(&mut history.logs, news, LOGS_SHOWN)
             }
             _ => {}

@@ -15,6 +15,8 @@ const MIGRATIONS: &[&str] = &[
     ),
     include_str!("002_batches.sql"),
     include_str!("003_starts.sql"),
+    // No table changes, but an older release would misread the new records and headers.
+    "",
 ];
 
 /// All or nothing, and one process at a time. A store that is up to date is only read.

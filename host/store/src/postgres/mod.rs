@@ -150,6 +150,14 @@ impl Store for Postgres {
         .await
     }
 
+    async fn unlisten_all(&self, claim: Claim) -> Result<()> {
+        let sql = "WITH freed AS (DELETE FROM listeners WHERE run = $1) SELECT fence($1, $2)";
+        self.database
+            .change(sql, &[&claim.run, &claim.epoch])
+            .await
+            .map(drop)
+    }
+
     async fn listener(&self, tenant: &str, correlation_id: &str) -> Result<Option<RunKey>> {
         let sql = "SELECT run FROM listeners WHERE tenant = $1 AND correlation_id = sha256($2)";
         self.database

@@ -266,6 +266,10 @@ impl Store for Sqlite {
         self.write(move |db| writes::listen(db, claim, &id)).await
     }
 
+    async fn unlisten_all(&self, claim: Claim) -> Result<()> {
+        self.write(move |db| writes::unlisten_all(db, claim)).await
+    }
+
     async fn listener(&self, tenant: &str, correlation_id: &str) -> Result<Option<RunKey>> {
         let key = (tenant.to_owned(), correlation_id.to_owned());
         self.read(move |db| {

@@ -20,6 +20,8 @@ const MIGRATIONS: &[&str] = &[
     ),
     include_str!("002_usage.sql"),
     include_str!("003_uncounted.sql"),
+    // No table changes, but an older release would misread the new records and headers.
+    "",
 ];
 
 /// `Stch`, which tells a store from any other database.

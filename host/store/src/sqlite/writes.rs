@@ -222,6 +222,12 @@ pub fn listen(db: &Connection, claim: Claim, id: &str) -> Result<bool> {
     )? == Some(claim.run))
 }
 
+pub fn unlisten_all(db: &Connection, claim: Claim) -> Result<()> {
+    fence(db, claim)?;
+    db.change("DELETE FROM listeners WHERE run = ?", [claim.run])
+        .map(drop)
+}
+
 pub fn take_lock(db: &Connection, claim: Claim, key: &str) -> Result<bool> {
     db.change(
         "INSERT INTO locks (tenant, key, run) SELECT ?1, ?2, ?3 WHERE NOT EXISTS (SELECT 1 FROM locks WHERE tenant = ?1 AND key = ?2)",

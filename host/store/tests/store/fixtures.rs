@@ -44,16 +44,8 @@ pub fn new_run(id: &str) -> NewRun {
 
 /// A write with no records that gives the run this status.
 pub fn reporting(status: Status) -> Append {
-    let report = Report {
-        status,
-        result: Json::Null,
-        errors: vec![],
-        outstanding: vec![],
-        waiting: vec![],
-        reason: None,
-    };
     Append {
-        report: Some(report),
+        report: Some(Report::new(status)),
         time: 100,
         ..Append::default()
     }

@@ -140,6 +140,7 @@ pub async fn pitfall_15_a_stale_owner_cannot_write(backend: &impl Backend) {
         Err(Error::Fenced)
     );
     assert_eq!(old.listen(stale, "id").await, Err(Error::Fenced));
+    assert_eq!(old.unlisten_all(stale).await, Err(Error::Fenced));
     assert_eq!(old.take_lock(stale, "key").await, Err(Error::Fenced));
     assert_eq!(old.lend_locks(stale, stale.run).await, Err(Error::Fenced));
     assert_eq!(
@@ -237,6 +238,9 @@ pub async fn correlation_ids_belong_to_one_run_of_a_tenant(backend: &impl Backen
         )
         .await
         .unwrap();
+    assert_eq!(store.listener("acme", "order-17").await, Ok(None));
+    assert_eq!(store.listen(b, "order-17").await, Ok(true));
+    store.unlisten_all(b).await.unwrap();
     assert_eq!(store.listener("acme", "order-17").await, Ok(None));
     assert_eq!(
         store.listener("other", "order-17").await,

@@ -1,114 +1,12 @@
-//! Commands that a task waits on, and the one way that plugins are called.
+//! The one way that plugins are called.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::requests::{Awaits, Closed, CutOffBy, OpenCall};
 use super::slots::Lane;
-use super::tasks::TaskId;
-use super::{Detail, Limiter, Numbered, Site, State, Stopped, World, ZoneId};
-use crate::run::{Command, Invocation, Outcome, Phase, Refusal, Reply, Ticket};
-use crate::{Failure, code};
-
-/// The commands that the driver has yet to answer.
-#[derive(Default)]
-pub struct Requests {
-    open: BTreeMap<Ticket, Request>,
-    /// `None` for a command that was lost.
-    replies: Numbered<TaskId, Option<Reply>>,
-    issued: Ticket,
-    calls: usize,
-}
-
-struct Request {
-    task: TaskId,
-    awaits: Awaits,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Awaits {
-    Call(Patience),
-    Values(usize),
-    Effects,
-    Listening,
-}
-
-/// What may cut a call off, beside a crash.
-#[derive(Clone, Copy, PartialEq)]
-enum Patience {
-    HaltOrCancel,
-    Cancel,
-    Nothing,
-}
-
-impl Requests {
-    pub fn is_empty(&self) -> bool {
-        self.open.is_empty()
-    }
-
-    pub fn are_all_calls(&self) -> bool {
-        self.calls == self.open.len()
-    }
-
-    pub fn check(&self, ticket: Ticket, reply: &Reply) -> Result<(), Refusal> {
-        let fits = self
-            .open
-            .get(&ticket)
-            .is_some_and(|request| match (request.awaits, reply) {
-                (Awaits::Values(count), Reply::Evaluated(Ok(values))) => values.len() == count,
-                (Awaits::Values(_), Reply::Evaluated(Err(_)))
-                | (Awaits::Call(_), Reply::Returned(..))
-                | (Awaits::Effects, Reply::Fetched(..))
-                | (Awaits::Listening, Reply::Listening(_)) => true,
-                _ => false,
-            });
-        if fits {
-            Ok(())
-        } else {
-            Err(Refusal(format!(
-                "the run is not waiting for such a reply to command {ticket}"
-            )))
-        }
-    }
-}
-
-impl State {
-    fn close_request(&mut self, ticket: Ticket, reply: Option<Reply>) {
-        let Some(request) = self.requests.open.remove(&ticket) else {
-            return;
-        };
-        self.requests.calls -= usize::from(matches!(request.awaits, Awaits::Call(_)));
-        self.requests.replies.insert(request.task, reply);
-        self.tasks.wake(request.task);
-    }
-
-    pub(super) fn deliver_reply(&mut self, ticket: Ticket, reply: Reply) {
-        self.close_request(ticket, Some(reply));
-    }
-
-    pub(super) fn lose_requests(&mut self) {
-        while let Some(&ticket) = self.requests.open.keys().next() {
-            self.close_request(ticket, None);
-        }
-    }
-
-    pub(super) fn cut_off_calls(&mut self) {
-        let is_cut = |request: &Request| match request.awaits {
-            Awaits::Call(Patience::HaltOrCancel) => self.is_paused(),
-            Awaits::Call(Patience::Cancel) => self.control.cancelled.is_some(),
-            _ => false,
-        };
-        let cut: Vec<_> = self
-            .requests
-            .open
-            .iter()
-            .filter(|(_, request)| is_cut(request))
-            .map(|(ticket, _)| *ticket)
-            .collect();
-        cut.iter()
-            .for_each(|ticket| self.close_request(*ticket, None));
-        self.output.abandoned.extend(cut);
-    }
-}
+use super::{Detail, Limiter, Site, State, Stopped, World, ZoneId};
+use crate::run::{Command, Invocation, Outcome, Phase, Reply};
+use crate::{Failure, Json, code};
 
 /// Why a plugin is being called.
 #[derive(Clone, Copy)]
@@ -118,7 +16,6 @@ pub enum Role<'a> {
         zone: ZoneId,
         /// Those of the composed workflows around the step, innermost first.
         limiters: &'a [Arc<Limiter>],
-        once: bool,
     },
     /// To take something back. The call is not made if a person settles the step first.
     Backward(Phase),
@@ -126,43 +23,19 @@ pub enum Role<'a> {
     Hook,
 }
 
+/// How a call ended.
+pub struct Answer {
+    pub outcome: Outcome,
+    /// Its result with marks in place of secrets, if it held any.
+    pub marked: Option<Json>,
+    /// The moment when it started.
+    pub started: u64,
+    /// Whether it repeats a call that was cut off, and may have had its effect.
+    pub follows_lost_call: bool,
+}
+
 impl World {
-    /// Issues a command and waits. `None` means that it was lost.
-    fn issue(&self, command: Command, awaits: Awaits) -> impl Future<Output = Option<Reply>> {
-        self.with(|state| {
-            let requests = &mut state.requests;
-            requests.issued += 1;
-            requests.calls += usize::from(matches!(awaits, Awaits::Call(_)));
-            requests.open.insert(
-                requests.issued,
-                Request {
-                    task: state.tasks.current,
-                    awaits,
-                },
-            );
-            state.output.commands.push((requests.issued, command));
-        });
-        self.until(|state| state.requests.replies.remove(&state.tasks.current))
-    }
-
-    /// Issues a command that is not a call, as often as it takes to get its reply.
-    pub async fn ask(&self, command: Command) -> Reply {
-        use crate::run::Evaluation::Expressions;
-        let awaits = match &command {
-            Command::Evaluate(Expressions(sources), _) => Awaits::Values(sources.len()),
-            Command::Evaluate(..) => Awaits::Values(1),
-            Command::Fetch(_) => Awaits::Effects,
-            Command::Listen(_) => Awaits::Listening,
-            Command::Call(_) => Awaits::Call(Patience::Nothing),
-        };
-        loop {
-            if let Some(reply) = self.issue(command.clone(), awaits).await {
-                return reply;
-            }
-        }
-    }
-
-    /// Calls a plugin once it has a slot. Gives the outcome and the moment when the call started.
+    /// Calls a plugin once it has a slot.
     ///
     /// This emits the start event, and leaves the end to the caller, who knows what the outcome means.
     pub async fn call(
@@ -170,114 +43,177 @@ impl World {
         site: &Site,
         role: Role<'_>,
         invocation: Arc<Invocation>,
-    ) -> Result<(Outcome, u64), Stopped> {
-        let Role::Forward { zone, limiters, .. } = role else {
-            return self.call_until_answered(site, role, invocation).await;
+    ) -> Result<Answer, Stopped> {
+        let (zone, limiters) = match role {
+            Role::Forward { zone, limiters } => (zone, limiters),
+            _ => (super::ROOT, &[][..]),
         };
         let mut held = 0;
         while held < limiters.len() && limiters[held].acquire(self, zone).await.is_ok() {
             held += 1;
         }
-        let outcome = if held == limiters.len() {
-            self.call_until_answered(site, role, invocation).await
+        let mut call = Call {
+            world: self,
+            site,
+            role,
+            has_open_event: invocation.continues_wrapper(),
+            invocation,
+            lost: None,
+        };
+        let answer = if held == limiters.len() {
+            call.until_answered().await
         } else {
             Err(Stopped)
         };
         self.with(|state| {
+            call.finish(state);
             limiters[..held]
                 .iter()
                 .for_each(|limiter| limiter.release(state))
         });
-        outcome
+        answer
     }
+}
 
-    async fn call_until_answered(
-        &self,
-        site: &Site,
-        role: Role<'_>,
-        mut invocation: Arc<Invocation>,
-    ) -> Result<(Outcome, u64), Stopped> {
-        let (phase, patience) = match role {
-            Role::Forward { once: true, .. } => (Some(Phase::Run), Patience::Nothing),
-            Role::Forward { .. } => (Some(Phase::Run), Patience::HaltOrCancel),
-            Role::Backward(phase) => (Some(phase), Patience::HaltOrCancel),
-            Role::Hook => (None, Patience::Cancel),
-        };
-        let mut is_repeat = false;
-        loop {
-            self.take_slot_as(site, role, is_repeat).await?;
-            let started = self.with(|state| {
-                let invocation = Arc::make_mut(&mut invocation);
-                invocation.is_backward = matches!(role, Role::Backward(_));
-                invocation.context = site
-                    .context
-                    .clone()
-                    .unwrap_or_else(|| state.context.clone());
-                if let Some(phase) = phase.filter(|_| is_repeat || !invocation.continues_wrapper())
-                {
-                    state.emit(
-                        site,
-                        phase.start(),
-                        invocation.attempt,
-                        Detail::Args(&invocation.arguments.args),
-                    );
-                }
-                state.moment()
-            });
-            let reply = self
-                .issue(Command::Call(invocation.clone()), Awaits::Call(patience))
-                .await;
-            self.with(|state| state.slots.release());
-            if let Some(Reply::Returned(outcome, _)) = reply {
-                return Ok((outcome, started));
-            }
+/// One attempt, which is more than one command if a call is lost or withdrawn.
+struct Call<'a> {
+    world: &'a World,
+    site: &'a Site,
+    role: Role<'a>,
+    invocation: Arc<Invocation>,
+    /// Whether a start event has yet to get its end. A wrapper's stays open between its calls.
+    has_open_event: bool,
+    /// Once a call is lost, its number among the run's unfinished steps.
+    lost: Option<u64>,
+}
 
-            let failure =
-                Failure::new(code::INTERRUPTED, "the call was cut off before it answered");
-            if patience == Patience::Nothing {
-                return Ok((Outcome::Unknown(failure), started));
-            }
-            if let Some(phase) = phase {
-                self.emit(
-                    site,
-                    phase.error(),
-                    invocation.attempt,
-                    Detail::Error(&failure),
-                );
-            }
-            self.until_told(|state| !state.is_paused()).await;
-            is_repeat = true;
+impl Call<'_> {
+    fn phase(&self) -> Option<Phase> {
+        match self.role {
+            Role::Forward { .. } => Some(Phase::Run),
+            Role::Backward(phase) => Some(phase),
+            Role::Hook => None,
         }
     }
 
-    async fn take_slot_as(
-        &self,
-        site: &Site,
-        role: Role<'_>,
-        is_repeat: bool,
-    ) -> Result<(), Stopped> {
-        match role {
-            Role::Hook => self.take_slot(Lane::Hook, false, None).await,
-            Role::Forward { zone, .. } => match self
-                .take_slot(Lane::Forward, site.exclusive, Some(zone))
-                .await
-            {
-                // The lost call may have had its effect, and only its answer lets that be undone.
-                Err(Stopped) if is_repeat => {
-                    self.take_slot(Lane::Backward, site.exclusive, None).await
+    async fn until_answered(&mut self) -> Result<Answer, Stopped> {
+        let world = self.world;
+        let (cut_off_by, zone) = match self.role {
+            Role::Forward { zone, .. } if self.invocation.once => (CutOffBy::Nothing, Some(zone)),
+            Role::Forward { zone, .. } => (CutOffBy::HaltOrCancel, Some(zone)),
+            Role::Backward(_) => (CutOffBy::HaltOrCancel, None),
+            Role::Hook => (CutOffBy::Cancel, None),
+        };
+        loop {
+            let open = OpenCall {
+                lane: self.take_slot().await?,
+                checksum: self.invocation.checksum(),
+                cut_off_by,
+                zone: zone.filter(|_| self.lost.is_none()),
+            };
+            let started = world.with(|state| self.start(state));
+            let command = Command::Call(self.invocation.clone());
+            let closed = world.request(command, Awaits::Call(open)).await;
+            world.with(|state| state.slots.release());
+            let follows_lost_call = self.lost.is_some();
+            let answer = |outcome, marked, started| Answer {
+                outcome,
+                marked,
+                started,
+                follows_lost_call,
+            };
+            match closed {
+                Closed::Replied(Reply::Returned(returned), admitted) => {
+                    let started = admitted.unwrap_or(started);
+                    return Ok(answer(returned.outcome, returned.marked, started));
                 }
-                taken => taken,
-            },
-            Role::Backward(_) => {
-                self.take_slot(Lane::Backward, site.exclusive, None).await?;
-                self.with(|state| {
-                    if state.skipped.remove(&site.path) {
-                        state.slots.release();
-                        return Err(Stopped);
+                Closed::Replied(..) => unreachable!("a reply of another kind is refused"),
+                Closed::Lost => {
+                    let message = "the call was cut off before it answered";
+                    let failure = Failure::new(code::INTERRUPTED, message);
+                    if cut_off_by == CutOffBy::Nothing {
+                        return Ok(answer(Outcome::Unknown(failure), None, started));
                     }
-                    Ok(())
-                })
+                    self.end_event(&failure);
+                    let path = &self.site.path;
+                    self.lost
+                        .get_or_insert_with(|| world.with(|state| state.add_unfinished(path)));
+                }
+                Closed::Withdrawn if self.invocation.continues_wrapper() => {}
+                Closed::Withdrawn => {
+                    let message = "the call was still waiting its turn, and never began";
+                    self.end_event(&Failure::new(code::INTERRUPTED, message));
+                }
             }
+            // A call that its zone can stop must not miss that, and waits out a halt in its lane.
+            if self.lost.is_some() || zone.is_none() {
+                world.until_told(|state| !state.is_paused()).await;
+            }
+        }
+    }
+
+    /// Gives the lane that the slot came from.
+    async fn take_slot(&self) -> Result<Lane, Stopped> {
+        let (world, site) = (self.world, self.site);
+        match self.role {
+            Role::Hook => {
+                world.take_slot(Lane::Hook, false, None).await?;
+                return Ok(Lane::Hook);
+            }
+            Role::Forward { zone, .. } => {
+                let taken = world.take_slot(Lane::Forward, site.exclusive, Some(zone));
+                // A lost call may have had its effect, and only its answer lets that be undone.
+                match taken.await {
+                    Err(Stopped) if self.lost.is_some() => {}
+                    taken => return taken.map(|()| Lane::Forward),
+                }
+            }
+            Role::Backward(_) => {}
+        }
+        world
+            .take_slot(Lane::Backward, site.exclusive, None)
+            .await?;
+        world.with(|state| {
+            if state.take_skip(&site.path) {
+                state.slots.release();
+                return Err(Stopped);
+            }
+            Ok(Lane::Backward)
+        })
+    }
+
+    /// Fills in the invocation, and gives the moment.
+    fn start(&mut self, state: &mut State) -> u64 {
+        let invocation = Arc::make_mut(&mut self.invocation);
+        invocation.is_backward = matches!(self.role, Role::Backward(_));
+        invocation.context = (self.site.context.clone()).unwrap_or_else(|| state.context.clone());
+        self.start_event(state);
+        state.moment()
+    }
+
+    fn start_event(&mut self, state: &mut State) {
+        if let (Some(phase), false) = (self.phase(), self.has_open_event) {
+            let args = Detail::Args(&self.invocation.arguments.args);
+            state.emit(self.site, phase.start(), self.invocation.attempt, args);
+        }
+        self.has_open_event = true;
+    }
+
+    fn end_event(&mut self, failure: &Failure) {
+        if let Some(phase) = self.phase() {
+            let (attempt, error) = (self.invocation.attempt, Detail::Error(failure));
+            self.world.emit(self.site, phase.error(), attempt, error);
+        }
+        self.has_open_event = false;
+    }
+
+    fn finish(&mut self, state: &mut State) {
+        if let Some(number) = self.lost {
+            state.remove_unfinished(number);
+        }
+        // The caller ends a wrapper's event, also when a person settled the step after a lost call.
+        if self.invocation.continues_wrapper() && state.rules.names_all_that_is_left() {
+            self.start_event(state);
         }
     }
 }

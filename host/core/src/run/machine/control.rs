@@ -3,10 +3,17 @@
 use super::zones::ROOT;
 use super::{Cause, State};
 use crate::Name;
-use crate::run::{Change, Event, Record, Refusal, Status, Why};
+use crate::run::{Event, Record, Refusal, Rejection, Rules, Status};
 
 impl State {
-    pub fn check(&self, event: &Event) -> Result<(), Refusal> {
+    pub fn check(&self, event: &Event) -> Result<(), Rejection> {
+        match event {
+            Event::Reply(ticket, reply) => self.requests.check_reply(*ticket, reply),
+            other => Ok(self.check_request(other)?),
+        }
+    }
+
+    fn check_request(&self, event: &Event) -> Result<(), Refusal> {
         use Status::*;
         let status = self.status();
         let refuse = |cure: &str| {
@@ -16,7 +23,11 @@ impl State {
             )))
         };
         match event {
-            Event::Reply(ticket, reply) => self.requests.check(*ticket, reply),
+            Event::Queued(ticket) => self.requests.check_call(*ticket, false),
+            Event::Admitted(ticket) => self.requests.check_call(*ticket, true),
+            Event::Rules(rules) if *rules <= self.rules || *rules > Rules::LATEST => {
+                refuse("its rules can only be raised, and only to those that this version knows")
+            }
             Event::Resume { .. } if status == Stuck => {
                 refuse("`undo` tries what is outstanding again")
             }
@@ -47,35 +58,15 @@ impl State {
         }
     }
 
-    /// A mistyped path must not pass, or the step that a person settled would be undone as well.
-    fn check_skip(&self, skip: &[Name]) -> Result<(), Refusal> {
-        const PATHS_SHOWN: usize = 10;
-        let Some(unknown) = skip
-            .iter()
-            .find(|path| !self.unsettled().any(|item| item.step == **path))
-        else {
-            return Ok(());
-        };
-        let paths: Vec<_> = self
-            .unsettled()
-            .take(PATHS_SHOWN)
-            .map(|item| format!("`{}`", item.step))
-            .collect();
-        Err(Refusal(match paths.is_empty() {
-            true => format!("`{unknown}` cannot be skipped, because no step is outstanding"),
-            false => format!(
-                "`{unknown}` is not outstanding; these are: {}",
-                paths.join(", ")
-            ),
-        }))
-    }
-
     /// Takes in a record. Says whether tasks may now be polled.
-    pub fn accept(&mut self, Record(time, event): Record) -> Result<bool, Refusal> {
+    pub fn accept(&mut self, Record(time, event): Record) -> Result<bool, Rejection> {
         self.check(&event)?;
-        // A clock that steps back must not reorder events.
-        self.now = self.now.max(time);
+        self.set_clock(time);
         match event {
+            Event::Rules(rules) => {
+                self.rules = rules;
+                return Ok(false);
+            }
             Event::Crashed => {
                 self.control.suspended = false;
                 self.lose_requests();
@@ -87,7 +78,9 @@ impl State {
                 self.fire_timers();
                 self.awaken();
             }
-            Event::Reply(ticket, reply) => self.deliver_reply(ticket, reply),
+            Event::Reply(ticket, reply) => self.close_request(ticket, Some(reply)),
+            Event::Queued(ticket) => self.queue_call(ticket),
+            Event::Admitted(ticket) => self.admit_call(ticket),
             Event::Tick => {
                 if self.fire_timers() {
                     self.stir();
@@ -105,7 +98,10 @@ impl State {
                 self.stir();
             }
             Event::Halt => self.halt(),
-            Event::Suspend => self.control.suspended = true,
+            Event::Suspend => {
+                self.control.suspended = true;
+                self.withdraw_calls();
+            }
             Event::CutOff => self.cut_off_calls(),
             Event::Cancel { reason } => self.cancel(reason),
             Event::Undo { skip } => self.undo(&skip),
@@ -116,6 +112,7 @@ impl State {
     /// A failure beats a halt, so a rollback does not hear of one.
     pub fn halt(&mut self) {
         self.control.halting = !self.is_rolling_back();
+        self.withdraw_calls();
     }
 
     /// Carries on after waiting for an interrupt, but not after a halt that somebody asked for.
@@ -145,27 +142,14 @@ impl State {
         self.control.cancel_reason = reason;
         self.control.resting = None;
         self.stop_run(Cause::Request);
+        self.withdraw_calls();
     }
 
     fn undo(&mut self, skip: &[Name]) {
         let was_moving_back = self.control.resting.is_none()
             && self.control.cancelled.is_none()
             && self.is_rolling_back();
-        self.skipped.extend(
-            self.settling
-                .values()
-                .filter(|path| skip.contains(path))
-                .cloned(),
-        );
-        // What leaves this list and stays in the undo log is tried again.
-        self.outstanding.retain(|position, item| {
-            let settled = skip.contains(&item.step);
-            if settled {
-                self.output.changes.push(Change::Settle(*position));
-                self.waived.insert(*position);
-            }
-            !settled && (item.why == Why::InDoubt || was_moving_back)
-        });
+        self.settle_by_hand(skip, !was_moving_back);
         self.control.undo_requested |= !was_moving_back;
         self.control.cancelled = None;
         self.control.resting = None;
@@ -193,13 +177,30 @@ impl State {
             return false;
         }
         if let Some(status) = self.control.cancelled {
-            self.rest(status);
+            return self.rest_after_cancel(status);
         } else if !std::mem::replace(&mut self.control.dormant, true) {
             self.call_for_halt_hooks();
             return true;
         } else {
             self.rest(Status::Halted);
         }
+        false
+    }
+
+    /// Says whether a task was woken.
+    fn rest_after_cancel(&mut self, status: Status) -> bool {
+        if status == Status::Stuck && self.rules.names_all_that_is_left() {
+            if self.request_listing() {
+                return false;
+            }
+            // A rollback that has left nothing is as good as finished, and is not called stuck.
+            if matches!(self.unsettled(), (named, 0) if named.is_empty()) {
+                self.control.cancelled = None;
+                self.tell_watchers();
+                return true;
+            }
+        }
+        self.rest(status);
         false
     }
 }

@@ -3,6 +3,8 @@
 mod call;
 mod control;
 mod interrupts;
+mod leftovers;
+mod requests;
 mod site;
 mod slots;
 mod state;
@@ -10,7 +12,7 @@ mod tasks;
 mod timers;
 mod zones;
 
-pub(super) use call::Role;
+pub(super) use call::{Answer, Role};
 pub(super) use site::{Detail, Key, Site};
 pub(super) use slots::Limiter;
 pub(super) use state::{Cause, State};

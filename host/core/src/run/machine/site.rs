@@ -60,6 +60,7 @@ impl Site {
             step: self.path.clone(),
             phase,
             failure,
+            cured: false,
         }
     }
 

@@ -1,18 +1,19 @@
 //! The state that a run's tasks share.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::World;
-use super::call::Requests;
 use super::interrupts::Interrupts;
+use super::leftovers::Leftovers;
+use super::requests::Requests;
 use super::slots::Slots;
 use super::tasks::{TaskId, Tasks};
 use super::timers::Timers;
 use super::zones::{ROOT, Stopped, ZoneId, Zones};
 use crate::plan::Plan;
 use crate::run::middleware::Chores;
-use crate::run::{Output, Outstanding, Redactor, Report, Setup, Status, Time, Why};
+use crate::run::{Output, Redactor, Report, Rules, Setup, Status, Time};
 use crate::{Json, Name};
 
 /// Plugin calls in progress when neither the workflow nor the caller says.
@@ -22,6 +23,7 @@ pub struct State {
     pub plan: Arc<Plan>,
     pub max_value: u64,
     pub fail_at: Vec<Name>,
+    pub rules: Rules,
 
     pub tasks: Tasks,
     pub requests: Requests,
@@ -29,6 +31,7 @@ pub struct State {
     pub timers: Timers,
     pub zones: Zones,
     pub interrupts: Interrupts,
+    pub leftovers: Leftovers,
     pub chores: Chores,
     pub control: Control,
     pub redactor: Redactor,
@@ -39,14 +42,6 @@ pub struct State {
     /// The top-level workflow's context.
     pub context: Json,
     pub result: Json,
-    /// What keeps the run stuck, by position in the undo log.
-    pub outstanding: BTreeMap<u64, Outstanding>,
-    /// The paths of the steps being compensated or undone, by position.
-    pub settling: BTreeMap<u64, Name>,
-    /// Steps that were being settled when a person took that over.
-    pub skipped: HashSet<Name>,
-    /// The positions that a person has settled, which a rollback may have read already.
-    pub waived: HashSet<u64>,
     pub events_emitted: u64,
     pub emitted_steps: usize,
     moments: u64,
@@ -99,12 +94,14 @@ impl State {
         Self {
             max_value: setup.max_value,
             fail_at: setup.fail_at.clone(),
+            rules: setup.rules,
             tasks: Tasks::default(),
             requests: Requests::default(),
             slots: Slots::new(concurrency),
             timers: Timers::default(),
             zones: Zones::default(),
             interrupts: Interrupts::default(),
+            leftovers: Leftovers::default(),
             chores: Chores::default(),
             control: Control::default(),
             redactor,
@@ -112,10 +109,6 @@ impl State {
             now: 0,
             context: plan.context.under(&setup.context),
             result: Json::Null,
-            outstanding: BTreeMap::new(),
-            settling: BTreeMap::new(),
-            skipped: HashSet::new(),
-            waived: HashSet::new(),
             events_emitted: 0,
             emitted_steps: 0,
             moments: 0,
@@ -177,39 +170,14 @@ impl State {
         }
     }
 
-    /// Records an effect that could not be taken back. No boundary hides that.
-    pub fn leave_outstanding(&mut self, position: u64, path: &Name, why: Why) {
-        self.outstanding.insert(
-            position,
-            Outstanding {
-                step: path.clone(),
-                why,
-            },
-        );
-        self.stop_run(Cause::Failure);
-    }
-
-    /// Whether a rollback should settle the entry that it finds at `position`.
-    pub fn is_owed(&self, position: u64) -> bool {
-        !self.outstanding.contains_key(&position) && !self.waived.contains(&position)
-    }
-
-    /// What keeps the run stuck, newest first.
-    pub fn unsettled(&self) -> impl Iterator<Item = Outstanding> {
-        let cancelled = self
-            .settling
-            .values()
-            .rev()
-            .filter(|_| self.control.cancelled == Some(Status::Stuck));
-        let cancelled = cancelled.map(|step| Outstanding {
-            step: step.clone(),
-            why: Why::Cancelled,
-        });
-        self.outstanding.values().rev().cloned().chain(cancelled)
-    }
-
     pub fn report(&self) -> Report {
         let status = self.status();
+        let (outstanding, outstanding_omitted) = self.unsettled();
+        let mut errors = self.shown_errors(ROOT, "");
+        for error in &mut errors {
+            let attempt = (error.step.clone(), error.phase);
+            error.cured = self.leftovers.cured.contains(&attempt);
+        }
         Report {
             status,
             result: if status == Status::Succeeded {
@@ -217,8 +185,12 @@ impl State {
             } else {
                 Json::Null
             },
-            errors: self.shown_errors(ROOT, ""),
-            outstanding: self.unsettled().collect(),
+            errors,
+            outstanding,
+            outstanding_omitted,
+            left: self.left(),
+            settled: self.leftovers.settled_by_hand.iter().cloned().collect(),
+            is_halting: self.control.halting,
             waiting: self.interrupts.waiting(&self.redactor),
             reason: self.control.cancel_reason.clone(),
         }
@@ -226,6 +198,11 @@ impl State {
 }
 
 impl World {
+    /// The rules may be raised whenever a task waits, so ask at each decision.
+    pub fn rules(&self) -> Rules {
+        self.with(|state| state.rules)
+    }
+
     /// Waits for a condition on the run as a whole.
     pub async fn until_told(&self, condition: impl Fn(&State) -> bool) {
         self.until(|state| {
@@ -247,22 +224,6 @@ impl World {
             (!state.control.halting).then_some(())
         })
         .await
-    }
-
-    /// Does `work`, which takes back the step at `path`, so that a cancel can say where it stopped.
-    pub async fn while_settling<T>(
-        &self,
-        position: u64,
-        path: &Name,
-        work: impl Future<Output = T>,
-    ) -> T {
-        self.with(|state| state.settling.insert(position, path.clone()));
-        let outcome = work.await;
-        self.with(|state| {
-            state.settling.remove(&position);
-            state.skipped.remove(path);
-        });
-        outcome
     }
 
     /// Waits for the lock with this key. A run that stops first has nothing to guard.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::tasks::TaskId;
-use super::{ROOT, State, Stopped, World, ZoneId};
+use super::{Numbered, ROOT, State, Stopped, World, ZoneId};
 use crate::run::{Status, StepError, Time};
 
 /// What a timer does when it fires.
@@ -17,24 +17,45 @@ pub enum Alarm {
     Deadline(StepError),
 }
 
-/// When it fires, and the moment it was set.
-pub type TimerId = (Time, u64);
+/// The moment when it was set.
+pub type TimerId = u64;
 
 #[derive(Default)]
 pub struct Timers {
-    alarms: BTreeMap<TimerId, Alarm>,
+    /// By when each fires.
+    alarms: BTreeMap<(Time, TimerId), Alarm>,
+    times: Numbered<TimerId, Times>,
     sleeps: usize,
+}
+
+struct Times {
+    due: Time,
+    length: Time,
 }
 
 impl Timers {
     pub fn is_set(&self, id: TimerId) -> bool {
-        self.alarms.contains_key(&id)
+        self.times.contains_key(&id)
     }
 
     pub fn clear(&mut self, id: TimerId) -> Option<Alarm> {
-        let alarm = self.alarms.remove(&id)?;
+        let alarm = self.alarms.remove(&(self.times.remove(&id)?.due, id))?;
         self.sleeps -= usize::from(matches!(alarm, Alarm::Sleep(_)));
         Some(alarm)
+    }
+
+    /// Has no timer run for longer than its whole length from `now`. Nobody knows how much time has
+    /// really passed, and this way none fires early.
+    fn shorten(&mut self, now: Time) {
+        for (id, times) in &mut self.times {
+            let latest = now.saturating_add(times.length);
+            if latest < times.due
+                && let Some(alarm) = self.alarms.remove(&(times.due, *id))
+            {
+                times.due = latest;
+                self.alarms.insert((latest, *id), alarm);
+            }
+        }
     }
 
     pub fn keep_run_attached(&self) -> bool {
@@ -44,11 +65,21 @@ impl Timers {
 
 impl State {
     pub fn set_timer(&mut self, after: Duration, alarm: Alarm) -> TimerId {
-        let micros = u64::try_from(after.as_micros()).unwrap_or(u64::MAX);
-        let id = (self.now.saturating_add(micros), self.moment());
+        let length = u64::try_from(after.as_micros()).unwrap_or(u64::MAX);
+        let (due, id) = (self.now.saturating_add(length), self.moment());
         self.timers.sleeps += usize::from(matches!(alarm, Alarm::Sleep(_)));
-        self.timers.alarms.insert(id, alarm);
+        self.timers.alarms.insert((due, id), alarm);
+        self.timers.times.insert(id, Times { due, length });
         id
+    }
+
+    pub(super) fn set_clock(&mut self, time: Time) {
+        if time >= self.now {
+            self.now = time;
+        } else if self.rules.follows_the_clock_back() {
+            self.now = time;
+            self.timers.shorten(time);
+        }
     }
 
     pub fn wake_at(&self) -> Option<Time> {
@@ -62,7 +93,7 @@ impl State {
     /// Says whether any was due.
     pub(super) fn fire_timers(&mut self) -> bool {
         let mut fired = false;
-        while let Some(&id) = self
+        while let Some(&(_, id)) = self
             .timers
             .alarms
             .keys()

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::tasks::TaskId;
 use super::{Cause, Numbered, State, World};
 use crate::plan::Retry;
-use crate::run::{Change, Effect, Fetch, StepError};
+use crate::run::{Change, Effect, Fetch, Hazard, Left, StepError};
 use crate::{Failure, Name};
 
 /// Errors kept for one zone. A rollback of a million elements can fail a million times.
@@ -45,6 +45,8 @@ struct Zone {
     errors: BTreeMap<u64, StepError>,
     /// Whether the undo log has ever had an entry from in here.
     has_effects: bool,
+    /// The steps in here that a rollback would leave done.
+    done: Left,
 }
 
 /// The open zones. Each one's id is the moment it opened, so its effects all have later positions.
@@ -65,6 +67,16 @@ impl Zones {
 
     pub fn is_stopped(&self, id: ZoneId) -> bool {
         self.0[&id].stopped
+    }
+
+    pub fn done_in(&mut self, id: ZoneId) -> &mut Left {
+        &mut self.get(id).done
+    }
+
+    /// What stays done in each open zone, outermost first.
+    pub(super) fn all_done(&self) -> impl Iterator<Item = &Left> {
+        let zones: BTreeMap<_, _> = self.0.iter().collect();
+        zones.into_values().map(|zone| &zone.done)
     }
 
     /// The zone's first failure at or inside `path`.
@@ -117,7 +129,9 @@ impl State {
         let Some(zone) = self.zones.0.remove(&id) else {
             return Vec::new();
         };
-        self.zones.get(zone.parent).children.remove(&id);
+        let outer = self.zones.get(zone.parent);
+        outer.children.remove(&id);
+        outer.done.merge(&zone.done);
         if !self.zones.is_stopped(zone.parent) {
             return zone.errors.into_values().collect();
         }
@@ -125,6 +139,14 @@ impl State {
             .into_iter()
             .for_each(|(moment, error)| self.fail_since(zone.parent, moment, error));
         Vec::new()
+    }
+
+    /// Reports what stays done in a zone that was rolled back, and gives why it must not run again.
+    pub fn leave_done(&mut self, id: ZoneId) -> Hazard {
+        let done = std::mem::take(self.zones.done_in(id));
+        self.leftovers.left.merge(&done);
+        self.add_hazard(id, done.hazard);
+        done.hazard
     }
 
     /// Records an error and stops its zone, and those around it that do not catch it.
@@ -157,13 +179,22 @@ impl State {
     }
 
     pub(super) fn stop(&mut self, id: ZoneId) {
+        if !self.zones.is_stopped(id) {
+            self.stop_with_children(id);
+            self.withdraw_calls();
+        }
+    }
+
+    fn stop_with_children(&mut self, id: ZoneId) {
         let zone = self.zones.get(id);
         if std::mem::replace(&mut zone.stopped, true) {
             return;
         }
         let (sleepers, children) = (std::mem::take(&mut zone.sleepers), zone.children.clone());
         self.tasks.wake_all(sleepers);
-        children.into_iter().for_each(|child| self.stop(child));
+        children
+            .into_iter()
+            .for_each(|child| self.stop_with_children(child));
         if id == ROOT {
             self.control.halting = false;
             self.stop_run(Cause::Failure);

@@ -40,6 +40,8 @@ pub enum Command {
     Evaluate(Evaluation, Json),
     /// Read the undo log.
     Fetch(Fetch),
+    /// Name up to so many of the newest steps in the undo log.
+    List(usize),
     /// Claim a correlation id.
     Listen(Name),
 }
@@ -94,6 +96,8 @@ pub struct Invocation {
     pub timeout: Option<Duration>,
     /// Whether it takes something back, so that no limit may refuse it.
     pub is_backward: bool,
+    /// Whether its step is `once`. A wrapper whose instance is gone must then not be entered again.
+    pub once: bool,
 }
 
 /// Which of a plugin's functions is called.
@@ -175,6 +179,11 @@ impl Arguments {
 }
 
 impl BodyRun {
+    /// The failure of the last of `bodies`, if it failed.
+    pub(crate) fn last_failure(bodies: &[Self]) -> Option<&Failure> {
+        bodies.last()?.outcome.as_ref().err()
+    }
+
     /// A run of the body that did not happen, or has been taken back.
     pub(crate) fn refused(args: Json) -> Self {
         Self {
@@ -205,7 +214,24 @@ impl Invocation {
             key,
             timeout,
             is_backward: false,
+            once: false,
         })
+    }
+
+    /// A short hash of which call this is. Its reply carries it, so that no other call takes that.
+    pub fn checksum(&self) -> u16 {
+        let function = match &self.function {
+            Function::Run => 0,
+            Function::Compensate(_) => 1,
+            Function::Undo(_) => 2,
+            Function::Wrap(bodies) => 3 + bodies.len() as u32,
+        };
+        // FNV-1a, since the value is stored and must be the same in every release.
+        let words = self.key.bytes().map(u32::from);
+        let hash = (words.chain([function, self.attempt])).fold(0x811c_9dc5_u32, |hash, word| {
+            (hash ^ word).wrapping_mul(0x0100_0193)
+        });
+        (hash ^ (hash >> 16)) as u16
     }
 
     /// Whether this carries on a wrapper's attempt rather than beginning one.

@@ -1,9 +1,9 @@
 //! What a run is told. These types are the journal's format.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
-use super::{LogLine, Ticket, Time};
-use crate::run::{Effect, Redactor};
+use super::{Invocation, LogLine, Ticket, Time};
+use crate::run::{Effect, Redactor, Rules};
 use crate::{Failure, Json, Name};
 
 /// What a run starts from, beside its workflow.
@@ -31,6 +31,9 @@ pub struct Setup {
     /// What the run that spawned this one was hiding.
     #[serde(default, skip_serializing_if = "Redactor::is_empty")]
     pub redactor: Redactor,
+    /// The rules that it starts under.
+    #[serde(default)]
+    pub rules: Rules,
 }
 
 /// One entry of a journal.
@@ -48,6 +51,12 @@ pub enum Event {
     },
     /// A command was carried out.
     Reply(Ticket, Reply),
+    /// A call must wait for an instance or a quota. This is stored with the record that issued it.
+    Queued(Ticket),
+    /// A queued call has its turn. It begins only once this is durable.
+    Admitted(Ticket),
+    /// The run is under these newer rules from here on. Nothing moves until the next event.
+    Rules(Rules),
     /// Time has passed.
     Tick,
     /// The run's lock is taken.
@@ -91,14 +100,53 @@ pub enum Addressee {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reply {
-    /// How a call ended, and what it logged.
-    Returned(Outcome, Vec<LogLine>),
+    /// How a call ended.
+    Returned(Returned),
     /// One value for each expression, or the text of a template.
     Evaluated(Result<Vec<Json>, Name>),
     /// Entries of the undo log, newest first, and whether older ones may follow.
     Fetched(Vec<Effect>, bool),
+    /// The positions and paths of steps in the undo log, newest first.
+    Listed(Vec<(u64, Name)>),
     /// Whether the correlation id was free.
     Listening(bool),
+}
+
+/// The reply to a call. It is stored as a list of its fields, which keeps a journal short.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Returned {
+    /// How the call ended, with secrets masked.
+    pub outcome: Outcome,
+    /// What it logged.
+    pub logs: Vec<LogLine>,
+    /// The call's [`Invocation::checksum`]. Replies from before the second rules have none.
+    #[serde(default)]
+    pub checksum: Option<u16>,
+    /// If the result held a secret, the result with [marks](crate::run::MARK_PREFIX) in its place.
+    #[serde(default)]
+    pub marked: Option<Json>,
+}
+
+impl Returned {
+    /// The reply to `call`, with no logs.
+    pub fn new(call: &Invocation, outcome: Outcome) -> Self {
+        Self {
+            outcome,
+            logs: Vec::new(),
+            checksum: Some(call.checksum()),
+            marked: None,
+        }
+    }
+}
+
+impl Serialize for Returned {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let (outcome, logs, checksum) = (&self.outcome, &self.logs, self.checksum);
+        match &self.marked {
+            Some(marked) => (outcome, logs, checksum, marked).serialize(serializer),
+            None => (outcome, logs, checksum).serialize(serializer),
+        }
+    }
 }
 
 /// How a call ended.
@@ -125,7 +173,31 @@ pub enum Outcome {
     RunBody(Json),
 }
 
-/// Why a run does not accept an event.
+impl Outcome {
+    /// The result, if the call gave one.
+    pub fn result_mut(&mut self) -> Option<&mut Json> {
+        match self {
+            Self::Done(result)
+            | Self::Expand(result, _)
+            | Self::Halt(result)
+            | Self::Recovered(result) => Some(result),
+            _ => None,
+        }
+    }
+}
+
+/// Why a run does not accept a record.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Rejection {
+    /// The run is in no state for it.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The journal was written by a machine that issued its calls in another order.
+    #[error("the reply to command {0} is that of another call")]
+    WrongCall(Ticket),
+}
+
+/// Why a run is in no state for an event.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 #[error("{0}")]
 pub struct Refusal(pub String);

@@ -14,6 +14,8 @@ pub enum Notice {
     Step(StepEvent),
     /// A line from a `debug` step, or about a hook that failed.
     Log(Name, LogLine),
+    /// The step with this path needs no more undoing.
+    Settled(Name),
     /// A map has started, or finished an element.
     Progress {
         /// The map's path.

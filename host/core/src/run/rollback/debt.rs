@@ -5,19 +5,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Owed;
 use crate::plan::{Call, Retry, Target};
-use crate::run::machine::{Detail, Role, Site, World, ZoneId};
+use crate::run::doubt::Stakes;
+use crate::run::machine::{Detail, Role, Site, World};
 use crate::run::resolve::{Resolver, Variables, capture, references_of};
 use crate::run::setback::Setback;
-use crate::run::{Arguments, BodyRun, EventKind, Function, Invocation, Outcome, Phase, Why};
-use crate::{Failure, Json, code};
+use crate::run::{Arguments, BodyRun, EventKind, Function, Invocation, Outcome, Phase, is_default};
+use crate::{Failure, Json};
 
 /// Stands in for `--max-value`, which never blocks a rollback.
 const MAX_CALLBACK_VALUE: u64 = 1 << 30;
-
-/// How often a wrapper is told that the run is rolling back before it is given up on.
-const MAX_REFUSALS: usize = 100;
 
 /// All that it takes to compensate or undo a step, days later and with no workflow at hand.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,13 +31,15 @@ pub struct Debt {
     pub retry: Option<Arc<Retry>>,
     /// The attempts made at what is due.
     pub attempts: u32,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stakes: Stakes,
 }
 
 /// The next thing to do about a step.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Due {
-    /// It succeeded with this result.
+    /// It succeeded with this result, which has marks in place of any secrets.
     Undo(Json),
     /// It failed for this reason, in this attempt.
     Compensation(Failure, u32),
@@ -76,7 +75,8 @@ impl Way {
 pub enum Verdict {
     /// With what a supplied call gave. Its end event is left to the caller, who may yet recover.
     Done(Json),
-    Recovered(Json),
+    /// With the result, and its marked form if it has one.
+    Recovered(Json, Option<Json>),
     /// `compensate` asks for `run` to be called again.
     RunAgain(Setback),
     Failed(Failure),
@@ -85,7 +85,7 @@ pub enum Verdict {
 }
 
 impl Debt {
-    fn phase(&self) -> Phase {
+    pub(super) fn phase(&self) -> Phase {
         match self.due {
             Due::Undo(_) => Phase::Undo,
             Due::Compensation(..) => Phase::Compensate,
@@ -93,7 +93,7 @@ impl Debt {
         }
     }
 
-    fn way(&self) -> Option<&Way> {
+    pub(super) fn way(&self) -> Option<&Way> {
         if self.phase() == Phase::Undo {
             self.undo.as_ref()
         } else {
@@ -109,69 +109,9 @@ impl Debt {
         }
     }
 
-    /// Does what is due, and whatever that makes due, until nothing is left of the step.
-    pub(super) async fn pay_off(
-        &mut self,
-        world: &World,
-        zone: ZoneId,
-        site: &Site,
-        position: u64,
-    ) -> Result<(), Failure> {
-        if self.phase() == Phase::Run {
-            let Some(in_doubt) = self.answer(world, site, position).await else {
-                return Ok(());
-            };
-            if in_doubt && self.undo.is_some() && self.compensate.is_none() {
-                let Due::Compensation(failure, _) = &self.due else {
-                    unreachable!("only a failure is in doubt")
-                };
-                world.with(|state| {
-                    state.fail(zone, site.error(Phase::Run, failure.clone()));
-                    state.leave_outstanding(position, &site.path, Why::InDoubt);
-                });
-            }
-        }
-        loop {
-            match self.pay(world, site, position).await {
-                Verdict::Recovered(result) => (self.due, self.attempts) = (Due::Undo(result), 0),
-                Verdict::Done(_) => {
-                    break world.emit(
-                        site,
-                        self.phase().complete(),
-                        self.attempt(),
-                        Detail::Nothing,
-                    );
-                }
-                Verdict::RunAgain(_) | Verdict::Waived => break,
-                Verdict::Failed(failure) => return Err(failure),
-            }
-        }
-        Ok(())
-    }
-
-    /// Keeps the debt for a later `undo`, which leaves the run stuck.
-    pub fn leave_unpaid(
-        self,
-        world: &World,
-        zone: ZoneId,
-        site: &Site,
-        span: (u64, u64),
-        failure: Failure,
-    ) {
-        let phase = self.phase();
-        world.owe(zone, site, span, Owed::Debt(self));
-        world.with(|state| {
-            state.fail(zone, site.error(phase, failure));
-            state.leave_outstanding(
-                span.1,
-                &site.path,
-                if phase == Phase::Undo {
-                    Why::UndoFailed
-                } else {
-                    Why::CompensateFailed
-                },
-            );
-        });
+    /// Whether it is for a step that failed, and may have had its effect.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.phase() == Phase::Compensate && self.stakes.in_doubt && !self.stakes.only_reads
     }
 
     /// Compensates or undoes the step, with as many attempts as its `undo_retry` allows.
@@ -203,14 +143,14 @@ impl Debt {
                 }
             };
             let is_own_compensate = matches!(invocation.function, Function::Compensate(_));
-            let Ok((outcome, _)) = world.call(site, Role::Backward(phase), invocation).await else {
+            let Ok(answer) = world.call(site, Role::Backward(phase), invocation).await else {
                 return Verdict::Waived;
             };
-            let setback = match outcome {
+            let setback = match answer.outcome {
                 Outcome::Done(result) => return Verdict::Done(result),
                 Outcome::Recovered(result) if is_own_compensate => {
                     emit(EventKind::CompensateContinue, Detail::Result(&result));
-                    return Verdict::Recovered(result);
+                    return Verdict::Recovered(result, answer.marked);
                 }
                 other => other.into_setback("an `undo` or a `compensate`"),
             };
@@ -219,7 +159,7 @@ impl Debt {
                 emit(phase.retry(), detail);
                 return Verdict::RunAgain(setback);
             }
-            let Some(wait) = setback.wait(&retry, tries, &site.key) else {
+            let Some(wait) = setback.wait(&retry, tries, &site.key, world.rules()) else {
                 let failure = setback.failure(reason.as_ref(), self.attempt());
                 emit(phase.error(), Detail::Error(&failure));
                 return Verdict::Failed(failure);
@@ -285,84 +225,5 @@ impl Debt {
             key: site.key.child(callback, 0).0,
             ..Arc::unwrap_or_clone(invocation)
         }))
-    }
-
-    /// Lets a wrapper finish, now that its body is rolled back, and makes due what follows from its
-    /// outcome. Says whether that is in doubt, or gives `None` if a person settled the step first.
-    async fn answer(&mut self, world: &World, site: &Site, position: u64) -> Option<bool> {
-        let Due::Answer {
-            target,
-            timeout,
-            attempt,
-            mut bodies,
-            in_doubt,
-        } = self.due.clone()
-        else {
-            return Some(false);
-        };
-        let last = bodies.len() + MAX_REFUSALS;
-        world.emit(
-            site,
-            EventKind::RunStart,
-            attempt,
-            Detail::Args(&self.arguments.args),
-        );
-        let outcome = loop {
-            let function = Function::Wrap(bodies.clone().into());
-            let invocation = Invocation::new(
-                site,
-                &target,
-                function,
-                self.arguments.clone(),
-                attempt,
-                timeout,
-            );
-            match world
-                .while_settling(
-                    position,
-                    &site.path,
-                    world.call(site, Role::Backward(Phase::Run), invocation),
-                )
-                .await
-            {
-                Ok((Outcome::RunBody(args), _)) if bodies.len() < last => {
-                    bodies.push(BodyRun::refused(args))
-                }
-                Ok((Outcome::RunBody(_), _)) => {
-                    break Outcome::Unknown(Failure::new(
-                        code::INVALID_RESULT,
-                        "the wrapper keeps running its body in a rollback",
-                    ));
-                }
-                Ok((outcome, _)) => break outcome,
-                Err(_) => {
-                    world.emit(
-                        site,
-                        EventKind::RunError,
-                        attempt,
-                        Detail::Error(&Failure::stopped()),
-                    );
-                    return None;
-                }
-            }
-        };
-        let in_doubt = in_doubt || outcome.is_in_doubt();
-        self.due = match outcome {
-            Outcome::Done(result) | Outcome::Halt(result) | Outcome::Expand(result, _) => {
-                world.emit(
-                    site,
-                    EventKind::RunComplete,
-                    attempt,
-                    Detail::Result(&result),
-                );
-                Due::Undo(result)
-            }
-            other => {
-                let failure = other.into_setback("a wrapper").failure(None, attempt);
-                world.emit(site, EventKind::RunError, attempt, Detail::Error(&failure));
-                Due::Compensation(failure, attempt)
-            }
-        };
-        Some(in_doubt && self.phase() == Phase::Compensate)
     }
 }

@@ -3,10 +3,13 @@
 //! The log is in the store, so a run of a million steps does not hold a million undos in memory.
 
 mod debt;
+mod payoff;
+mod wrapper;
 
 use std::collections::BTreeSet;
 
 pub(super) use debt::{Debt, Due, Verdict, Way};
+pub(super) use payoff::Unpaid;
 use serde::{Deserialize, Serialize};
 
 use super::machine::{Crew, Site, World, ZoneId};
@@ -44,21 +47,14 @@ pub(super) enum Owed {
 
 impl World {
     /// Adds to the undo log, for a step that lasted over these moments.
-    pub(super) fn owe(
-        &self,
-        zone: ZoneId,
-        site: &Site,
-        (started, position): (u64, u64),
-        owed: Owed,
-    ) {
-        let effect = Effect {
-            position,
-            zones: Name::default(),
-            started,
-            site: site.clone(),
-            owed,
-        };
-        self.with(|state| state.owe(zone, effect));
+    pub(super) fn owe(&self, zone: ZoneId, site: &Site, span: (u64, u64), owed: Owed) {
+        let effect = Effect::new(site, span, owed);
+        self.with(|state| {
+            if let Owed::Debt(debt) = &effect.owed {
+                (state.leftovers).add_entry(effect.position, &site.path, debt.is_in_doubt());
+            }
+            state.owe(zone, effect);
+        });
     }
 
     /// Settles the zone's effects, newest first. Those whose steps overlapped go together.
@@ -85,7 +81,7 @@ impl World {
                 {
                     crew.next().await.map(|finished| starts.remove(&finished));
                 }
-                if !is_superseded() && self.with(|state| state.is_owed(effect.position)) {
+                if !is_superseded() && self.with(|state| state.leftovers.is_owed(effect.position)) {
                     let (world, span) = (self.clone(), (effect.started, effect.position));
                     starts.insert(span);
                     crew.spawn(Box::pin(async move {
@@ -101,6 +97,26 @@ impl World {
 }
 
 impl Effect {
+    fn new(site: &Site, (started, position): (u64, u64), owed: Owed) -> Self {
+        Self {
+            position,
+            zones: Name::default(),
+            started,
+            site: site.clone(),
+            owed,
+        }
+    }
+
+    /// The path of the step to take back. An entry that only calls hooks has none.
+    pub fn step(&self) -> Option<&Name> {
+        matches!(self.owed, Owed::Debt(_)).then_some(&self.site.path)
+    }
+
+    /// Whether it is put back in the undo log after a failed attempt, rather than added to it.
+    pub fn was_tried(&self) -> bool {
+        matches!(&self.owed, Owed::Debt(debt) if debt.attempts > 0)
+    }
+
     async fn settle(self, world: &World, zone: ZoneId) {
         let Self {
             position,
@@ -110,13 +126,17 @@ impl Effect {
             ..
         } = self;
         match owed {
-            Owed::Alarm(targets) => call_error_hooks(world, zone, &site, &targets).await,
+            Owed::Alarm(targets) => {
+                call_error_hooks(world, zone, &site, &targets).await;
+                world.with(|state| state.output.changes.push(Change::Settle(position)));
+            }
             Owed::Debt(mut debt) => {
-                if let Err(failure) = debt.pay_off(world, zone, &site, position).await {
-                    return debt.leave_unpaid(world, zone, &site, (started, position), failure);
+                world.with(|state| state.leftovers.reach_entry(position, debt.is_in_doubt()));
+                match debt.pay_off(world, zone, &site, position).await {
+                    Ok(()) => world.with(|state| state.remove_entry(position, &site.path)),
+                    Err(why) => debt.leave_unpaid(world, zone, &site, (started, position), why),
                 }
             }
         }
-        world.with(|state| state.output.changes.push(Change::Settle(position)));
     }
 }

@@ -95,12 +95,8 @@ impl<'a> Graph<'a> {
         }
     }
 
-    fn finish(
-        &mut self,
-        position: usize,
-        Finished { result, emitted }: Finished,
-    ) -> Result<(), Stopped> {
-        let is_replaced = match emitted {
+    fn finish(&mut self, position: usize, finished: Finished) -> Result<(), Stopped> {
+        let is_replaced = match finished.emitted {
             Some(steps) => self.add(position, &steps).map_err(|failure| {
                 self.place
                     .of_step(self.step_at(position).0, 0)
@@ -108,7 +104,8 @@ impl<'a> Graph<'a> {
             })?,
             None => false,
         };
-        self.scope.set(position, result, !is_replaced);
+        self.scope
+            .set(position, finished.result, finished.marked, !is_replaced);
         if !is_replaced {
             let written = self
                 .body

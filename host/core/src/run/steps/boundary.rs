@@ -4,14 +4,19 @@ use std::sync::Arc;
 
 use super::compensation::{Compensated, Compensation};
 use super::{Place, work};
-use crate::Json;
 use crate::plan::{Retry, Step};
+use crate::run::doubt::Stakes;
 use crate::run::machine::{Catch, Detail, State, Stopped, ZoneId};
 use crate::run::setback::Setback;
-use crate::run::{Arguments, EventKind, StepError};
+use crate::run::{Arguments, EventKind, Hazard, StepError};
+use crate::{Failure, Json};
 
-/// A part of a run that failed and has been rolled back: its errors, the cause first.
-pub struct Caught(pub Vec<StepError>);
+/// A part of a run that failed and has been rolled back.
+pub struct Caught {
+    /// The cause comes first.
+    pub errors: Vec<StepError>,
+    pub hazard: Hazard,
+}
 
 impl Place {
     /// Does `work` in a zone of its own. A failure that is not caught there, or whose rollback is
@@ -30,23 +35,27 @@ impl Place {
                 self.world.with(|state| state.close_zone(zone));
                 Ok(Ok(result))
             }
-            Err(Stopped) => self
-                .roll_back_and_close(zone)
-                .await
-                .map(|errors| Err(Caught(errors))),
+            Err(Stopped) => self.roll_back_and_close(zone).await.map(Err),
         }
     }
 
     /// Rolls back a zone inside this place, and gives its errors. If this place stops meanwhile,
     /// both the errors and what is left to undo are its own.
-    pub async fn roll_back_and_close(&self, zone: ZoneId) -> Result<Vec<StepError>, Stopped> {
+    pub async fn roll_back_and_close(&self, zone: ZoneId) -> Result<Caught, Stopped> {
         Box::pin(self.world.roll_back(zone, Some(self.zone))).await;
+        let hazard = self.world.with(|state| state.leave_done(zone));
         let errors = self.world.with(|state| state.close_zone(zone));
         if self.is_stopped() {
             Err(Stopped)
         } else {
-            Ok(errors)
+            Ok(Caught { errors, hazard })
         }
+    }
+
+    /// Whether this step's body, which failed for `reason`, may be run anew. If not, it logs why.
+    pub fn may_run_again(&self, hazard: Hazard, retry: &Retry, reason: &Failure) -> bool {
+        let objection = hazard.forbids(retry, &reason.code, self.world.rules());
+        objection.inspect(|why| self.warn(why)).is_none()
     }
 
     /// Lets errors that were caught go on.
@@ -96,6 +105,7 @@ async fn guard(place: &Place, step: &Arc<Step>, arguments: Arguments) -> Result<
         uses: None,
         key: step.compensate.as_ref(),
         arguments: &arguments,
+        stakes: Stakes::default(),
     };
     let mut number = 0;
     let (errors, reason, started) = loop {
@@ -108,14 +118,14 @@ async fn guard(place: &Place, step: &Arc<Step>, arguments: Arguments) -> Result<
         };
         let started = place.world.with(State::moment);
         let args = &arguments.args;
-        let errors = match place
+        let Caught { errors, hazard } = match place
             .isolate(catch, async move |inner| {
                 attempt(&inner.for_attempt(number), step, args, number).await
             })
             .await
         {
             Ok(Ok(result)) => return Ok(result),
-            Ok(Err(Caught(errors))) => errors,
+            Ok(Err(caught)) => caught,
             Err(Stopped) => {
                 let reason = place.why_stopped();
                 place.emit(EventKind::RunError, number, Detail::Error(&reason));
@@ -124,8 +134,10 @@ async fn guard(place: &Place, step: &Arc<Step>, arguments: Arguments) -> Result<
             }
         };
         let reason = Caught::cause(&errors);
-        let Some(wait) = Setback::Failed(reason.clone()).wait(&retry, number, &place.site.key)
-        else {
+        let (setback, rules) = (Setback::Failed(reason.clone()), place.world.rules());
+        let wait = setback.wait(&retry, number, &place.site.key, rules);
+        let may_run_again = || place.may_run_again(hazard, &retry, &reason);
+        let Some(wait) = wait.filter(|_| may_run_again()) else {
             place.emit(EventKind::RunError, number, Detail::Error(&reason));
             break (errors, reason, started);
         };
@@ -133,9 +145,15 @@ async fn guard(place: &Place, step: &Arc<Step>, arguments: Arguments) -> Result<
         if place.world.sleep(wait, Some(place.zone)).await.is_err() {
             break (Vec::new(), reason, started);
         }
+        // The rules may have been raised during the wait.
+        if !may_run_again() {
+            break (errors, reason, started);
+        }
     };
     match compensation.now(&reason, number).await {
-        Compensated::Recovered { result, .. } => Ok(result),
+        Compensated::Replaced {
+            result: Ok(result), ..
+        } => Ok(result),
         compensated => {
             place.rethrow(errors);
             compensation.record(compensated, started);
@@ -146,9 +164,9 @@ async fn guard(place: &Place, step: &Arc<Step>, arguments: Arguments) -> Result<
 
 impl Caught {
     /// The failure that the others followed from.
-    pub fn cause(errors: &[StepError]) -> crate::Failure {
+    pub fn cause(errors: &[StepError]) -> Failure {
         errors
             .first()
-            .map_or_else(crate::Failure::stopped, |error| error.failure.clone())
+            .map_or_else(Failure::stopped, |error| error.failure.clone())
     }
 }

@@ -1,9 +1,10 @@
 //! Cleaning up after a step's own failure, which may yet save the run.
 
-use super::Place;
+use super::place::{ForUndo, Place};
 use crate::plan::{Compensate, Undo, Uses};
+use crate::run::doubt::Stakes;
 use crate::run::machine::{Detail, State};
-use crate::run::rollback::{Debt, Due, Owed, Verdict, Way};
+use crate::run::rollback::{Debt, Due, Owed, Unpaid, Verdict, Way};
 use crate::run::setback::Setback;
 use crate::run::{Arguments, EventKind, Phase};
 use crate::{Failure, Json};
@@ -16,19 +17,23 @@ pub struct Compensation<'a> {
     /// Its `compensate` key.
     pub key: Option<&'a Compensate>,
     pub arguments: &'a Arguments,
+    pub stakes: Stakes,
 }
 
 pub enum Compensated {
-    /// Nothing is left of the step.
+    /// Nothing is left of the step, or the rollback has taken that on.
     Done,
-    /// Nothing was called. With a failure, `recover` could not be resolved.
-    Untouched(Option<Failure>),
-    Recovered {
-        result: Json,
-        /// A result that the workflow supplied is not undone.
-        by_plugin: bool,
+    /// Nothing was called.
+    Untouched,
+    /// The plugin turned the failure into a success, which may have a marked form.
+    Recovered(Json, Option<Json>),
+    /// What the workflow's `recover` gave. That result is not undone.
+    Replaced {
+        result: Result<Json, Failure>,
+        /// Whether a compensation finished first.
+        is_clean: bool,
     },
-    RunAgain(Setback),
+    RunAgain(Box<Debt>, Setback),
     Failed(Box<Debt>, Failure),
 }
 
@@ -37,24 +42,23 @@ impl Compensation<'_> {
         self.key.is_some() || self.uses.is_some_and(|uses| uses.can_compensate)
     }
 
+    fn own(&self) -> Option<Way> {
+        let call = &self.uses?.call;
+        Some(Way::Plugin(call.target.clone(), call.timeout))
+    }
+
     /// What the step owes, if this is due.
     pub fn debt(&self, due: Due) -> Debt {
-        let own = || {
-            self.uses
-                .map(|uses| Way::Plugin(uses.call.target.clone(), uses.call.timeout))
-        };
         let undo = self.uses.and_then(|uses| match &uses.undo {
             Undo::Never => None,
-            Undo::Plugin => own(),
-            Undo::Supplied(call) => Some(Way::supplied(call, self.place)),
+            Undo::Plugin => self.own(),
+            Undo::Supplied(call) => Some(Way::supplied(call, &ForUndo(self.place))),
         });
+        let is_undo = matches!(due, Due::Undo(_));
         let compensate = match self.key {
-            _ if matches!(due, Due::Undo(_)) || !self.is_possible() => None,
-            Some(key) => key
-                .call
-                .as_ref()
-                .map(|call| Way::supplied(call, self.place)),
-            None => own(),
+            _ if is_undo || !self.is_possible() => None,
+            Some(key) => (key.call.as_ref()).map(|call| Way::supplied(call, &ForUndo(self.place))),
+            None => self.own(),
         };
         let retry = self.uses.and_then(|uses| uses.undo_retry.clone());
         Debt {
@@ -64,20 +68,38 @@ impl Compensation<'_> {
             compensate,
             retry,
             attempts: 0,
+            stakes: if is_undo {
+                Stakes::default()
+            } else {
+                self.stakes
+            },
         }
     }
 
-    /// Leaves the compensation to the rollback, which comes to it after the step's body.
-    pub fn defer(&self, reason: Failure, attempt: u32, started: u64) {
-        let debt = self.debt(Due::Compensation(reason, attempt));
-        if debt.compensate.is_some() {
-            self.place.world.owe(
-                self.place.zone,
-                &self.place.site,
-                (started, started),
-                Owed::Debt(debt),
-            );
+    /// What the step owes a rollback, which has no use for `recover`. So where that stands alone,
+    /// the plugin's own compensation is called.
+    pub fn debt_for_rollback(&self, due: Due) -> Debt {
+        let mut debt = self.debt(due);
+        if self.uses.is_some_and(|uses| uses.can_compensate)
+            && self.place.world.rules().keeps_every_doubt()
+        {
+            debt.compensate = debt.compensate.or_else(|| self.own());
         }
+        debt
+    }
+
+    /// Leaves the compensation to the rollback, which comes to it after the step's body. Says
+    /// whether there is one.
+    pub fn defer(&self, reason: Failure, attempt: u32, started: u64) -> bool {
+        let Place {
+            world, site, zone, ..
+        } = self.place;
+        let debt = self.debt_for_rollback(Due::Compensation(reason, attempt));
+        let has_call = debt.compensate.is_some();
+        if has_call {
+            world.owe(*zone, site, (started, started), Owed::Debt(debt));
+        }
+        has_call
     }
 
     /// Compensates the step, which failed for `reason` in attempt number `attempt`.
@@ -91,16 +113,11 @@ impl Compensation<'_> {
             .await
         {
             Verdict::Done(answer) => answer,
-            Verdict::Recovered(result) => {
-                return Compensated::Recovered {
-                    result,
-                    by_plugin: true,
-                };
-            }
-            Verdict::RunAgain(setback) => return Compensated::RunAgain(setback),
+            Verdict::Recovered(result, marked) => return Compensated::Recovered(result, marked),
+            Verdict::RunAgain(setback) => return Compensated::RunAgain(debt.into(), setback),
             Verdict::Failed(failure) => return Compensated::Failed(debt.into(), failure),
             Verdict::Waived if has_call => return Compensated::Done,
-            Verdict::Waived if recover.is_none() => return Compensated::Untouched(None),
+            Verdict::Waived if recover.is_none() => return Compensated::Untouched,
             Verdict::Waived => {
                 debt.attempts = 1;
                 place.emit(EventKind::CompensateStart, debt.attempt(), Detail::Nothing);
@@ -120,31 +137,16 @@ impl Compensation<'_> {
             .bind("args", self.arguments.args.clone())
             .bind("error", reason.to_value())
             .bind("result", answer);
-        match seen
-            .resolver()
-            .resolve(recover)
-            .await
-            .and_then(|result| place.check_value("`recover`", &result).map(|()| result))
-        {
-            Ok(result) => {
-                place.emit(
-                    EventKind::CompensateContinue,
-                    debt.attempt(),
-                    Detail::Result(&result),
-                );
-                Compensated::Recovered {
-                    result,
-                    by_plugin: false,
-                }
-            }
-            Err(failure) => {
-                place.emit(
-                    EventKind::CompensateError,
-                    debt.attempt(),
-                    Detail::Error(&failure),
-                );
-                Compensated::Untouched(Some(failure))
-            }
+        let result = seen.resolver().resolve(recover).await;
+        let result = result.and_then(|it| place.check_value("`recover`", &it).map(|()| it));
+        let (kind, detail) = match &result {
+            Ok(result) => (EventKind::CompensateContinue, Detail::Result(result)),
+            Err(failure) => (EventKind::CompensateError, Detail::Error(failure)),
+        };
+        place.emit(kind, debt.attempt(), detail);
+        Compensated::Replaced {
+            result,
+            is_clean: has_call,
         }
     }
 
@@ -153,18 +155,24 @@ impl Compensation<'_> {
         let Place {
             world, site, zone, ..
         } = self.place;
-        match compensated {
-            Compensated::Failed(debt, failure) => debt.leave_unpaid(
-                world,
-                *zone,
-                site,
-                (started, world.with(State::moment)),
-                failure,
-            ),
-            Compensated::Untouched(Some(failure)) => {
-                _ = world.with(|state| state.fail(*zone, site.error(Phase::Compensate, failure)))
+        let (debt, unpaid) = match compensated {
+            Compensated::Failed(debt, failure) => (debt, Unpaid::Failed(failure)),
+            Compensated::RunAgain(debt, _) if debt.undo.is_none() => {
+                return world.with(|state| self.stakes.keep_in_doubt(state, *zone, &site.path));
             }
-            _ => {}
-        }
+            Compensated::RunAgain(debt, _) if world.rules().keeps_every_doubt() => {
+                (debt, Unpaid::Unfinished)
+            }
+            Compensated::Replaced {
+                result: Err(failure),
+                ..
+            } => {
+                world.with(|state| state.fail(*zone, site.error(Phase::Compensate, failure)));
+                return;
+            }
+            _ => return,
+        };
+        let span = (started, world.with(State::moment));
+        debt.leave_unpaid(world, *zone, site, span, unpaid);
     }
 }

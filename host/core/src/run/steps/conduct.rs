@@ -70,7 +70,7 @@ async fn go_back(place: &Place, workflow: &Workflow) {
         call_error_hooks(world, ROOT, &place.site, &std::mem::take(&mut error_hooks)).await;
         world.with(|state| match state.control.cause {
             _ if state.control.undo_requested => {}
-            _ if !state.outstanding.is_empty() => state.rest(Status::Stuck),
+            _ if state.leftovers.has_outstanding() => state.rest(Status::Stuck),
             Some(Cause::Request) => state.rest(Status::Undone),
             _ => state.rest(Status::Failed),
         });

@@ -5,11 +5,16 @@ use std::sync::Arc;
 use super::Place;
 use super::body::run_body;
 use super::boundary::Caught;
-use super::perform::Performance;
-use crate::plan::{Body, Map, Retry, Source, Uses};
+use super::pages::Pages;
+use crate::json::MAX_DEPTH;
+use crate::plan::{Body, Map, Source};
+use crate::run::Notice;
 use crate::run::machine::{Catch, Crew, Stopped};
-use crate::run::{Arguments, Notice};
 use crate::{Failure, Json, code};
+
+/// A value, inside another that the workflow writes. Maps within maps could otherwise go on adding
+/// to that, past what the undo log can be read back with.
+const MAX_SOURCE_DEPTH: usize = 2 * MAX_DEPTH;
 
 pub async fn run(place: &Place, map: &Map) -> Result<Json, Stopped> {
     let mut elements = Elements::open(place, map).await?;
@@ -80,33 +85,12 @@ struct Elements<'a> {
     pages: Option<Pages<'a>>,
 }
 
-struct Pages<'a> {
-    uses: &'a Uses,
-    retry: Option<&'a Retry>,
-    arguments: Arguments,
-    limit: u64,
-    cursor: Json,
-    fetched: u64,
-}
-
 impl<'a> Elements<'a> {
     async fn open(place: &'a Place, map: &'a Map) -> Result<Self, Stopped> {
         let (batch, pages) = match &map.source {
             Source::List(source) => (place.resolve(source).await?, None),
             Source::Pages(uses, retry) => {
-                let arguments = place
-                    .resolver()
-                    .arguments(&uses.call, None)
-                    .await
-                    .map_err(|failure| place.fail(failure))?;
-                let pages = Pages {
-                    uses,
-                    retry: retry.as_deref(),
-                    arguments,
-                    limit: map.batch_size,
-                    cursor: Json::Null,
-                    fetched: 0,
-                };
+                let pages = Pages::new(place, uses, retry.as_deref(), map.batch_size).await?;
                 (Vec::new().into(), Some(pages))
             }
         };
@@ -115,6 +99,11 @@ impl<'a> Elements<'a> {
                 code::INVALID_ARGUMENTS,
                 format!("`source` must give a list, but gave {}", batch.kind()),
             )));
+        }
+        if batch.depth() > MAX_SOURCE_DEPTH && place.world.rules().checks_map_sources() {
+            let message =
+                format!("`source` nests more than {MAX_SOURCE_DEPTH} levels deep; flatten it");
+            return Err(place.fail(Failure::new(code::SIZE_LIMIT, message)));
         }
         Ok(Self {
             place,
@@ -145,39 +134,7 @@ impl<'a> Elements<'a> {
                 return Ok(None);
             };
             (self.batch, self.taken) = (Box::pin(pages.fetch(self.place)).await?, 0);
-            self.pages.take_if(|pages| pages.cursor.is_null());
-        }
-    }
-}
-
-impl Pages<'_> {
-    async fn fetch(&mut self, map: &Place) -> Result<Json, Stopped> {
-        let place = map.of_part(&format!("(page {})", self.fetched));
-        self.fetched += 1;
-        let arguments = self.arguments.adding([
-            ("cursor".into(), self.cursor.clone()),
-            ("limit".into(), self.limit.into()),
-        ]);
-        let page = Performance::new(&place, self.uses, self.retry, arguments)
-            .run_as_part()
-            .await?;
-        let invalid = |message: &str| Err(place.fail(Failure::new(code::INVALID_RESULT, message)));
-        let next = page.get("next").cloned().unwrap_or_default();
-        match page.get("items") {
-            Some(Json::List(_))
-                if !next.is_null()
-                    && next == self.cursor
-                    && !page.get("items").is_some_and(Json::is_truthy) =>
-            {
-                invalid(
-                    "the page is empty and `next` is the cursor that was passed, so it would never end; give a null `next` at the end",
-                )
-            }
-            Some(items @ Json::List(_)) => {
-                self.cursor = next;
-                Ok(items.clone())
-            }
-            _ => invalid("a page must be a map with the list `items` and the cursor `next`"),
+            self.pages.take_if(|pages| pages.are_over());
         }
     }
 }
@@ -204,7 +161,9 @@ impl Results<'_> {
         let value = match result {
             Ok(value) if self.map.collect_errors => Json::object([("ok", value)]),
             Ok(value) => value,
-            Err(Caught(errors)) => Json::object([("error", Caught::cause(&errors).to_value())]),
+            Err(Caught { errors, .. }) => {
+                Json::object([("error", Caught::cause(&errors).to_value())])
+            }
         };
         self.size = self.size.saturating_add(value.size());
         let limit = self.place.frame.max_value;

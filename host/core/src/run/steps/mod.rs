@@ -7,6 +7,7 @@ mod conduct;
 mod flow;
 mod lookup;
 mod map;
+mod pages;
 mod perform;
 mod place;
 mod scope;
@@ -30,6 +31,8 @@ use crate::{Failure, Json, code};
 /// What a step gave.
 struct Finished {
     result: Json,
+    /// The result with marks in place of secrets, if it held any.
+    marked: Option<Json>,
     /// The steps that it adds to its scope.
     emitted: Option<Json>,
 }
@@ -38,6 +41,7 @@ impl From<Json> for Finished {
     fn from(result: Json) -> Self {
         Self {
             result,
+            marked: None,
             emitted: None,
         }
     }
@@ -153,6 +157,7 @@ fn spawner_of(plan: &Plan) -> Uses {
             timeout: None,
         },
         once: false,
+        read_only: None,
         can_compensate: false,
         undo: Undo::Plugin,
         undo_retry: None,

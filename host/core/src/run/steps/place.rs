@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::scope::Scope;
 use crate::expression::{Reference, Template};
-use crate::plan::{Plan, Step};
+use crate::plan::{Level, Plan, Step};
 use crate::run::machine::{Detail, Limiter, Site, Stopped, World, ZoneId, locked};
 use crate::run::middleware::OwnContext;
 use crate::run::resolve::{Resolver, Variables, check_value};
@@ -86,6 +86,19 @@ impl Variables for Place {
                 .clone(),
         };
         Some((value, 0))
+    }
+}
+
+/// A place's names as an undo reads them, with the marked form of each step's result.
+pub struct ForUndo<'a>(pub &'a Place);
+
+impl Variables for ForUndo<'_> {
+    fn start_of(&self, reference: &Reference) -> Option<(Json, usize)> {
+        if &*reference.root != "steps" {
+            return self.0.start_of(reference);
+        }
+        let (name, mut scopes) = (reference.first_key()?, self.0.names.scopes());
+        Some((scopes.find_map(|scope| scope.marked_result_of(name))?, 1))
     }
 }
 
@@ -184,6 +197,10 @@ impl Place {
 
     pub fn emit(&self, kind: EventKind, attempt: u32, detail: Detail<'_>) {
         self.world.emit(&self.site, kind, attempt, detail);
+    }
+
+    pub fn warn(&self, message: &str) {
+        self.world.log(&self.site.path, Level::Warn, message);
     }
 
     pub fn is_stopped(&self) -> bool {

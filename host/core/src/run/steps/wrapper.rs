@@ -7,10 +7,10 @@ use std::sync::Arc;
 use super::Place;
 use super::body::run_body;
 use super::boundary::Caught;
-use crate::plan::Body;
-use crate::run::machine::{Catch, Detail, Role, Stopped};
+use crate::plan::{Body, Retry};
+use crate::run::machine::{Answer, Catch, Detail, Role, Stopped};
 use crate::run::rollback::Due;
-use crate::run::{BodyRun, EventKind, Function, Invocation, Outcome, StepError};
+use crate::run::{BodyRun, EventKind, Function, Hazard, Invocation, Outcome, StepError};
 use crate::{Failure, code};
 
 /// Every outcome is kept, in case the wrapper must be called again from its beginning.
@@ -18,8 +18,10 @@ const MAX_BODY_RUNS: usize = 10_000;
 
 pub enum Wrapped {
     Returned {
-        outcome: Outcome,
-        started: u64,
+        /// That of its last call, with the start of its first.
+        answer: Answer,
+        /// The failure that it last heard, if its last body failed.
+        heard: Option<Failure>,
         /// Those of the last body, if it failed.
         body_errors: Vec<StepError>,
     },
@@ -47,12 +49,15 @@ pub async fn attempt(
     };
     let turns = place.for_attempt(invocation.attempt);
     let (mut bodies, mut body_errors, mut size) = (Arc::default(), Vec::new(), 0);
-    let (mut outcome, started) = call(&bodies).await?;
+    let mut answer = call(&bodies).await?;
+    let started = answer.started;
+    // After a failed body that must not be run again, each `run-body` is refused.
+    let (mut failed_with, mut refusal) = (None::<Hazard>, None);
     loop {
-        let Outcome::RunBody(args) = outcome else {
+        let Outcome::RunBody(args) = answer.outcome else {
             return Ok(Wrapped::Returned {
-                outcome,
-                started,
+                answer: Answer { started, ..answer },
+                heard: BodyRun::last_failure(&bodies).cloned(),
                 body_errors,
             });
         };
@@ -63,22 +68,34 @@ pub async fn attempt(
             let message = format!(
                 "a wrapper may run its body {MAX_BODY_RUNS} times, with --max-value bytes of arguments and results in all"
             );
-            outcome = Outcome::Unknown(Failure::new(code::SIZE_LIMIT, message));
+            answer.outcome = Outcome::Unknown(Failure::new(code::SIZE_LIMIT, message));
             continue;
         }
-        body_errors.clear();
-        let ran = match turn
-            .isolate(Catch::Everything, |inner| run_body(inner, body))
-            .await
+        if let Some(hazard) = failed_with.take()
+            && let Some(cause) = BodyRun::last_failure(&bodies)
+            && let Some(why) = hazard.forbids(&Retry::ON_REQUEST, &cause.code, place.world.rules())
         {
-            Ok(Ok(result)) => Ok(result),
-            Ok(Err(Caught(errors))) => {
-                body_errors = errors;
-                Err(Caught::cause(&body_errors))
-            }
-            Err(Stopped) => {
-                Arc::make_mut(&mut bodies).push(BodyRun::refused(args));
-                break;
+            refusal = Some(Failure {
+                message: format!("{why}: {}", cause.message).into(),
+                ..cause.clone()
+            });
+        }
+        let ran = match &refusal {
+            Some(refusal) => Err(refusal.clone()),
+            None => {
+                body_errors.clear();
+                let run = turn.isolate(Catch::Everything, |inner| run_body(inner, body));
+                match run.await {
+                    Ok(Ok(result)) => Ok(result),
+                    Ok(Err(Caught { errors, hazard })) => {
+                        (body_errors, failed_with) = (errors, Some(hazard));
+                        Err(Caught::cause(&body_errors))
+                    }
+                    Err(Stopped) => {
+                        Arc::make_mut(&mut bodies).push(BodyRun::refused(args));
+                        break;
+                    }
+                }
             }
         };
         size += args.size()
@@ -87,7 +104,7 @@ pub async fn attempt(
                 .map_or_else(|failure| failure.to_value().size(), |result| result.size());
         Arc::make_mut(&mut bodies).push(BodyRun { args, outcome: ran });
         match call(&bodies).await {
-            Ok((next, _)) => outcome = next,
+            Ok(next) => answer = next,
             Err(Stopped) => {
                 // It has not heard of this success, and by the time that it does, that will be undone.
                 if let Some(last) = Arc::make_mut(&mut bodies)

@@ -3,13 +3,13 @@
 mod jinja;
 mod plugin;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use backstitch_core::load::{Catalog, Draft};
 use backstitch_core::plan::Plan;
 use backstitch_core::run::*;
-use backstitch_core::{Json, Name};
+use backstitch_core::{Failure, Json, Name, code};
 pub use plugin::Ledger;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -53,6 +53,7 @@ pub fn setup() -> Setup {
         max_value: 64 << 20,
         embedder_middleware: false,
         redactor: Redactor::default(),
+        rules: Rules::LATEST,
     }
 }
 
@@ -65,6 +66,8 @@ pub struct Call {
     pub outcome: Option<Outcome>,
     /// The status before the record that led to it.
     pub began_in: Status,
+    /// Whether the plugin's `run` was entered, rather than a waiting wrapper carried on.
+    pub is_entry: bool,
 }
 
 impl Call {
@@ -88,7 +91,12 @@ pub struct Sim {
     pub undo_log: BTreeMap<u64, Effect>,
     /// Makes each command take a random time longer.
     pub random: Option<fastrand::Rng>,
+    /// How many calls may be in flight. The rest queue.
+    pub quota: usize,
     setup: Setup,
+    queue: VecDeque<(Ticket, Command)>,
+    /// The keys of the wrappers whose instances wait for their bodies.
+    waiting_wrappers: HashSet<Name>,
     /// By when each will be answered.
     pending: BTreeMap<(Time, Ticket), Command>,
     open_calls: HashMap<Ticket, usize>,
@@ -131,13 +139,16 @@ impl Sim {
             journal: Vec::new(),
             undo_log: BTreeMap::new(),
             random: None,
+            quota: usize::MAX,
             setup,
+            queue: VecDeque::new(),
+            waiting_wrappers: HashSet::new(),
             pending: BTreeMap::new(),
             open_calls: HashMap::new(),
         }
     }
 
-    pub fn try_send(&mut self, event: Event) -> Result<(), Refusal> {
+    pub fn try_send(&mut self, event: Event) -> Result<(), Rejection> {
         let (record, status) = (Record(self.time, event), self.run.status());
         let output = self.run.apply(record.clone())?;
         for change in output.changes {
@@ -151,18 +162,37 @@ impl Sim {
             match notice {
                 Notice::Step(event) => self.events.push(event),
                 Notice::Log(step, line) => self.logs.push((step, line)),
-                Notice::Progress { .. } => {}
+                Notice::Progress { .. } | Notice::Settled(_) => {}
             }
         }
         if !output.abandoned.is_empty() {
             self.lose(|ticket| output.abandoned.contains(&ticket));
         }
         self.journal.push(record);
-        output
-            .commands
-            .into_iter()
-            .for_each(|(ticket, command)| self.begin(ticket, command, status));
+        let mut queued = Vec::new();
+        for (ticket, command) in output.commands {
+            if matches!(command, Command::Call(_)) && (self.is_full() || !self.queue.is_empty()) {
+                self.queue.push_back((ticket, command));
+                queued.push(ticket);
+            } else {
+                self.begin(ticket, command, status);
+            }
+        }
+        for ticket in queued {
+            self.send_unless_old(Event::Queued(ticket));
+        }
         Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        self.open_calls.len() >= self.quota
+    }
+
+    /// The drivers of the first rules told a run nothing of their queues.
+    fn send_unless_old(&mut self, event: Event) {
+        if self.run.rules() > Rules::FIRST {
+            self.send(event);
+        }
     }
 
     #[track_caller]
@@ -186,7 +216,7 @@ impl Sim {
         .settle()
     }
 
-    pub fn pay(&mut self, path: &str, payload: impl Into<Json>) -> Result<(), Refusal> {
+    pub fn pay(&mut self, path: &str, payload: impl Into<Json>) -> Result<(), Rejection> {
         self.try_send(Event::Payload(Addressee::Step(path.into()), payload.into()))
     }
 
@@ -203,30 +233,48 @@ impl Sim {
                 .unwrap_or(1);
             self.open_calls.insert(ticket, self.calls.len());
             let began = self.journal.len();
+            let is_entry = match invocation.function {
+                Function::Run => true,
+                Function::Wrap(_) if !invocation.continues_wrapper() => true,
+                Function::Wrap(_) => !self.waiting_wrappers.contains(&invocation.key),
+                _ => false,
+            };
             self.calls.push(Call {
                 invocation: (**invocation).clone(),
                 began,
                 ended: None,
                 outcome: None,
                 began_in,
+                is_entry: is_entry && !self.has_lost_once_wrapper(invocation),
             });
         }
         self.pending
             .insert((self.time + milliseconds * MILLISECOND, ticket), command);
     }
 
+    /// Such a wrapper cannot be carried on, and a driver does not enter it again.
+    fn has_lost_once_wrapper(&self, call: &Invocation) -> bool {
+        let is_lost = call.continues_wrapper() && !self.waiting_wrappers.contains(&call.key);
+        is_lost && call.once && self.run.rules() > Rules::FIRST
+    }
+
+    /// As when a driver lets go of a run that has halted.
+    pub fn drop_instances(&mut self) {
+        self.waiting_wrappers.clear();
+    }
+
     /// A call that is lost may have had its effect: always, or at random in a random simulation.
     fn lose(&mut self, is_lost: impl Fn(Ticket) -> bool) {
-        for ((_, ticket), command) in self
-            .pending
-            .extract_if(.., |(_, ticket), _| is_lost(*ticket))
-        {
+        self.queue.retain(|(ticket, _)| !is_lost(*ticket));
+        let lost = self.pending.extract_if(.., |(_, it), _| is_lost(*it));
+        for ((_, ticket), command) in Vec::from_iter(lost) {
             let Command::Call(invocation) = command else {
                 continue;
             };
             if self.random.as_mut().is_none_or(fastrand::Rng::bool) {
-                self.ledger.answer(&invocation);
+                self.answer(&invocation);
             }
+            self.waiting_wrappers.remove(&invocation.key);
             self.calls[self.open_calls.remove(&ticket).unwrap()].ended = Some(self.journal.len());
         }
     }
@@ -235,6 +283,7 @@ impl Sim {
     pub fn crash(&mut self) -> &mut Self {
         let report = self.run.report();
         self.lose(|_| true);
+        self.drop_instances();
         self.run = Run::new(self.run.plan().clone(), through_store(&self.setup));
         self.undo_log = through_store(&self.undo_log);
         let mut events = Vec::new();
@@ -260,6 +309,13 @@ impl Sim {
 
     /// Does the next thing that is due. Says whether there was any.
     pub fn advance(&mut self) -> bool {
+        if !self.is_full()
+            && let Some((ticket, command)) = self.queue.pop_front()
+        {
+            self.begin(ticket, command, self.run.status());
+            self.send_unless_old(Event::Admitted(ticket));
+            return true;
+        }
         let timer = self.run.wake_at().filter(|_| self.run.status().is_active());
         let command = self.pending.keys().next().map(|(time, _)| *time);
         if let Some(time) = timer.filter(|timer| command.is_none_or(|command| *timer < command)) {
@@ -275,13 +331,25 @@ impl Sim {
         true
     }
 
+    fn answer(&mut self, call: &Invocation) -> Outcome {
+        if self.has_lost_once_wrapper(call) {
+            return Outcome::Unknown(Failure::new(code::INTERRUPTED, "its instance is gone"));
+        }
+        let outcome = self.ledger.answer(call);
+        match outcome {
+            Outcome::RunBody(_) => self.waiting_wrappers.insert(call.key.clone()),
+            _ => self.waiting_wrappers.remove(&call.key),
+        };
+        outcome
+    }
+
     fn carry_out(&mut self, ticket: Ticket, command: Command) -> Reply {
         match command {
             Command::Call(invocation) => {
-                let outcome = self.ledger.answer(&invocation);
+                let outcome = self.answer(&invocation);
                 let call = &mut self.calls[self.open_calls.remove(&ticket).unwrap()];
                 (call.ended, call.outcome) = (Some(self.journal.len()), Some(outcome.clone()));
-                Reply::Returned(outcome, Vec::new())
+                Reply::Returned(Returned::new(&invocation, outcome))
             }
             Command::Evaluate(evaluation, variables) => {
                 Reply::Evaluated(jinja::evaluate(&evaluation, &variables))
@@ -299,6 +367,11 @@ impl Sim {
                     .collect();
                 let more = effects.len() == EFFECTS_PER_FETCH;
                 Reply::Fetched(effects, more)
+            }
+            Command::List(limit) => {
+                let named = |it: &Effect| Some((it.position, it.step()?.clone()));
+                let entries = self.undo_log.values().rev().filter_map(named);
+                Reply::Listed(entries.take(limit).collect())
             }
             Command::Listen(_) => Reply::Listening(true),
         }
@@ -337,9 +410,9 @@ impl Sim {
             .join(", ")
     }
 
-    /// The paths of the effects that are there, sorted.
+    /// The paths of the undoable effects that are there, sorted.
     pub fn effects(&self) -> String {
-        let mut paths: Vec<_> = self.ledger.0.values().map(|path| &**path).collect();
+        let mut paths: Vec<_> = self.ledger.undoable.values().map(|path| &**path).collect();
         paths.sort();
         paths.join(", ")
     }
@@ -357,6 +430,9 @@ impl Sim {
             .outstanding
             .iter()
             .map(|item| format!("{} is {}", item.step, Json::of(&item.why).to_text()));
+        let left = report.left.steps.iter();
+        let left =
+            left.map(|item| format!("{} is left {}", item.step, Json::of(&item.why).to_text()));
         let waiting = report
             .waiting
             .iter()
@@ -365,6 +441,7 @@ impl Sim {
             .into_iter()
             .chain(errors)
             .chain(outstanding)
+            .chain(left)
             .chain(waiting)
             .collect();
         format!("{}: {}", report.status, facts.join(", "))

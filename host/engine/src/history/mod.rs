@@ -1,18 +1,21 @@
 //! What a run has done, worked out from its journal.
 
-use std::collections::{HashMap, VecDeque};
+mod bodies;
+mod teller;
+
+use std::collections::VecDeque;
 use std::time::SystemTime;
 
-use backstitch_core::Name;
-use backstitch_core::run::{self, Command, Reply};
+use backstitch_core::run;
 use backstitch_store::RunRow;
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+pub use teller::Revision;
+pub(crate) use teller::{Teller, Told};
 
-use crate::drive::{Header, replay};
-use crate::observe::tell;
+use crate::drive::replay;
 use crate::view::{rfc3339, system_time};
 use crate::{Engine, Error, Event, EventKind, Failure, Level, Phase, Run, Status, Update};
 
@@ -45,7 +48,7 @@ pub struct Details {
 pub struct StepDetails {
     /// Its path.
     pub step: String,
-    /// The last thing that happened to it.
+    /// The last thing that happened to it. A step with a body has the undo events of its body as a whole.
     pub last_event: EventKind,
     /// How many attempts its `run` has had.
     pub attempts: u32,
@@ -61,6 +64,14 @@ pub struct StepDetails {
     pub result: Value,
     /// Its last failure, in any phase.
     pub error: Option<Failure>,
+    /// Whether a later attempt has succeeded where that one failed.
+    #[serde(default)]
+    pub cured: bool,
+    /// Whether a person has settled it.
+    #[serde(default)]
+    pub settled: bool,
+    #[serde(skip)]
+    failed_in: Phase,
     /// Its last 200 lines.
     pub logs: VecDeque<Log>,
 }
@@ -99,6 +110,9 @@ impl Steps {
                 args: Value::Null,
                 result: Value::Null,
                 error: None,
+                cured: false,
+                settled: false,
+                failed_in: Phase::Run,
                 logs: VecDeque::new(),
             })
     }
@@ -120,12 +134,19 @@ impl Steps {
     fn add_event(&mut self, event: &Event) {
         let step = self.entry(event.step(), event.time());
         step.last_event = event.kind();
-        step.error = event.error().or(step.error.take());
+        match event.error() {
+            Some(error) => {
+                (step.error, step.failed_in, step.cured) =
+                    (Some(error), event.kind().phase(), false)
+            }
+            None => step.cured |= step.error.is_some() && cures(event.kind(), step.failed_in),
+        }
         step.result = event.result().unwrap_or_else(|| step.result.take());
         match event.kind() {
             EventKind::RunStart => {
                 (step.attempts, step.args, step.duration_ms) =
-                    (event.attempt(), event.args().unwrap_or_default(), None)
+                    (event.attempt(), event.args().unwrap_or_default(), None);
+                step.result = Value::Null;
             }
             kind if kind.phase() == Phase::Run => {
                 step.duration_ms = event
@@ -137,6 +158,30 @@ impl Steps {
             _ => {}
         }
     }
+
+    fn add_log(&mut self, step: &str, time: SystemTime, log: Log) {
+        let logs = &mut self.entry(step, time).logs;
+        logs.push_back(log);
+        logs.drain(..logs.len().saturating_sub(LOGS_SHOWN));
+    }
+
+    fn revise(&mut self, step: &str, revision: Revision) {
+        match (self.shown.get_mut(step), revision) {
+            (Some(step), Revision::Body(kind)) => step.last_event = kind,
+            (Some(step), Revision::SettledByHand) => step.settled = true,
+            (None, _) => {}
+        }
+    }
+}
+
+/// Whether an event of this kind makes good a step's earlier failure in the phase `failed_in`.
+pub fn cures(kind: EventKind, failed_in: Phase) -> bool {
+    use EventKind::*;
+    match kind {
+        RunComplete | RunHalt => true,
+        CompensateComplete | CompensateContinue | UndoComplete => kind.phase() == failed_in,
+        _ => false,
+    }
 }
 
 impl Engine {
@@ -144,32 +189,35 @@ impl Engine {
     pub async fn show(&self, id: &str) -> Result<Details, Error> {
         let row = self.find(id).await?;
         let (mut steps, mut time) = (Steps::default(), system_time(row.created));
-        let machine = self
-            .retell(&row, |update| match update {
-                Update::Event { event, .. } => {
-                    time = event.time();
-                    steps.add_event(event);
-                }
-                Update::Log {
-                    step,
-                    level,
-                    message,
-                    ..
-                } => {
-                    let logs = &mut steps.entry(step, time).logs;
-                    logs.push_back(Log {
-                        level,
-                        message: message.into(),
-                    });
-                    logs.drain(..logs.len().saturating_sub(LOGS_SHOWN));
-                }
-                _ => {}
-            })
-            .await?;
-        let run = Run::new(&row.id, &row.workflow, &machine.report());
-        // A server parks runs, and comes back to them by itself.
-        let is_driven = self.account().is_some() || self.store().is_driven(row.key).await?;
-        let stalled = why_stalled(&run, &machine, is_driven);
+        let machine = self.retell(&row, |told| match told {
+            Told::Update(Update::Event { event, .. }) => {
+                time = event.time();
+                steps.add_event(event);
+            }
+            Told::Update(Update::Log {
+                step,
+                level,
+                message,
+                ..
+            }) => {
+                let message = message.into();
+                steps.add_log(step, time, Log { level, message });
+            }
+            Told::Revision(step, revision) => steps.revise(step, revision),
+            Told::Update(_) => {}
+        });
+        let (run, stalled) = match (machine.await, self.written_off(&row).await?) {
+            // It has the steps that could be read.
+            (_, Some(report)) => (Run::new(&row.id, &row.workflow, &report), None),
+            (machine, None) => {
+                let machine = machine?;
+                let run = Run::new(&row.id, &row.workflow, &machine.report());
+                // A server parks runs, and comes back to them by itself.
+                let is_driven = self.account().is_some() || self.store().is_driven(row.key).await?;
+                let stalled = why_stalled(&run, &machine, is_driven);
+                (run, stalled)
+            }
+        };
         Ok(Details {
             run,
             created: system_time(row.created),
@@ -183,68 +231,24 @@ impl Engine {
     pub async fn history(
         &self,
         id: &str,
-        observer: impl FnMut(Update<'_>) + Send,
+        mut observer: impl FnMut(Update<'_>) + Send,
     ) -> Result<(), Error> {
-        self.retell(&self.find(id).await?, observer).await.map(drop)
+        let hear = |told: Told<'_>| {
+            if let Told::Update(update) = told {
+                observer(update);
+            }
+        };
+        self.retell(&self.find(id).await?, hear).await.map(drop)
     }
 
     async fn retell(
         &self,
         row: &RunRow,
-        mut observer: impl FnMut(Update<'_>) + Send,
+        mut observer: impl FnMut(Told<'_>) + Send,
     ) -> Result<run::Run, Error> {
         let mut teller = Teller::new(self, row).await?;
         replay(self, row, |record| teller.tell(record, &mut observer)).await?;
         Ok(teller.machine)
-    }
-}
-
-/// Makes of a run's records what an observer heard at the time.
-pub(crate) struct Teller {
-    pub machine: run::Run,
-    id: Name,
-    /// The path of each call in flight.
-    callers: HashMap<run::Ticket, Name>,
-}
-
-impl Teller {
-    pub async fn new(engine: &Engine, row: &RunRow) -> Result<Self, Error> {
-        let (header, workflow) = Header::read(engine, row).await?;
-        Ok(Self {
-            machine: header.machine(&workflow)?,
-            id: row.id.clone(),
-            callers: HashMap::new(),
-        })
-    }
-
-    pub fn tell(
-        &mut self,
-        record: run::Record,
-        mut observer: impl FnMut(Update<'_>),
-    ) -> Result<(), run::Refusal> {
-        if let run::Event::Reply(ticket, Reply::Returned(_, logs)) = &record.1
-            && let Some(step) = self.callers.remove(ticket)
-        {
-            let redactor = self.machine.redactor();
-            for line in logs {
-                observer(Update::Log {
-                    run: &self.id,
-                    step: &step,
-                    level: line.level,
-                    message: &redactor.text(&line.message),
-                });
-            }
-        }
-        let output = self.machine.apply(record)?;
-        for notice in output.notices {
-            tell(&self.id, notice, &mut observer);
-        }
-        for (ticket, command) in output.commands {
-            if let Command::Call(call) = command {
-                self.callers.insert(ticket, call.path.clone());
-            }
-        }
-        Ok(())
     }
 }
 
@@ -257,7 +261,7 @@ fn why_stalled(run: &Run, machine: &run::Run, is_driven: bool) -> Option<String>
     });
     let why = match run.status {
         Status::Stuck => "an effect may be left behind: undo the run again, or settle the step by hand and skip it".into(),
-        Status::Halted if !run.waiting.is_empty() => "it waits for a payload".into(),
+        Status::Halted if !run.waiting.is_empty() && !machine.is_halting() => "it waits for a payload".into(),
         Status::Halted => "it was halted, and waits to be resumed".into(),
         status if status.is_finished() => return None,
         _ if !is_driven => "no process is driving it, so it waits to be resumed".into(),
