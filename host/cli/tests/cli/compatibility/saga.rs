@@ -1,10 +1,11 @@
-//! What earlier releases stored and built still works.
+//! One saga with every kind of step: its store, its bundle and its plugin.
 
 use std::fs;
 
 use serde_json::json;
 
-use crate::support::{Project, repository};
+use super::{releases, this_release};
+use crate::support::Project;
 
 const FILES: [&str; 3] = ["store.db", "saga.stitch", "kit.wasm"];
 
@@ -54,10 +55,11 @@ fn make_the_fixtures() {
     // This also folds the write-ahead log into the file.
     assert_eq!(project.show("rolling")["status"], "rolling_back");
 
-    let folder = repository()
-        .join("tests/compatibility")
-        .join(env!("CARGO_PKG_VERSION"));
-    fs::create_dir(&folder).expect("a release's fixtures never change");
+    let folder = this_release();
+    assert!(
+        !folder.join(FILES[0]).exists(),
+        "a release's fixtures never change"
+    );
     for name in FILES {
         fs::write(folder.join(name), fs::read(project.path(name)).unwrap()).unwrap();
     }
@@ -65,13 +67,7 @@ fn make_the_fixtures() {
 
 #[test]
 fn every_release_s_fixtures_open() {
-    let entries = fs::read_dir(repository().join("tests/compatibility")).unwrap();
-    let releases: Vec<_> = entries
-        .map(|entry| entry.unwrap().path())
-        .filter(|path| path.is_dir())
-        .collect();
-    assert!(!releases.is_empty());
-    for release in releases {
+    for release in releases() {
         let project = Project::with(SAGA);
         project.write_workflow("child.yaml", CHILD);
         for name in FILES {
