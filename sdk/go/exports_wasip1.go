@@ -143,7 +143,11 @@ func (r record) failure(err error) record {
 	var details []byte
 	if failure.Details != nil {
 		if details, err = encode(failure.Details, "", "`details`"); err != nil {
-			details, _ = encode(asFailure(err).Message, "", "")
+			standIn := &Failure{Details: asFailure(err).Message}
+			if members, _ := failure.Details.(map[string]any); members["in_doubt"] == true {
+				standIn.InDoubt()
+			}
+			details, _ = encode(standIn.Details, "", "")
 		}
 	}
 	return r.text([]byte(failure.Code)).text([]byte(failure.Message)).optionalText(details)

@@ -21,6 +21,9 @@ type Request struct {
 	Body   []byte
 	// JSON, if not nil, is encoded as the body.
 	JSON any
+	// InDoubt lists statuses, beside 502 and 504, after which an unsafe request may have had its
+	// effect. Their failures are marked as by [Failure.InDoubt].
+	InDoubt []int
 }
 
 // Response is a server's whole answer. Header names are in lower case.
@@ -28,11 +31,23 @@ type Response struct {
 	Status int
 	Header map[string]string
 	Body   []byte
+
+	mayHaveActed bool
 }
 
 // Decode reads the body as JSON, and fails with "invalid_response" if it does not fit target.
 func (r *Response) Decode(target any) error {
-	return decode(r.Body, target, "invalid_response", "response")
+	if err := decode(r.Body, target, "invalid_response", "response"); err != nil {
+		return r.doubt(asFailure(err))
+	}
+	return nil
+}
+
+func (r *Response) doubt(failure *Failure) *Failure {
+	if r.mayHaveActed {
+		return failure.InDoubt()
+	}
+	return failure
 }
 
 // HTTP sends a request. For a status from 400 up it gives both the response and a failure with the
@@ -43,8 +58,12 @@ func (c *Call) HTTP(request Request) (*Response, error) {
 		return nil, err
 	}
 	response, err := c.Host.Exchange(&request)
-	if err != nil || response.Status < 400 {
+	if err != nil {
 		return response, err
+	}
+	response.mayHaveActed = request.mayHaveActed(response.Status)
+	if response.Status < 400 {
+		return response, nil
 	}
 	start := response.Body[:min(len(response.Body), failureBodyLimit)]
 	var body any
@@ -54,7 +73,20 @@ func (c *Call) HTTP(request Request) (*Response, error) {
 	status := response.Status
 	failure := request.fail(fmt.Sprint("http_", status), fmt.Sprint("the server answered ", status))
 	failure.Details = map[string]any{"status": status, "headers": response.Header, "body": body}
-	return response, failure
+	return response, response.doubt(failure)
+}
+
+func (r *Request) isSafe() bool {
+	return slices.Contains([]string{"GET", "HEAD", "OPTIONS", "TRACE"}, r.Method)
+}
+
+func (r *Request) mayHaveActed(status int) bool {
+	// 307 and 308 ask for the same request elsewhere.
+	if r.isSafe() || status == 307 || status == 308 {
+		return false
+	}
+	// A proxy gives 502 and 504 without knowing what the server behind it did.
+	return status < 400 || status == 502 || status == 504 || slices.Contains(r.InDoubt, status)
 }
 
 func (r *Request) prepare(traceparent string) (err error) {

@@ -53,3 +53,32 @@ func TestABadURLIsNotSent(t *testing.T) {
 		}
 	}
 }
+
+func TestAnUnsafeRequestThatMayHaveActedIsInDoubt(t *testing.T) {
+	for _, it := range []struct {
+		method    string
+		status    int
+		isInDoubt bool
+	}{
+		{"POST", 502, true}, {"DELETE", 504, true}, {"POST", 500, true}, {"POST", 201, true},
+		{"POST", 503, false}, {"GET", 504, false}, {"GET", 200, false},
+	} {
+		request := backstitch.Request{Method: it.method, URL: "https://shop.example.com", InDoubt: []int{500}}
+		response, err := answering(it.status, "<html>").Call().HTTP(request)
+		if err == nil {
+			err = response.Decode(new(any))
+		}
+		details, _ := err.(*backstitch.Failure).Details.(map[string]any)
+		if (details["in_doubt"] == true) != it.isInDoubt {
+			t.Errorf("%+v gave %v", it, details)
+		}
+	}
+}
+
+func TestDoubtKeepsTheFieldsOfAStruct(t *testing.T) {
+	failure := backstitch.Failure{Details: struct{ Order string }{"a"}}
+	details := failure.InDoubt().Details.(map[string]any)
+	if !maps.Equal(details, map[string]any{"Order": "a", "in_doubt": true}) {
+		t.Errorf("got %v", details)
+	}
+}

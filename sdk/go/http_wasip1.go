@@ -1,9 +1,6 @@
 package backstitch
 
-import (
-	"fmt"
-	"slices"
-)
+import "fmt"
 
 // Exchange sends a request through wasi:http.
 func (engine) Exchange(request *Request) (*Response, error) {
@@ -173,7 +170,7 @@ func (r *Request) handleOrError(at address) (handle, error) {
 }
 
 func (r *Request) unanswered(cause string) error {
-	if slices.Contains([]string{"GET", "HEAD", "OPTIONS", "TRACE"}, r.Method) {
+	if r.isSafe() {
 		return r.fail("connection", cause)
 	}
 	return r.fail("outcome_unknown", cause+"; the server may have acted on it")

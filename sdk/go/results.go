@@ -1,8 +1,10 @@
 package backstitch
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"time"
 )
 
@@ -23,6 +25,22 @@ func Fail(code, format string, args ...any) *Failure {
 
 func (f *Failure) Error() string {
 	return f.Code + ": " + f.Message
+}
+
+// InDoubt says that the step may have had its effect, by adding "in_doubt": true to the details,
+// which become a map. Details that are no JSON object move under "value". It gives this same failure.
+func (f *Failure) InDoubt() *Failure {
+	details := map[string]any{}
+	if members, isMap := f.Details.(map[string]any); isMap {
+		maps.Copy(details, members)
+	} else if text, err := json.Marshal(f.Details); err == nil && text[0] == '{' {
+		_ = decode(text, &details, "", "") // It has just been encoded.
+	} else if string(text) != "null" {
+		details["value"] = f.Details
+	}
+	details["in_doubt"] = true
+	f.Details = details
+	return f
 }
 
 // Retry is an error that asks for another attempt.

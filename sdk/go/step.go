@@ -21,6 +21,10 @@ type Step[A, R any] struct {
 	// Compensate, if set, cleans up after the step's own failure. A result that is not nil
 	// means that the step recovered, and a [Retry] asks for Run again.
 	Compensate func(call *Call, args A, reason *Failure) (*R, error)
+	// ReadOnly says that the step only reads, so that a rollback does not list it as left behind.
+	ReadOnly bool
+	// ReadOnlyUnless, in place of ReadOnly, says so unless one of these arguments is given and not null.
+	ReadOnlyUnless []string
 }
 
 // Register adds a step to the plugin. It panics if the name is taken or there is no Run.
@@ -68,7 +72,13 @@ type outcome struct {
 }
 
 func (s Step[A, R]) describe() (string, schema) {
-	return s.Description, schemaOf(reflect.TypeFor[A](), nil)
+	args := schemaOf(reflect.TypeFor[A](), nil)
+	if len(s.ReadOnlyUnless) > 0 {
+		args["x-read-only"] = schema{"unless": s.ReadOnlyUnless}
+	} else if s.ReadOnly {
+		args["x-read-only"] = true
+	}
+	return s.Description, args
 }
 
 func (s Step[A, R]) can() (compensate, undo bool) {

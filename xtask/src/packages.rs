@@ -32,8 +32,10 @@ fn exists(program: &str) -> bool {
         .into_iter()
         .flatten()
         .flatten();
-    let mut folders =
-        std::env::split_paths(&path).chain(versions.map(|version| version.path().join("bin")));
+    let mut folders = std::env::split_paths(&path)
+        .chain(versions.map(|version| version.path().join("bin")))
+        // Where nginx is, which only root has on `PATH`.
+        .chain(["/usr/sbin".into()]);
     Path::new(program).is_absolute() && Path::new(program).exists()
         || folders.any(|folder| folder.join(program).is_file())
 }

@@ -31,6 +31,7 @@ const TOOLS: &[(&str, &str)] = &[
     ("initdb", "postgresql"),
     ("/usr/share/zoneinfo/Europe/London", "tzdata"),
     ("minisign", "minisign"),
+    ("nginx", "nginx"),
     ("promtool", "prometheus"),
     ("skopeo", "skopeo"),
 ];

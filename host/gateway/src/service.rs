@@ -1,14 +1,13 @@
 //! A pool of targets: choosing one, and sending a request to it.
 
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll};
+use std::task::Poll;
 
-use backstitch_sender::{Body, BoxError, Connections, Fault, Patience, Protocol, SendError};
-use bytes::Bytes;
+use backstitch_sender::{Body, Connections, Fault, Patience, Protocol, Replay, SendError};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Request, Response, header};
-use hyper::body::{Body as _, Frame, Incoming, SizeHint};
+use hyper::body::{Body as _, Incoming};
 use ring::digest::{self, SHA256};
 use tokio::sync::Notify;
 
@@ -65,7 +64,7 @@ impl Service {
             .cloned()
             .unwrap_or(PathAndQuery::from_static("/"));
         let is_harmless = head.method.is_safe() && body.is_end_stream();
-        let body = Lent(Arc::new(Mutex::new(body)));
+        let body = Replay::new(body);
         let mut terms = self.config.terms.clone();
         if head.headers.contains_key(header::UPGRADE) {
             terms.protocol = Protocol::Http1;
@@ -90,7 +89,7 @@ impl Service {
         while let Some(lease) = self.lease(caller.affinity, &tried).await {
             let target = lease.0.clone();
             caller.trace.routed_to(lease);
-            let mut request = Request::new(Body::new(body.clone()));
+            let mut request = Request::new(());
             *request.method_mut() = head.method.clone();
             *request.uri_mut() = target.at(path.clone());
             *request.headers_mut() = head.headers.clone();
@@ -99,8 +98,9 @@ impl Service {
                 request.headers_mut().remove(header::HOST);
             }
             request.headers_mut().extend(self.config.headers.clone());
+            let (request, ()) = request.into_parts();
 
-            let error = match sender.send(request, patience, || ()).await {
+            let error = match sender.send_parts(&request, &body, patience, || ()).await {
                 Ok(mut response) => {
                     caller.trace.status_received(response.status());
                     relocate(response.headers_mut(), &target.url, caller.base);
@@ -109,7 +109,8 @@ impl Service {
                 Err(error) => error,
             };
             caller.trace.exception(&error);
-            if !(error.is_unsent || is_harmless && matches!(error.fault, Fault::Terminated)) {
+            let has_closed = matches!(error.fault, Fault::Terminated);
+            if !(error.is_unsent || is_harmless && has_closed) || !body.is_whole() {
                 return Err(error);
             }
             tried.push(target);
@@ -212,29 +213,5 @@ fn relocate(headers: &mut HeaderMap, target: &str, base: &str) {
         rest.and_then(|rest| HeaderValue::try_from(format!("{base}{rest}")).ok())
     {
         headers.insert(header::LOCATION, location);
-    }
-}
-
-/// A body that is still whole for the next target, if the last one read none of it.
-#[derive(Clone)]
-struct Lent(Arc<Mutex<Body>>);
-
-impl hyper::body::Body for Lent {
-    type Data = Bytes;
-    type Error = BoxError;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        Pin::new(&mut *locked(&self.0)).poll_frame(cx)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        locked(&self.0).is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        locked(&self.0).size_hint()
     }
 }

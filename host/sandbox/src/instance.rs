@@ -1,5 +1,6 @@
 //! One store: what a guest holds, the limits on it, and why it was stopped.
 
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,7 +14,7 @@ use crate::epoch::{GRACE, Ticker};
 use crate::limits::{MAX_HEADERS, MAX_RANDOM, Size, saturate};
 use crate::logs::{Recorder, Source};
 use crate::session::Session;
-use crate::{Failure, Log};
+use crate::{Failure, Log, lock};
 
 pub(crate) struct State {
     pub wasi: WasiCtx,
@@ -107,7 +108,11 @@ impl<E> Instance<E> {
     ) -> Ended<T> {
         let tally = self.store.data().session.tally.clone();
         let finished = {
-            let work = pin!(work(&mut self.store, &mut self.exports));
+            let mut work = pin!(work(&mut self.store, &mut self.exports));
+            let work = pin!(poll_fn(|cx| {
+                let _busy = tally.activity.busy();
+                work.as_mut().poll(cx)
+            }));
             tally.deadline.bound(pin!(ticker.drive(work))).await
         };
         let State {
@@ -123,7 +128,7 @@ impl<E> Instance<E> {
         Ended { result, logs }
     }
 
-    /// Adds to a failure what the call was denied, and masks the secrets in it.
+    /// Adds to a failure what the call was denied and any doubt, and masks the secrets in it.
     pub fn explain(&self, failure: &mut Failure) {
         let State { session, trail, .. } = self.store.data();
         let guess = trail.guess(&failure.message, session.access.grants());
@@ -132,6 +137,7 @@ impl<E> Instance<E> {
             failure.message.push_str(&hint);
         }
         session.access.masker().mask_failure(failure);
+        lock(&session.tally.http_answers).mark(failure);
     }
 
     /// Whether a further call would have a fair share of each limit, and nothing is left running.
@@ -158,11 +164,13 @@ fn new_store(engine: &Engine, session: Session) -> Store<State> {
         if store.data().session.began.elapsed() < GRACE {
             return Ok(UpdateDeadline::Continue(1));
         }
-        // Tokio's own yield lets timers and I/O run first, which a plain wake-up does not.
-        Ok(UpdateDeadline::YieldCustom(
-            1,
-            Box::pin(tokio::task::yield_now()),
-        ))
+        let busy = store.data().session.tally.activity.busy();
+        let give_way = async move {
+            // Tokio's own yield lets timers and I/O run first, which a plain wake-up does not.
+            tokio::task::yield_now().await;
+            drop(busy);
+        };
+        Ok(UpdateDeadline::YieldCustom(1, Box::pin(give_way)))
     });
     store
 }

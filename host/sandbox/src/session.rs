@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use crate::capability::http::{Activity, Answers};
 use crate::deadline::Deadline;
 use crate::{Access, Host, lock};
 
@@ -30,6 +31,8 @@ pub(crate) struct Session {
 /// The part of a session that is also reached from outside the store.
 pub(crate) struct Tally {
     pub deadline: Deadline,
+    pub activity: Activity,
+    pub http_answers: Mutex<Answers>,
     pub http_requests: AtomicU32,
     pub http_unanswered: AtomicU32,
     pub http_bytes: AtomicU64,
@@ -41,6 +44,8 @@ impl Session {
     pub fn new(access: Access, host: Option<Arc<dyn Host>>, timeout: Duration) -> Self {
         let tally = Arc::new(Tally {
             deadline: Deadline::after(timeout),
+            activity: Activity::default(),
+            http_answers: Mutex::default(),
             http_requests: AtomicU32::new(0),
             http_unanswered: AtomicU32::new(0),
             http_bytes: AtomicU64::new(0),

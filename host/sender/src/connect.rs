@@ -1,5 +1,6 @@
 //! Connections, each dialled to an address that was checked first.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::future::{Ready, ready};
@@ -19,14 +20,34 @@ use tokio::sync::OnceCell;
 use tower_service::Service;
 use url::Host;
 
-use crate::{BoxError, Fault, Protocol, Terms, tls};
+use crate::goaway::Watched;
+use crate::{Authorities, BoxError, Fault, Protocol, Terms, tls};
 
 type Connecting<T> = Pin<Box<dyn Future<Output = Result<T, BoxError>> + Send>>;
+
+/// What came of a request's own dialling, which the pool does not tell.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Dialling {
+    /// It was given a connection from the pool.
+    Spared,
+    Connected,
+    Failed,
+}
+
+tokio::task_local! {
+    static DIALLING: Cell<Dialling>;
+}
+
+pub(crate) async fn watch_dialling<F: Future>(request: F) -> (F::Output, Dialling) {
+    let watched = async { (request.await, DIALLING.with(Cell::get)) };
+    DIALLING.scope(Cell::new(Dialling::Spared), watched).await
+}
 
 /// Names and trust, which are the same for every tenant.
 #[derive(Default)]
 pub struct Network {
     hosts: BTreeMap<String, Vec<SocketAddr>>,
+    authorities: Option<Authorities>,
     tls: OnceCell<ClientConfig>,
 }
 
@@ -35,7 +56,16 @@ impl Network {
     pub fn new(hosts: BTreeMap<String, Vec<SocketAddr>>) -> Self {
         Self {
             hosts,
-            tls: OnceCell::new(),
+            ..Self::default()
+        }
+    }
+
+    /// Trusts these in place of the system's, where a connection's [`Terms`] name none.
+    #[must_use]
+    pub fn trusting(self, authorities: Authorities) -> Self {
+        Self {
+            authorities: Some(authorities),
+            ..self
         }
     }
 
@@ -56,7 +86,7 @@ impl Network {
     /// Reading the system's roots takes milliseconds, so it waits for the first `https` request.
     async fn tls(&self, terms: &Terms) -> io::Result<ClientConfig> {
         let system = async || tokio::task::spawn_blocking(|| tls::trusting(None)).await?;
-        let mut config = match &terms.authorities {
+        let mut config = match terms.authorities.as_ref().or(self.authorities.as_ref()) {
             Some(authorities) => tls::trusting(Some(authorities))?,
             None => self.tls.get_or_try_init(system).await?.clone(),
         };
@@ -116,7 +146,7 @@ impl Connector {
 }
 
 impl Service<Uri> for Connector {
-    type Response = MaybeHttpsStream<TokioIo<TcpStream>>;
+    type Response = TokioIo<Watched<TokioIo<MaybeHttpsStream<TokioIo<TcpStream>>>>>;
     type Error = BoxError;
     type Future = Connecting<Self::Response>;
 
@@ -125,7 +155,19 @@ impl Service<Uri> for Connector {
     }
 
     fn call(&mut self, uri: Uri) -> Self::Future {
-        Box::pin(self.clone().connect(uri))
+        let connecting = self.clone().connect(uri);
+        let is_http2 = self.terms.protocol == Protocol::Http2;
+        Box::pin(async move {
+            let stream = connecting.await;
+            let dialling = if stream.is_ok() {
+                Dialling::Connected
+            } else {
+                Dialling::Failed
+            };
+            // A request that found a pooled connection meanwhile has left this to another task.
+            _ = DIALLING.try_with(|it| it.set(dialling));
+            Ok(TokioIo::new(Watched::new(TokioIo::new(stream?), is_http2)))
+        })
     }
 }
 

@@ -4,13 +4,18 @@ use std::error::Error;
 use std::io;
 use std::net::SocketAddr;
 
+use hyper_util::client::legacy;
+
+use crate::goaway::is_retired;
+use crate::replay::MAX_COPY;
+
 /// Why a request got no answer.
 #[derive(Debug, thiserror::Error)]
 #[error("{fault}")]
 pub struct SendError {
     /// What went wrong.
     pub fault: Fault,
-    /// Whether none of the request has left, so that it may be sent elsewhere.
+    /// Whether no server has processed the request, so that it may be sent elsewhere.
     pub is_unsent: bool,
 }
 
@@ -38,6 +43,14 @@ pub enum Fault {
     ReadTimeout,
     #[error("the connection closed early")]
     Terminated,
+    #[error("the server kept turning the request away unprocessed; let the step `retry`")]
+    Declined,
+    #[error(
+        "the server turned the request away unprocessed, and its body cannot be sent again, \
+         having failed or gone past {}MiB; let the step `retry`",
+        MAX_COPY >> 20
+    )]
+    BodySpent,
     #[error("the exchange is not valid HTTP")]
     Protocol,
     /// A service has no target to take the request.
@@ -56,7 +69,7 @@ impl Fault {
 
     pub(crate) fn of(error: &(dyn Error + 'static)) -> Self {
         let mut fault = Self::Protocol;
-        for cause in std::iter::successors(Some(error), |&error| cause_of(error)) {
+        for cause in causes(error) {
             if let Some(known) = cause.downcast_ref::<Self>() {
                 return known.clone();
             } else if let Some(tls) = cause.downcast_ref::<rustls::Error>() {
@@ -66,7 +79,7 @@ impl Fault {
                 };
             } else if cause
                 .downcast_ref::<hyper::Error>()
-                .is_some_and(|it| it.is_incomplete_message() || it.is_canceled())
+                .is_some_and(|it| it.is_incomplete_message() || it.is_canceled() || it.is_closed())
             {
                 fault = Self::Terminated;
             } else if let Some(io) = cause.downcast_ref::<io::Error>() {
@@ -82,6 +95,24 @@ impl Fault {
         }
         fault
     }
+}
+
+/// Whether an HTTP/2 server has said that it did not process the request (RFC 9113, 8.7).
+pub(crate) fn is_declined(error: &legacy::Error) -> bool {
+    causes(error).any(|cause| match cause.downcast_ref::<h2::Error>() {
+        // `h2` fails a stream with the server's GOAWAY only if it is past that frame's last stream.
+        Some(it) => {
+            it.is_remote() && (it.is_go_away() || it.reason() == Some(h2::Reason::REFUSED_STREAM))
+        }
+        None => {
+            cause.downcast_ref().is_some_and(hyper::Error::is_canceled)
+                && error.connect_info().is_some_and(is_retired)
+        }
+    })
+}
+
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| cause_of(error))
 }
 
 /// Like `source`, but does not skip the error that an `io::Error` wraps.

@@ -5,7 +5,11 @@
 mod address;
 mod connect;
 mod error;
+mod goaway;
 mod pool;
+mod replay;
+mod send;
+mod tasks;
 mod tls;
 
 use std::sync::Arc;
@@ -14,7 +18,9 @@ pub use address::AddressPolicy;
 pub use connect::Network;
 pub use error::{Fault, SendError};
 use http::{Request, Response};
-pub use pool::{Connections, Patience, Protocol, Sender, Terms};
+pub use pool::{Connections, Protocol, Terms};
+pub use replay::Replay;
+pub use send::{Patience, Sender};
 pub use tls::{Authorities, cryptography};
 
 /// Any error.

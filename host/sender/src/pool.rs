@@ -1,19 +1,16 @@
-//! Open connections, and requests over them.
+//! Open connections.
 
 use std::collections::HashMap;
 use std::fmt;
-use std::pin::pin;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use http::{Request, Response};
-use hyper::body::Incoming;
 use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::capture_connection;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use hyper_util::rt::TokioTimer;
 
 use crate::connect::Connector;
-use crate::{AddressPolicy, Authorities, Body, Fault, Network, SendError, Services};
+use crate::tasks::Together;
+use crate::{AddressPolicy, Authorities, Network, Sender, Services};
 
 /// Under the 5s after which common servers close an idle connection, so that a request is not
 /// sent into one that is closing.
@@ -42,15 +39,6 @@ pub struct Terms {
     pub protocol: Protocol,
     /// Whom to trust, if not the system's authorities.
     pub authorities: Option<Authorities>,
-}
-
-/// How long a request waits. `None` is for ever.
-#[derive(Clone, Copy, Default)]
-pub struct Patience {
-    /// For a connection.
-    pub connect: Option<Duration>,
-    /// From then, for the head of the answer.
-    pub answer: Option<Duration>,
 }
 
 /// One tenant's open HTTP connections. Clones share them.
@@ -92,7 +80,7 @@ impl Connections {
     pub fn sender(&self, terms: Terms) -> Sender {
         let mut senders = self.senders.lock().unwrap_or_else(PoisonError::into_inner);
         let sender = senders.entry(terms).or_insert_with_key(|terms| {
-            let client = Client::builder(TokioExecutor::new())
+            let client = Client::builder(Together)
                 .timer(TokioTimer::new())
                 .pool_timer(TokioTimer::new())
                 .pool_idle_timeout(IDLE_TIMEOUT)
@@ -111,52 +99,5 @@ impl Connections {
 impl fmt::Debug for Connections {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Connections").finish_non_exhaustive()
-    }
-}
-
-/// Sends requests. Clones share their connections.
-#[derive(Clone)]
-pub struct Sender(Arc<Client<Connector, Body>>);
-
-impl Sender {
-    /// Gives the answer once its head has come. `connected` is called when the request starts to leave.
-    pub async fn send(
-        &self,
-        mut request: Request<Body>,
-        patience: Patience,
-        connected: impl FnOnce(),
-    ) -> Result<Response<Incoming>, SendError> {
-        let mut connection = capture_connection(&mut request);
-        let mut response = pin!(self.0.request(request));
-        let connecting = async {
-            tokio::select! {
-                biased;
-                response = &mut response => Some(response),
-                () = async { connection.wait_for_connection_metadata().await; } => None,
-            }
-        };
-        let early = within(patience.connect, connecting).await;
-        let early = early.ok_or(Fault::ConnectTimeout.unsent())?;
-        if connection.connection_metadata().is_some() {
-            connected();
-        }
-        let response = match early {
-            Some(response) => response,
-            None => within(patience.answer, response).await.ok_or(SendError {
-                fault: Fault::ReadTimeout,
-                is_unsent: false,
-            })?,
-        };
-        response.map_err(|error| SendError {
-            fault: Fault::of(&error),
-            is_unsent: error.is_connect(),
-        })
-    }
-}
-
-async fn within<F: Future>(limit: Option<Duration>, work: F) -> Option<F::Output> {
-    match limit {
-        Some(limit) => tokio::time::timeout(limit, work).await.ok(),
-        None => Some(work.await),
     }
 }

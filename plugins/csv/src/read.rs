@@ -90,6 +90,7 @@ pub struct Cursor {
 
 impl Step for Read {
     type Output = Page<Cursor>;
+    const READ_ONLY: bool = true;
 
     fn run(mut self, _: &Call) -> Result<Self::Output> {
         let mut table = match self.cursor.take() {

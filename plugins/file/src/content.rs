@@ -40,6 +40,7 @@ pub enum Content {
 
 impl Step for Read {
     type Output = Content;
+    const READ_ONLY: bool = true;
 
     fn run(self, _: &Call) -> Result<Self::Output> {
         let path = Path::follow(&self.path)?;

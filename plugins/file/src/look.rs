@@ -64,6 +64,7 @@ pub struct Found {
 
 impl Step for Stat {
     type Output = Found;
+    const READ_ONLY: bool = true;
 
     fn run(self, _: &Call) -> Result<Found> {
         let resolve = if self.follow {
@@ -92,6 +93,7 @@ pub struct List {
 
 impl Step for List {
     type Output = Vec<Entry>;
+    const READ_ONLY: bool = true;
 
     fn run(self, _: &Call) -> Result<Vec<Entry>> {
         let found = Path::follow(&self.path)?.walk(&|it| self.recursive && !it.is_scratch())?;
@@ -118,6 +120,7 @@ pub struct Glob {
 
 impl Step for Glob {
     type Output = Vec<Path>;
+    const READ_ONLY: bool = true;
 
     fn run(self, _: &Call) -> Result<Vec<Path>> {
         let Some(wildcard) = self.pattern.find(['*', '?', '[']) else {

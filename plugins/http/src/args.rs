@@ -9,7 +9,7 @@ use support::Path;
 use support::plan::Staged;
 
 use crate::body::{Format, Reply};
-use crate::send::{Outgoing, Payload};
+use crate::send::{Answer, Outgoing, Payload, after_redirect};
 use crate::url::Url;
 
 #[derive(Deserialize, JsonSchema)]
@@ -43,6 +43,9 @@ pub struct Args {
     /// Statuses from 400 up that are no failure, such as `[404, 5xx]`.
     #[serde(default)]
     accept: Vec<Status>,
+    /// Statuses, beside 502 and 504, after which an unsafe request may have had its effect, such as `[500]`.
+    #[serde(default)]
+    in_doubt: Vec<Status>,
     /// How many redirects to follow. With 0, a redirect is the result.
     #[serde(default = "ten")]
     redirects: u8,
@@ -75,7 +78,7 @@ enum Status {
 }
 
 impl Status {
-    fn range(&self) -> Result<std::ops::RangeInclusive<u16>> {
+    fn range(&self, argument: &str) -> Result<std::ops::RangeInclusive<u16>> {
         let (first, span) = match self {
             Self::One(status) => (Some(*status), 0),
             Self::Class(text) => match text.to_ascii_lowercase().strip_suffix("xx") {
@@ -84,9 +87,19 @@ impl Status {
             },
         };
         let first = first.filter(|status| (100..600).contains(status));
-        let refuse = || Failure::invalid_arguments("`accept` takes statuses such as 404 or 4xx");
+        let refuse = || {
+            Failure::invalid_arguments(format!("`{argument}` takes statuses such as 404 or 4xx"))
+        };
         first.map(|first| first..=first + span).ok_or_else(refuse)
     }
+}
+
+fn statuses(argument: &str, list: &[Status]) -> Result<Vec<u16>> {
+    let mut statuses = Vec::new();
+    for status in list {
+        statuses.extend(status.range(argument)?);
+    }
+    Ok(statuses)
 }
 
 impl Args {
@@ -116,21 +129,25 @@ impl Args {
         keep: &dyn Fn(&Staged) -> Result<()>,
     ) -> Result<Reply> {
         // All that can be refused is, before anything is sent.
-        let accepted = self
-            .accept
-            .iter()
-            .map(Status::range)
-            .collect::<Result<Vec<_>>>()?;
+        let accepted = statuses("accept", &self.accept)?;
         let request = self.request(method, call)?;
         let staged = self
             .destination()?
             .map(|path| Staged::new(&path, call))
             .transpose()?;
 
-        let mut response = request.send(self.redirects)?;
+        let Answer {
+            mut response,
+            has_acted,
+        } = request.send(self.redirects)?;
         let status = response.status();
-        if status >= 400 && !accepted.iter().any(|range| range.contains(&status)) {
-            return Err(crate::body::failure(response));
+        if status >= 400 && !accepted.contains(&status) {
+            let failure = crate::body::failure(response);
+            return Err(if has_acted {
+                after_redirect(failure)
+            } else {
+                failure
+            });
         }
         // Only a success holds the file that was asked for.
         let reply = match staged.filter(|_| (200..300).contains(&status)) {
@@ -204,6 +221,7 @@ impl Args {
             url,
             headers,
             payload,
+            doubted: statuses("in_doubt", &self.in_doubt)?,
         })
     }
 

@@ -24,13 +24,14 @@ plugin! {
 }
 
 macro_rules! steps {
-    ($($(#[$meta:meta])+ $step:ident => $method:expr;)+) => {$(
+    ($($(#[$meta:meta])+ $step:ident => $method:expr $(, reads unless $writes:literal)?;)+) => {$(
         #[derive(Deserialize, JsonSchema)]
         $(#[$meta])+
         struct $step(Args);
 
         impl Step for $step {
             type Output = Reply;
+            const READ_ONLY_UNLESS: &'static [&'static str] = &[$($writes)?];
 
             fn run(self, call: &Call) -> Result<Reply> {
                 self.0.perform($method, call)
@@ -42,11 +43,11 @@ macro_rules! steps {
 steps! {
     /// Sends a GET. Gives `{status, headers, body}`; a 4xx or 5xx fails with a code like `http_404`.
     #[schemars(transform = without_method)]
-    Get => Some("GET");
+    Get => Some("GET"), reads unless "save_to";
 
     /// Sends a HEAD. Gives `{status, headers, body}`, with a null body.
     #[schemars(transform = without_method)]
-    Head => Some("HEAD");
+    Head => Some("HEAD"), reads unless "save_to";
 
     /// Sends a POST with an `Idempotency-Key`. Gives `{status, headers, body}`.
     #[schemars(transform = without_method)]

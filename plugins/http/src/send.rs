@@ -34,11 +34,19 @@ pub struct Outgoing {
     /// Names are in lower case.
     pub headers: Vec<(String, String)>,
     pub payload: Payload,
+    /// The statuses that `in_doubt` names.
+    pub doubted: Vec<u16>,
+}
+
+pub struct Answer {
+    /// The last response, whatever its status.
+    pub response: Response,
+    /// Whether it is from a page to which the server sent an unsafe request that it had taken.
+    pub has_acted: bool,
 }
 
 impl Outgoing {
-    /// Gives the last response, whatever its status.
-    pub fn send(mut self, redirects: u8) -> Result<Response> {
+    pub fn send(mut self, redirects: u8) -> Result<Answer> {
         // Once an unsafe request is answered with "see there", it may have had its effect.
         let mut has_acted = false;
         let mut left = redirects;
@@ -54,7 +62,10 @@ impl Outgoing {
             let status = response.status();
             let is_redirect = redirects > 0 && matches!(status, 301..=303 | 307 | 308);
             let Some(location) = response.header("location").filter(|_| is_redirect) else {
-                return Ok(response);
+                return Ok(Answer {
+                    response,
+                    has_acted,
+                });
             };
             // As browsers do.
             let becomes_get = match status {
@@ -90,7 +101,8 @@ impl Outgoing {
     }
 
     fn send_once(&self) -> Result<Response> {
-        let mut request = Request::new(&self.method, self.url.as_str());
+        let mut request =
+            Request::new(&self.method, self.url.as_str()).in_doubt(self.doubted.iter().copied());
         for (name, value) in &self.headers {
             request = request.header(name, value);
         }
@@ -111,9 +123,19 @@ impl Outgoing {
 pub fn in_doubt(mut failure: Failure) -> Failure {
     if failure.code != "outcome_unknown" {
         failure.code = "outcome_unknown".into();
-        failure.message = format!("the server took the request, but then: {}", failure.message);
+        failure.message = took(&failure.message);
     }
     failure
+}
+
+/// Like [`in_doubt`] for the status of the page that a redirect led to, which keeps its code.
+pub fn after_redirect(mut failure: Failure) -> Failure {
+    failure.message = took(&failure.message);
+    failure.in_doubt()
+}
+
+fn took(message: &str) -> String {
+    format!("the server took the request, but then: {message}")
 }
 
 struct Upload {

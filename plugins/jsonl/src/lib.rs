@@ -32,6 +32,7 @@ struct Read {
 
 impl Step for Read {
     type Output = Page<Bookmark>;
+    const READ_ONLY: bool = true;
 
     fn run(self, _: &Call) -> Result<Self::Output> {
         let mut lines = Lines::open(&self.path, self.cursor.as_ref())?;

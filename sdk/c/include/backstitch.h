@@ -101,6 +101,9 @@ bs_result bs_retry(const bs_failure *reason, uint32_t after_ms);
 bs_result bs_failed(const bs_failure *failure);
 // `bs_failed`, with a formatted message and no details.
 bs_result bs_fail(const char *code, const char *format, ...) BS_PRINTF(2);
+// Says that the step may have had its effect, by adding `"in_doubt": true` to the details of a
+// failure, or of a retry's reason. Details that are no object move under `value`.
+bs_result bs_in_doubt(bs_result result);
 
 // Only `name` and `run` are required.
 typedef struct {
@@ -114,6 +117,11 @@ typedef struct {
     bs_result (*undo)(const bs_call *call, const bs_value *result);
     // Cleans up after the step's own failure. `bs_retry` asks for `run` again.
     bs_result (*compensate)(const bs_call *call, const bs_failure *reason);
+    // Whether the step only reads, so that a rollback does not list it as left behind.
+    bool read_only;
+    // In place of `read_only`: it only reads, unless one of these arguments is given and not null.
+    // The list ends with NULL.
+    const char *const *read_only_unless;
 } bs_step;
 
 extern const bs_step bs_steps[];

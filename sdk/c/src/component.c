@@ -155,7 +155,7 @@ EXPORT(STEP "describe") step_list *export_describe(void) {
     for (size_t i = 0; i < bs_step_count; i++) {
         const bs_step *step = &bs_steps[i];
         list->items[i] = (step_info){lower(step->name), lower(step->description),
-                                     lower_optional(step->args_schema)};
+                                     lower_optional(bs_schema_of(step))};
     }
     return list;
 }

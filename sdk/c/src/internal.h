@@ -36,6 +36,8 @@ void bs_append_member(bs_value *object, const bs_value *key, const bs_value *mem
 const char *bs_well_formed(const char *text);
 
 const bs_step *bs_find(const char *name);
+// The schema of the step's arguments, which also says whether it only reads, or NULL.
+const char *bs_schema_of(const bs_step *step);
 // These give only results that the function may give, and failures for the rest.
 bs_result bs_dispatch_run(const bs_call *call);
 bs_result bs_dispatch_undo(const bs_call *call, const bs_value *result);

@@ -42,6 +42,38 @@ bs_result bs_fail(const char *code, const char *format, ...) {
     return bs_failed(&(bs_failure){.code = code, .message = message});
 }
 
+bs_result bs_in_doubt(bs_result result) {
+    if (!result.failure) return result;
+    const bs_value *given = result.failure->details;
+    bs_value *details = bs_object();
+    if (bs_type_of(given) == BS_OBJECT) {
+        for (size_t i = 0; i < given->length; i++) {
+            bs_append_member(details, given->items[2 * i], given->items[2 * i + 1]);
+        }
+    } else if (bs_type_of(given) != BS_NULL) {
+        bs_set(details, "value", given);
+    }
+    // Details that cannot be written are dropped, and the doubt must not go with them.
+    if (!bs_json(details)) details = bs_object();
+    bs_failure failure = *result.failure;
+    failure.details = bs_set(details, "in_doubt", bs_bool(true));
+    result.failure = copy(&failure);
+    return result;
+}
+
+const char *bs_schema_of(const bs_step *step) {
+    bs_value *unless = bs_array();
+    for (const char *const *name = step->read_only_unless; name && *name; name++) {
+        bs_push(unless, bs_string(*name));
+    }
+    if (!step->read_only && !bs_length(unless)) return step->args_schema;
+    bs_value *schema = step->args_schema ? bs_parse(step->args_schema) : bs_object();
+    // The engine says what is wrong with a schema.
+    if (bs_type_of(schema) != BS_OBJECT) return step->args_schema;
+    bs_value *mark = bs_length(unless) ? bs_set(bs_object(), "unless", unless) : bs_bool(true);
+    return bs_json(bs_set(schema, "x-read-only", mark));
+}
+
 const bs_step *bs_find(const char *name) {
     for (size_t i = 0; i < bs_step_count; i++) {
         if (!bs_steps[i].name || !bs_steps[i].run) bs_die("every step needs a `name` and a `run`");

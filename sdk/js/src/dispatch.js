@@ -28,6 +28,17 @@ export function stepsOf(exports) {
 }
 
 /**
+ * The JSON Schema of a step's arguments, which also says whether it only reads.
+ * @param {string} name
+ * @param {Definition} step
+ * @returns {string | undefined}
+ */
+export function schemaOf(name, { args, readOnly }) {
+  const schema = readOnly ? { ...args, "x-read-only": readOnly } : args;
+  return schema && encode(schema, `the schema of \`${name}\``);
+}
+
+/**
  * @param {Definition} step
  * @param {RawCall} raw
  * @param {Host} host

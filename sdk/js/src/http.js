@@ -10,6 +10,8 @@ import { Failure } from "./results.js";
  * @property {string | Uint8Array} [body]
  * @property {unknown} [json] Encoded as the body.
  * @property {boolean} [check] Unless false, a status from 400 up fails with `http_NNN`.
+ * @property {number[]} [inDoubt] Statuses, beside 502 and 504, after which an unsafe request may
+ *   have had its effect.
  */
 
 /**
@@ -19,6 +21,14 @@ import { Failure } from "./results.js";
 
 /** A failure is journaled and displayed, so it keeps only the start of a body. */
 const FAILURE_BODY_LIMIT = 64 << 10;
+
+export const SAFE_METHODS = ["GET", "HEAD", "OPTIONS", "TRACE"];
+
+/**
+ * The answers after which a request may have had its effect.
+ * @type {WeakSet<HttpResponse>}
+ */
+const doubtful = new WeakSet();
 
 /** A server's whole answer. Header names are in lower case. */
 export class HttpResponse {
@@ -50,7 +60,8 @@ export class HttpResponse {
     try {
       return parseJson(this.text());
     } catch (error) {
-      throw new Failure("invalid_response", `the response is not JSON: ${messageOf(error)}`);
+      const message = `the response is not JSON: ${messageOf(error)}`;
+      throw after(this, new Failure("invalid_response", message));
     }
   }
 }
@@ -62,11 +73,39 @@ export class HttpResponse {
  * @param {unknown} traceparent
  * @returns {Promise<HttpResponse>}
  */
-export async function send(exchange, url, { check = true, ...options }, traceparent) {
+export async function send(exchange, url, { check = true, inDoubt = [], ...options }, traceparent) {
+  // Checked before anything is sent, since a slip would hide a doubt.
+  if (!Array.isArray(inDoubt) || !inDoubt.every(Number.isInteger)) {
+    throw new TypeError("`inDoubt` takes statuses, such as [500]");
+  }
   const request = prepare(url, options, traceparent);
   const response = await exchange(request);
-  if (response.status >= 400 && check) throw refusal(request, response);
+  if (!SAFE_METHODS.includes(request.method) && mayHaveActed(response.status, inDoubt)) {
+    doubtful.add(response);
+  }
+  if (response.status >= 400 && check) throw after(response, refusal(request, response));
   return response;
+}
+
+/**
+ * @param {number} status
+ * @param {number[]} doubted
+ * @returns {boolean}
+ */
+function mayHaveActed(status, doubted) {
+  // These two ask for the same request elsewhere.
+  if (status < 400) return status !== 307 && status !== 308;
+  // A proxy gives 502 and 504 without knowing what the server behind it did.
+  return [502, 504, ...doubted].includes(status);
+}
+
+/**
+ * @param {HttpResponse} response
+ * @param {Failure} failure
+ * @returns {Failure}
+ */
+function after(response, failure) {
+  return doubtful.has(response) ? failure.inDoubt() : failure;
 }
 
 /**
@@ -91,7 +130,7 @@ function prepare(url, { method = "GET", headers: given = {}, body, json, ...rest
   const [unknown] = Object.keys(rest);
   if (unknown) {
     throw new TypeError(
-      `there is no option \`${unknown}\`; use method, headers, body, json, check`,
+      `there is no option \`${unknown}\`; use method, headers, body, json, check, inDoubt`,
     );
   }
   /** @type {Record<string, string>} */

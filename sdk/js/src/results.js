@@ -13,6 +13,18 @@ export class Failure extends Error {
     this.code = String(code);
     this.details = details;
   }
+
+  /**
+   * Says that the step may have had its effect, by adding `in_doubt: true` to the details.
+   * Details that are no plain object move under `value`. Gives this same failure, to throw.
+   * @returns {this}
+   */
+  inDoubt() {
+    const details = this.details ?? {};
+    const isPlain = [Object.prototype, null].includes(Object.getPrototypeOf(details));
+    this.details = { ...(isPlain ? details : { value: details }), in_doubt: true };
+    return this;
+  }
 }
 
 /** Asks for another attempt. `afterMs` replaces the workflow's backoff for this one wait. */

@@ -12,6 +12,8 @@
  * @property {string} [name] The name after the slash in `uses`. Default: that of the export.
  * @property {string} [description]
  * @property {object} [args] A JSON Schema for the arguments.
+ * @property {boolean | {unless: string[]}} [readOnly] Whether the step only reads, so that a
+ *   rollback does not list it as left behind; `unless` one of those arguments is given and not null.
  * @property {(args: Args, call: Call) => Awaitable<Result | Halt<Result> | Expand<Result>>} run
  *   Does the work. After a crash it is called again with the same idempotency key.
  * @property {(args: Args, call: Call, result: Result) => unknown} [undo]
@@ -21,7 +23,7 @@
  */
 
 const CALLBACKS = ["run", "undo", "compensate"];
-const KEYS = ["name", "description", "args", ...CALLBACKS];
+const KEYS = ["name", "description", "args", "readOnly", ...CALLBACKS];
 
 /**
  * What `step` makes.
@@ -38,6 +40,10 @@ export class Step {
       if (CALLBACKS.includes(key) && typeof value !== "function") {
         throw new TypeError(`a step's \`${key}\` must be a function`);
       }
+    }
+    const { readOnly = false } = definition;
+    if (typeof readOnly !== "boolean" && !Array.isArray(readOnly?.unless)) {
+      throw new TypeError('a step\'s `readOnly` must be a boolean or like { unless: ["save_to"] }');
     }
     this.definition = definition;
   }

@@ -93,3 +93,26 @@ test("an option that would be lost is refused", async () => {
     await assert.rejects(sent, { code: "error", message: /^TypeError/ });
   }
 });
+
+test("an unsafe request that may have acted is in doubt", async () => {
+  for (const [method, status, isInDoubt] of [
+    ["POST", 502, true],
+    ["DELETE", 504, true],
+    ["POST", 500, true],
+    ["POST", 201, true],
+    ["POST", 503, undefined],
+    ["GET", 504, undefined],
+    ["GET", 200, undefined],
+  ]) {
+    const send = async (_, call) =>
+      (await call.http("https://shop.example.com", { method, inDoubt: [500] })).json();
+    const http = () => new Response("<html>", { status });
+    await assert.rejects(run(send, { http }), ({ details }) => details?.in_doubt === isInDoubt);
+  }
+});
+
+test("slips in `readOnly` and `inDoubt` are refused", async () => {
+  assert.throws(() => step({ run() {}, readOnly: ["save_to"] }), /`readOnly` must be/);
+  const send = (_, call) => call.http("https://shop.example.com", { inDoubt: ["5xx"] });
+  await assert.rejects(run(send), /`inDoubt` takes statuses/);
+});

@@ -50,3 +50,31 @@ def test_an_unknown_option_is_not_dropped():
 def test_a_body_that_is_not_json_is_a_failure():
     with pytest.raises(Failure, match="^invalid_response"):
         Response(200, b"<html>").json()
+
+
+@pytest.mark.parametrize(
+    "method, status, is_in_doubt",
+    [
+        ("POST", 502, True),
+        ("DELETE", 504, True),
+        ("POST", 500, True),
+        ("POST", 201, True),
+        ("POST", 503, False),
+        ("GET", 504, False),
+        ("GET", 200, False),
+    ],
+)
+def test_an_unsafe_request_that_may_have_acted_is_in_doubt(
+    method: str, status: int, is_in_doubt: bool
+) -> None:
+    http = harness(Response(status, b"<html>")).call.http
+    with pytest.raises(Failure) as raised:
+        http.request(method, "https://shop.example.com", in_doubt=[500]).json()
+    assert ("in_doubt" in (raised.value.details or {})) is is_in_doubt
+
+
+def test_a_slip_in_the_statuses_is_found_before_sending() -> None:
+    fake = harness(Response(500))
+    with pytest.raises(TypeError, match="`in_doubt` takes statuses"):
+        fake.call.http.post("https://shop.example.com", in_doubt=["5xx"])
+    assert fake.requests == []

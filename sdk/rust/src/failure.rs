@@ -1,7 +1,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 /// What a step's functions return.
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
@@ -52,11 +52,38 @@ impl Failure {
         }
     }
 
-    /// Attaches details.
+    /// Attaches details. A failure that was in doubt stays so, unless they have `in_doubt` too.
     #[must_use]
     pub fn with_details(mut self, details: Value) -> Self {
+        let keeps_doubt = self.has_doubt_in_details() && details.get("in_doubt").is_none();
         self.details = Some(Box::new(details));
+        if keeps_doubt { self.in_doubt() } else { self }
+    }
+
+    /// Says that the step may have had its effect, by adding `"in_doubt": true` to the details.
+    /// Details that are no object move under `value`.
+    #[must_use]
+    pub fn in_doubt(mut self) -> Self {
+        let mut details = match self.details.map(|it| *it) {
+            Some(Value::Object(details)) => details,
+            None | Some(Value::Null) => Map::new(),
+            Some(other) => Map::from_iter([("value".into(), other)]),
+        };
+        details.insert("in_doubt".into(), true.into());
+        self.details = Some(Box::new(details.into()));
         self
+    }
+
+    /// Whether this says that the step may have had its effect, by its details or by the code
+    /// `outcome_unknown`.
+    pub fn is_in_doubt(&self) -> bool {
+        self.code == "outcome_unknown" || self.has_doubt_in_details()
+    }
+
+    fn has_doubt_in_details(&self) -> bool {
+        self.details
+            .as_ref()
+            .is_some_and(|it| it["in_doubt"] == true)
     }
 
     /// Asks for another attempt, with this failure as the reason.

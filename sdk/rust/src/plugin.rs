@@ -2,7 +2,7 @@ use std::marker::PhantomData;
 
 use schemars::generate::SchemaSettings;
 use serde::de::DeserializeOwned;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::call::parse;
 use crate::encode::encode;
@@ -156,10 +156,13 @@ impl Entry {
     ) -> Self {
         let schema = || {
             let settings = SchemaSettings::draft2020_12().with(|it| it.inline_subschemas = true);
-            settings
-                .into_generator()
-                .into_root_schema_for::<S>()
-                .to_value()
+            let mut schema = settings.into_generator().into_root_schema_for::<S>();
+            if !S::READ_ONLY_UNLESS.is_empty() {
+                schema.insert("x-read-only".into(), json!({"unless": S::READ_ONLY_UNLESS}));
+            } else if S::READ_ONLY {
+                schema.insert("x-read-only".into(), true.into());
+            }
+            schema.to_value()
         };
         let run = |call: &Call| call.args::<S>()?.run(call)?.into_outcome().try_map(encode);
         Self {

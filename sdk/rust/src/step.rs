@@ -10,6 +10,13 @@ pub trait Step: DeserializeOwned + JsonSchema {
     /// The step's result: any [`Serialize`] type, or an [`Outcome`] of one to halt or add steps.
     type Output: Output;
 
+    /// Whether the step only reads, so that a rollback does not list it as left behind.
+    const READ_ONLY: bool = false;
+
+    /// In place of [`READ_ONLY`](Self::READ_ONLY): the step only reads, unless one of these
+    /// arguments is given and not null.
+    const READ_ONLY_UNLESS: &'static [&'static str] = &[];
+
     /// Does the work. After a crash it is called again with the same idempotency key.
     fn run(self, call: &Call) -> Result<Self::Output>;
 }

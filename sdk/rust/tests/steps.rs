@@ -177,3 +177,35 @@ fn any_error_becomes_a_failure() {
         Failure::new("error", "invalid digit found in string")
     );
 }
+
+#[test]
+fn an_unsafe_request_that_may_have_acted_is_in_doubt() {
+    for (status, is_in_doubt) in [
+        (502, true),
+        (504, true),
+        (201, true),
+        (500, false),
+        (307, false),
+    ] {
+        let mut charge = Harness::new(plugin(), "charge", json!({"lines": []}))
+            .secret("TOKEN", "t")
+            .http(move |_| Ok(http::Response::new(status, "<html>")));
+        assert_eq!(
+            charge.run().unwrap_err().is_in_doubt(),
+            is_in_doubt,
+            "{status}"
+        );
+    }
+}
+
+#[test]
+fn new_details_keep_a_doubt_unless_they_speak_of_it() {
+    let doubted = || Failure::new("lost", "no receipt").in_doubt();
+    let details = doubted().with_details(json!({"id": 7})).details.unwrap();
+    assert_eq!(*details, json!({"id": 7, "in_doubt": true}));
+    assert!(
+        !doubted()
+            .with_details(json!({"in_doubt": false}))
+            .is_in_doubt()
+    );
+}

@@ -40,6 +40,7 @@ static bs_result act_on(const bs_call *call, const bs_value *value) {
     if (!strcmp(answer, "recovered")) return bs_recovered(value);
     if (!strcmp(answer, "nan")) return bs_done(bs_float(NAN));
     if (!strcmp(answer, "failed")) return bs_failed(&failure);
+    if (!strcmp(answer, "doubt")) return bs_in_doubt(bs_failed(&failure));
     if (!strcmp(answer, "retry")) return bs_retry(&failure, 1500);
     if (!strcmp(answer, "pending")) return bs_retry(NULL, 0);
     if (!strcmp(answer, "error")) return bs_fail("error", "out of %s", "téa");
@@ -91,6 +92,8 @@ static bs_result undo_note(const bs_call *call, const bs_value *result) {
     return bs_done(NULL);
 }
 
+static const char *const wrap_writes[] = {"value", NULL};
+
 static bs_result wrap(const bs_call *call) { return bs_run_body(bs_get(call->args, "value")); }
 
 static bs_result draw(const bs_call *call) {
@@ -101,9 +104,11 @@ static bs_result draw(const bs_call *call) {
 BS_PLUGIN({.name = "echo",
            .description = "Gives back its value.",
            .args_schema = BS_JSON({"type" : "object", "required" : ["value"]}),
-           .run = echo},
+           .run = echo,
+           .read_only = true},
           {.name = "increment", .run = increment}, {.name = "inspect", .run = inspect},
           {.name = "act", .run = act, .compensate = compensate_act, .undo = act_on},
           {.name = "log", .run = log_all}, {.name = "secret", .run = secret},
-          {.name = "note", .run = note, .undo = undo_note}, {.name = "wrap", .run = wrap},
-          {.name = "random", .run = draw});
+          {.name = "note", .run = note, .undo = undo_note},
+          {.name = "wrap", .run = wrap, .read_only_unless = wrap_writes},
+          {.name = "random", .run = draw, .read_only = true});

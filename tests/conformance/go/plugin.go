@@ -77,6 +77,8 @@ func refuse(answer string, details any) error {
 	switch answer {
 	case "failed":
 		return failure
+	case "doubt":
+		return failure.InDoubt()
 	case "retry":
 		return &bs.Retry{Reason: failure, After: 1500 * time.Millisecond}
 	case "pending":
@@ -138,14 +140,17 @@ func random(*bs.Call, none) (float64, error) {
 }
 
 type sendArgs struct {
-	Method string `json:"method"`
-	URL    string `json:"url"`
-	Body   string `json:"body"`
+	Method  string `json:"method"`
+	URL     string `json:"url"`
+	Body    string `json:"body,omitempty"`
+	InDoubt []int  `json:"in_doubt,omitempty"`
 }
 
 func send(call *bs.Call, args sendArgs) (map[string]any, error) {
 	header := map[string]string{"X-Asked": "yes"}
-	response, err := call.HTTP(bs.Request{Method: args.Method, URL: args.URL, Header: header, Body: []byte(args.Body)})
+	response, err := call.HTTP(bs.Request{
+		Method: args.Method, URL: args.URL, Header: header, Body: []byte(args.Body), InDoubt: args.InDoubt,
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -156,17 +161,42 @@ func send(call *bs.Call, args sendArgs) (map[string]any, error) {
 	}, nil
 }
 
+func decode(call *bs.Call, args sendArgs) (value any, err error) {
+	response, err := call.HTTP(bs.Request{Method: args.Method, URL: args.URL})
+	if err == nil {
+		err = response.Decode(&value)
+	}
+	return value, err
+}
+
+type followArgs struct {
+	URL string `json:"url"`
+}
+
+func follow(call *bs.Call, args followArgs) (int, error) {
+	response, err := call.HTTP(bs.Request{Method: "POST", URL: args.URL})
+	if err == nil {
+		response, err = call.HTTP(bs.Request{URL: response.Header["location"]})
+	}
+	if err != nil {
+		return 0, err
+	}
+	return response.Status, nil
+}
+
 func init() {
-	bs.Register("echo", bs.Step[valueArgs, json.RawMessage]{Description: "Gives back its value.", Run: echo})
+	bs.Register("echo", bs.Step[valueArgs, json.RawMessage]{Description: "Gives back its value.", Run: echo, ReadOnly: true})
 	bs.Register("increment", bs.Step[incrementArgs, int64]{Run: increment})
 	bs.Register("inspect", bs.Step[none, map[string]any]{Run: inspect})
 	bs.Register("act", bs.Step[actArgs, any]{Run: act, Compensate: compensateAct, Undo: undoAct})
 	bs.Register("log", bs.Step[logArgs, *none]{Run: log})
 	bs.Register("secret", bs.Step[secretArgs, string]{Run: secret})
 	bs.Register("note", bs.Step[noteArgs, []int]{Run: note, Undo: undoNote})
-	bs.Register("wrap", bs.Step[valueArgs, json.RawMessage]{Run: wrap})
-	bs.Register("random", bs.Step[none, float64]{Run: random})
+	bs.Register("wrap", bs.Step[valueArgs, json.RawMessage]{Run: wrap, ReadOnlyUnless: []string{"value"}})
+	bs.Register("random", bs.Step[none, float64]{Run: random, ReadOnly: true})
 	bs.Register("send", bs.Step[sendArgs, map[string]any]{Run: send})
+	bs.Register("decode", bs.Step[sendArgs, any]{Run: decode})
+	bs.Register("follow", bs.Step[followArgs, int]{Run: follow})
 }
 
 func main() {}

@@ -5,6 +5,7 @@ import { Expand, Failure, Halt, Recovered, Retry, step } from "backstitch-sdk";
 export const echo = step({
   description: "Gives back its value.",
   args: { type: "object", required: ["value"] },
+  readOnly: true,
   run: ({ value }: { value: unknown }) => value,
 });
 
@@ -44,6 +45,7 @@ export const act = step<{ answer: string; value?: unknown }, unknown>({
 function refuse(answer: string, details: unknown): void {
   const reason = new Failure("declined", "nö 💳", details);
   if (answer === "failed") throw reason;
+  if (answer === "doubt") throw reason.inDoubt();
   if (answer === "retry") throw new Retry({ reason, afterMs: 1500 });
   if (answer === "pending") throw new Retry();
   if (answer === "error") throw new RangeError("out of téa");
@@ -72,17 +74,32 @@ export const note = step({
 });
 
 export const wrap = step({
+  readOnly: { unless: ["value"] },
   run: ({ value }: { value: unknown }, call) => call.runBody(value),
 });
 
-export const random = step({ run: () => Math.random() });
+export const random = step({ readOnly: true, run: () => Math.random() });
+
+type Sending = { method: string; url: string; body: string; in_doubt?: number[] };
 
 export const send = step({
-  async run({ method, url, body }: Record<"method" | "url" | "body", string>, call) {
+  async run({ method, url, body, in_doubt: inDoubt }: Sending, call) {
     const headers = { "X-Asked": "yes" };
-    const response = await call.http(url, { method, headers, body });
+    const response = await call.http(url, { method, headers, body, inDoubt });
     const answered = response.headers["x-answered"];
     return { status: response.status, answered, body: response.text() };
+  },
+});
+
+export const decode = step({
+  run: async ({ method, url }: { method: string; url: string }, call) =>
+    (await call.http(url, { method })).json(),
+});
+
+export const follow = step({
+  async run({ url }: { url: string }, call) {
+    const { headers } = await call.http(url, { method: "POST" });
+    return (await call.http(headers.location)).status;
   },
 });
 

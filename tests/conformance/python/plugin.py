@@ -8,7 +8,7 @@ from typing import Any
 from backstitch import Call, Expand, Failure, Halt, Level, Recovered, Retry, step
 
 
-@step
+@step(read_only=True)
 def echo(value: Any) -> Any:
     """Gives back its value."""
     return value
@@ -52,6 +52,8 @@ def refuse(call: Call, details: Any) -> None:
     match call.args["answer"]:
         case "failed":
             raise failure
+        case "doubt":
+            raise failure.in_doubt()
         case "retry":
             raise Retry(failure, after=1.5)
         case "pending":
@@ -85,24 +87,37 @@ def undo_note(call: Call, result: Any) -> None:
     pass
 
 
-@step
+@step(read_only_unless=["value"])
 def wrap(call: Call, value: Any) -> Any:
     return call.run_body(value)
 
 
-@step
+@step(read_only=True)
 def random() -> float:
     return pseudo.random()
 
 
 @step
-def send(call: Call, method: str, url: str, body: str) -> dict[str, Any]:
-    response = call.http.request(method, url, headers={"X-Asked": "yes"}, body=body)
+def send(
+    call: Call, method: str, url: str, body: str, in_doubt: list[int] | None = None
+) -> dict[str, Any]:
+    headers = {"X-Asked": "yes"}
+    response = call.http.request(method, url, headers=headers, body=body, in_doubt=in_doubt or [])
     return {
         "status": response.status,
         "answered": response.headers["x-answered"],
         "body": response.text,
     }
+
+
+@step
+def decode(call: Call, method: str, url: str) -> Any:
+    return call.http.request(method, url).json()
+
+
+@step
+def follow(call: Call, url: str) -> int:
+    return call.http.get(call.http.post(url).headers["location"]).status
 
 
 @step

@@ -29,7 +29,7 @@ async fn serve() -> String {
     origin
 }
 
-fn request(method: &str, url: String, body: &str) -> Value {
+pub fn request(method: &str, url: String, body: &str) -> Value {
     json!({"method": method, "url": url, "body": body})
 }
 

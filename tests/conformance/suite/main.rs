@@ -2,6 +2,7 @@
 
 mod host;
 mod http;
+mod nginx;
 mod results;
 mod subject;
 mod values;
@@ -12,6 +13,8 @@ macro_rules! suite {
         mod $language {
             cases!($language:
                 results::describes_its_steps,
+                results::says_which_steps_only_read,
+                results::any_failure_can_be_in_doubt,
                 results::run_gives_every_result,
                 results::compensate_gives_every_result,
                 results::undo_gives_every_result,
@@ -50,6 +53,11 @@ suite! {
         http::requests_are_sent,
         http::a_lost_answer_is_an_unknown_outcome,
         http::an_origin_must_be_granted,
+        nginx::a_request_with_no_body_announces_none,
+        nginx::a_request_past_a_goaway_is_sent_again,
+        nginx::an_unsafe_request_is_in_doubt_after_some_statuses,
+        nginx::an_unreadable_success_is_in_doubt,
+        nginx::a_failure_after_see_other_is_in_doubt,
     ],
     python: [
         results::nan_is_no_result,
@@ -58,6 +66,11 @@ suite! {
         http::requests_are_sent,
         http::a_lost_answer_is_an_unknown_outcome,
         http::an_origin_must_be_granted,
+        nginx::a_request_with_no_body_announces_none,
+        nginx::a_request_past_a_goaway_is_sent_again,
+        nginx::an_unsafe_request_is_in_doubt_after_some_statuses,
+        nginx::an_unreadable_success_is_in_doubt,
+        nginx::a_failure_after_see_other_is_in_doubt,
     ],
     js: [
         results::nan_is_no_result,
@@ -65,6 +78,11 @@ suite! {
         http::requests_are_sent,
         http::a_lost_answer_is_an_unknown_outcome,
         http::an_origin_must_be_granted,
+        nginx::a_request_with_no_body_announces_none,
+        nginx::a_request_past_a_goaway_is_sent_again,
+        nginx::an_unsafe_request_is_in_doubt_after_some_statuses,
+        nginx::an_unreadable_success_is_in_doubt,
+        nginx::a_failure_after_see_other_is_in_doubt,
     ],
     c: [
         results::nan_is_no_result,
@@ -78,5 +96,10 @@ suite! {
         http::requests_are_sent,
         http::a_lost_answer_is_an_unknown_outcome,
         http::an_origin_must_be_granted,
+        nginx::a_request_with_no_body_announces_none,
+        nginx::a_request_past_a_goaway_is_sent_again,
+        nginx::an_unsafe_request_is_in_doubt_after_some_statuses,
+        nginx::an_unreadable_success_is_in_doubt,
+        nginx::a_failure_after_see_other_is_in_doubt,
     ],
 }

@@ -94,6 +94,38 @@ pub async fn describes_its_steps(subject: Subject) {
     );
 }
 
+pub async fn says_which_steps_only_read(subject: Subject) {
+    let marks = subject.plugin.steps().iter().filter_map(|step| {
+        let mark = parse(step.args_schema.as_ref()?)
+            .get("x-read-only")?
+            .clone();
+        Some((step.name.clone(), mark))
+    });
+    assert_eq!(
+        Value::from_iter(marks),
+        json!({"echo": true, "random": true, "wrap": {"unless": ["value"]}})
+    );
+}
+
+pub async fn any_failure_can_be_in_doubt(subject: Subject) {
+    for (given, details) in [
+        (
+            json!({"id": u64::MAX}),
+            json!({"id": u64::MAX, "in_doubt": true}),
+        ),
+        (json!({"in_doubt": false}), json!({"in_doubt": true})),
+        (json!(null), json!({"in_doubt": true})),
+        (json!([1]), json!({"value": [1], "in_doubt": true})),
+        (json!("why"), json!({"value": "why", "in_doubt": true})),
+    ] {
+        let args = json!({"answer": "doubt", "value": given});
+        assert_eq!(
+            summary(subject.call("act", args, Phase::Run).await),
+            json!({"failed": {"code": "declined", "message": "nö 💳", "details": details}})
+        );
+    }
+}
+
 pub async fn run_gives_every_result(subject: Subject) {
     let [run, ..] = phases();
     assert_eq!(act(&subject, "done", &run).await, json!({"done": value()}));

@@ -6,8 +6,8 @@ use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
 use backstitch_sandbox::{
-    Access, Call, Config, Failure, Grants, Host, Limits, Log, Outcome, Phase, Plugin, Reply,
-    Request, RunResult, Sandbox, Secrets, Warm,
+    Access, Call, Config, Connections, Failure, Grants, Host, Limits, Log, Outcome, Phase, Plugin,
+    Reply, Request, RunResult, Sandbox, Secrets, Warm,
 };
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
@@ -31,7 +31,7 @@ pub fn check(language: &'static str, case: impl AsyncFnOnce(Subject)) {
     RUNTIME.block_on(async {
         let subject = Subject {
             plugin: load(language).await,
-            access: access(None),
+            access: access(None, &SANDBOX.connections()),
             warm: None,
             engine: Arc::default(),
         };
@@ -49,14 +49,14 @@ async fn load(language: &'static str) -> Plugin {
     loaded[language].clone()
 }
 
-fn access(origin: Option<&str>) -> Access {
+fn access(origin: Option<&str>, connections: &Connections) -> Access {
     let origins = origin.iter().map(|it| it.parse().unwrap()).collect();
     let grants = Grants::new(vec![], origins, vec!["TOKEN".into()]);
     let secrets = Secrets::new([
         ("TOKEN".into(), SECRET.into()),
         ("OTHER".into(), "not-yours".into()),
     ]);
-    Access::new(grants, &secrets, Limits::default(), &SANDBOX.connections()).unwrap()
+    Access::new(grants, &secrets, Limits::default(), connections).unwrap()
 }
 
 pub struct Subject {
@@ -68,7 +68,11 @@ pub struct Subject {
 
 impl Subject {
     pub fn allow_http(&mut self, origin: &str) {
-        self.access = access(Some(origin));
+        self.allow_http_over(origin, &SANDBOX.connections());
+    }
+
+    pub fn allow_http_over(&mut self, origin: &str, connections: &Connections) {
+        self.access = access(Some(origin), connections);
     }
 
     pub fn reuse_instances(&mut self) {

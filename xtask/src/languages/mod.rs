@@ -18,6 +18,7 @@ pub use self::dashboard::dashboard;
 pub use self::projects::projects;
 pub use self::sdks::sdks;
 use self::tools::Tools;
+use crate::packages;
 use crate::shell::{cargo, read, run};
 use crate::toolchain::Toolchain;
 
@@ -26,6 +27,7 @@ const LANGUAGES: [&str; 5] = ["python", "js", "go", "rust", "c"];
 
 /// Builds the conformance plugin in every language, and runs the suite against them.
 pub fn conformance() -> Result<()> {
+    packages::install(&[("nginx", "nginx")])?;
     build_conformance_plugins(Backstitch::program()?)?;
     // With `--workspace` the features are those of the `rust` stage, so nothing is compiled again.
     run(&mut cargo(

@@ -49,6 +49,38 @@ async fn a_granted_origin_gets_the_request_as_the_plugin_made_it() {
 }
 
 #[tokio::test]
+async fn a_body_is_announced_only_if_there_is_one() {
+    let (server, rig) = granted().await;
+    for (method, send, header, expected) in [
+        ("DELETE", 0, "transfer-encoding", ""),
+        ("DELETE", 0, "content-length", ""),
+        ("DELETE", 1, "transfer-encoding", "chunked"),
+        ("POST", 0, "content-length", "0"),
+    ] {
+        let url = format!("{}/header?{header}", server.origin());
+        let args = json!({"url": url, "method": method, "send": send});
+        assert_eq!(
+            rig.value("fetch", args).await["body"],
+            expected,
+            "{method} {send}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_plugin_may_wait_before_it_writes_or_finishes_a_body() {
+    let (server, rig) = granted().await;
+    let url = server.origin() + "/";
+    let late = json!({"url": url, "method": "POST", "send": 5, "pause_ms": 200});
+    assert_eq!(rig.value("fetch", late).await["body"], "POST HTTP/1.1 5");
+    let unfinished = json!({"url": url, "waits_first": true});
+    assert_eq!(
+        rig.value("fetch", unfinished).await["body"],
+        "GET HTTP/1.1 0"
+    );
+}
+
+#[tokio::test]
 async fn connections_are_reused_but_not_between_tenants() {
     let (server, rig) = granted().await;
     for _ in 0..20 {

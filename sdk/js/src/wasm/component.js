@@ -25,10 +25,10 @@ const host = {
  */
 export function component(exports) {
   const steps = dispatch.stepsOf(exports);
-  const info = Array.from(steps, ([name, { description = "", args }]) => ({
+  const info = Array.from(steps, ([name, step]) => ({
     name,
-    description,
-    argsSchema: args && encode(args, `the schema of \`${name}\``),
+    description: step.description ?? "",
+    argsSchema: dispatch.schemaOf(name, step),
   }));
 
   /**
@@ -97,7 +97,9 @@ function lower({ code, message, details }) {
   try {
     return details === undefined ? raw : { ...raw, details: encode(details, "`details`") };
   } catch (unwritable) {
-    return { ...raw, details: encode(dispatch.asFailure(unwritable).message) };
+    const standIn = new Failure("", "", dispatch.asFailure(unwritable).message);
+    if (Object(details).in_doubt === true) standIn.inDoubt();
+    return { ...raw, details: encode(standIn.details) };
   }
 }
 

@@ -4,7 +4,7 @@
 import { handle } from "wasi:http/outgoing-handler@0.2.10";
 import { Fields, OutgoingBody, OutgoingRequest } from "wasi:http/types@0.2.10";
 import { poll } from "wasi:io/poll@0.2.10";
-import { HttpResponse, requestFailure } from "../http.js";
+import { HttpResponse, requestFailure, SAFE_METHODS } from "../http.js";
 
 /** @import { IncomingResponse } from "wasi:http/types@0.2.10" */
 /** @import { Pollable } from "wasi:io/poll@0.2.10" */
@@ -156,7 +156,7 @@ function explain(request, error) {
   for (const [code, pattern] of Object.entries(UNSENT)) {
     if (pattern.test(tag)) return requestFailure(request, code, cause);
   }
-  return ["GET", "HEAD", "OPTIONS", "TRACE"].includes(request.method)
+  return SAFE_METHODS.includes(request.method)
     ? requestFailure(request, "connection", cause)
     : requestFailure(request, "outcome_unknown", `${cause}; the server may have acted on it`);
 }

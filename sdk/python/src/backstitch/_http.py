@@ -1,8 +1,8 @@
 """HTTP requests, on top of whatever carries them."""
 
 import json
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict, Unpack
 from urllib.parse import quote, urlencode, urlsplit
 
@@ -11,6 +11,8 @@ from ._results import Failure
 
 # A failure is journaled and displayed, so it keeps only the start of a body.
 _FAILURE_BODY_LIMIT = 64 << 10
+
+SAFE_METHODS = ("GET", "HEAD", "OPTIONS", "TRACE")
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Response:
     status: int
     body: bytes = b""
     headers: dict[str, str] = field(default_factory=dict)
+    _may_have_acted: bool = field(default=False, repr=False, compare=False, kw_only=True)
 
     @property
     def text(self) -> str:
@@ -45,7 +48,11 @@ class Response:
         try:
             return json.loads(self.body)
         except ValueError as error:
-            raise Failure("invalid_response", f"the response is not JSON: {error}") from None
+            failure = Failure("invalid_response", f"the response is not JSON: {error}")
+            raise self._doubt(failure) from None
+
+    def _doubt(self, failure: Failure) -> Failure:
+        return failure.in_doubt() if self._may_have_acted else failure
 
 
 class Options(TypedDict, total=False):
@@ -54,6 +61,7 @@ class Options(TypedDict, total=False):
     json: Any
     body: bytes | str
     check: bool
+    in_doubt: Collection[int]
 
 
 class Http:
@@ -64,11 +72,17 @@ class Http:
         self._traceparent = traceparent
 
     def request(self, method: str, url: str, **options: Unpack[Options]) -> Response:
-        """Sends a request. Unless `check=False`, a status from 400 up fails with `http_NNN`."""
+        """Sends a request. Unless `check=False`, a status from 400 up fails with `http_NNN`.
+
+        For an unsafe method, that failure is in doubt after 502, 504 or a status in `in_doubt`.
+        """
         request = self._prepare(method.upper(), url, options)
+        doubted = _statuses(options.get("in_doubt", ()))
         response = self._send(request)
+        if request.method not in SAFE_METHODS and _may_have_acted(response.status, doubted):
+            response = replace(response, _may_have_acted=True)
         if response.status >= 400 and options.get("check", True):
-            raise _refusal(request, response)
+            raise response._doubt(_refusal(request, response))
         return response
 
     def get(self, url: str, **options: Unpack[Options]) -> Response:
@@ -116,6 +130,21 @@ def _address(url: str, params: Mapping[str, Any]) -> str:
     return parts._replace(
         path=quote(parts.path or "/", reserved), query=query, fragment=""
     ).geturl()
+
+
+def _statuses(given: object) -> list[int]:
+    """Checked before anything is sent, since a slip would hide a doubt."""
+    if not isinstance(given, Collection) or not all(isinstance(it, int) for it in given):
+        raise TypeError("`in_doubt` takes statuses, such as [500] or range(500, 600)")
+    return list(given)
+
+
+def _may_have_acted(status: int, doubted: Collection[int]) -> bool:
+    if status < 400:
+        # These two ask for the same request elsewhere.
+        return status not in (307, 308)
+    # A proxy gives 502 and 504 without knowing what the server behind it did.
+    return status in (502, 504) or status in doubted
 
 
 def _refusal(request: Request, response: Response) -> Failure:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import Any, Self
 
 
 class Failure(Exception):
@@ -14,6 +14,17 @@ class Failure(Exception):
         self.code = str(code)
         self.message = str(message)
         self.details = details
+
+    def in_doubt(self) -> Self:
+        """Says that the step may have had its effect, by adding `"in_doubt": True` to the details.
+
+        Details that are no mapping move under `value`. Gives this same failure, to raise.
+        """
+        details = {} if self.details is None else self.details
+        if not isinstance(details, Mapping):
+            details = {"value": details}
+        self.details = {**details, "in_doubt": True}
+        return self
 
 
 class Retry(Exception):

@@ -2,7 +2,7 @@
 
 import inspect
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Generic, ParamSpec, TypeVar, overload
 
@@ -19,7 +19,14 @@ Compensate = TypeVar("Compensate", bound=Callable[[Call, Failure], Recovered | N
 class Step(Generic[P, R]):
     """A step. Calling it calls the function that it was made from."""
 
-    def __init__(self, function: Callable[P, R], name: str | None = None) -> None:
+    def __init__(
+        self,
+        function: Callable[P, R],
+        name: str | None = None,
+        *,
+        read_only: bool = False,
+        read_only_unless: Sequence[str] = (),
+    ) -> None:
         _refuse_lazy(function)
         self.name = name or function.__name__
         self.description = inspect.getdoc(function) or ""
@@ -30,6 +37,9 @@ class Step(Generic[P, R]):
         for parameter in self._parameters:
             if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.VAR_POSITIONAL):
                 raise TypeError(f"step `{self.name}`: `{parameter}` must be passable by name")
+        if isinstance(read_only_unless, str):
+            raise TypeError(f"step `{self.name}`: write read_only_unless=[{read_only_unless!r}]")
+        self._read_only = {"unless": list(read_only_unless)} if read_only_unless else read_only
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         return self._function(*args, **kwargs)
@@ -64,7 +74,8 @@ class Step(Generic[P, R]):
             fields[parameter.name] = schema
             if parameter.default is parameter.empty:
                 required.append(parameter.name)
-        return _schema.of_object(fields, required) | {"additionalProperties": others}
+        whole = _schema.of_object(fields, required) | {"additionalProperties": others}
+        return whole | {"x-read-only": self._read_only} if self._read_only else whole
 
     # Resolved late, since an annotation may name what is defined further down the module.
     @cached_property
@@ -116,14 +127,28 @@ def _refuse_lazy(function: Callable[..., object]) -> None:
 @overload
 def step(function: Callable[P, R], /) -> Step[P, R]: ...
 @overload
-def step(*, name: str) -> Callable[[Callable[P, R]], Step[P, R]]: ...
-def step(function: Any = None, /, *, name: str | None = None) -> Any:
+def step(
+    *, name: str | None = None, read_only: bool = False, read_only_unless: Sequence[str] = ()
+) -> Callable[[Callable[P, R]], Step[P, R]]: ...
+def step(
+    function: Any = None,
+    /,
+    *,
+    name: str | None = None,
+    read_only: bool = False,
+    read_only_unless: Sequence[str] = (),
+) -> Any:
     """Makes a function a step. Its parameters are the arguments, and one of type `Call` gets that.
 
     The docstring describes the step, and the annotations give the schema of its arguments.
+
+    A rollback does not list a `read_only` step as left behind. With `read_only_unless`, the step
+    only reads unless one of those arguments is given and not None.
     """
     if function is None:
-        return lambda function: Step(function, name)
+        return lambda function: Step(
+            function, name, read_only=read_only, read_only_unless=read_only_unless
+        )
     if not callable(function):
         raise TypeError(f"to name a step, write @step(name={function!r})")
-    return Step(function)
+    return Step(function, read_only=read_only, read_only_unless=read_only_unless)

@@ -9,6 +9,9 @@
 //! | `outcome_unknown` | an unsafe request may have reached the server, but no whole answer came |
 //! | `invalid_response` | the body is not what [`Response::json`] was asked for |
 //!
+//! An `http_502` or `http_504` for an unsafe request is [in doubt](crate::Failure::in_doubt), and
+//! so is an `invalid_response` for one that the server took.
+//!
 //! Redirects are not followed and bodies are not decompressed.
 
 mod request;
@@ -76,14 +79,33 @@ pub(crate) struct Summary {
     /// The method and the URL, less its query, which often holds a key.
     text: String,
     is_unsafe: bool,
+    /// The statuses that [`Request::in_doubt`] named.
+    doubted: Vec<u16>,
 }
 
 impl Summary {
-    fn new(method: &str, url: &str) -> Self {
+    fn new(method: &str, url: &str, doubted: Vec<u16>) -> Self {
         let url = url.split(['?', '#']).next().unwrap_or(url);
         Self {
             text: format!("{method} {url}"),
             is_unsafe: !is_safe(method),
+            doubted,
+        }
+    }
+
+    /// Puts `failure` in doubt if a request that was answered `status` may have had its effect.
+    fn after(&self, status: u16, failure: crate::Failure) -> crate::Failure {
+        let may_have_acted = match status {
+            // These ask for the same request elsewhere.
+            307 | 308 => false,
+            // A proxy gives 502 and 504 without knowing what the server behind it did.
+            ..400 | 502 | 504 => true,
+            _ => self.doubted.contains(&status),
+        };
+        if self.is_unsafe && may_have_acted {
+            failure.in_doubt()
+        } else {
+            failure
         }
     }
 

@@ -12,6 +12,7 @@ pub struct Request {
     pub(crate) url: String,
     pub(crate) headers: Headers,
     pub(crate) body: Box<dyn Read>,
+    doubted: Vec<u16>,
 }
 
 impl Request {
@@ -22,6 +23,7 @@ impl Request {
             url: url.into(),
             headers: vec![],
             body: Box::new(io::empty()),
+            doubted: vec![],
         }
     }
 
@@ -63,6 +65,13 @@ impl Request {
         }
     }
 
+    /// Names statuses, beside 502 and 504, after which an unsafe request may have had its effect,
+    /// such as `[500]` or `500..600`. Their failures are [in doubt](Failure::in_doubt).
+    pub fn in_doubt(mut self, statuses: impl IntoIterator<Item = u16>) -> Self {
+        self.doubted.extend(statuses);
+        self
+    }
+
     /// Sets a JSON body.
     pub fn json(self, body: &impl Serialize) -> Result<Self> {
         Ok(self
@@ -97,7 +106,7 @@ impl Request {
     /// Sends the request and gives the response, whatever its status.
     pub fn exchange(mut self) -> Result<Response> {
         self.target()?;
-        let summary = Summary::new(&self.method, &self.url);
+        let summary = Summary::new(&self.method, &self.url, std::mem::take(&mut self.doubted));
         // A line break in a value would start a header of the sender's choosing.
         let is_control = |c: char| c.is_ascii_control() && c != '\t';
         if let Some((name, _)) = self

@@ -85,8 +85,9 @@ impl Response {
 
     /// Reads the body as JSON.
     pub fn json<T: DeserializeOwned>(self) -> Result<T> {
-        let what = format!("response to {}", self.summary.text);
-        parse(&self.text()?, "invalid_response", &what)
+        let (status, summary) = (self.status, self.summary.clone());
+        let what = format!("response to {}", summary.text);
+        parse(&self.text()?, "invalid_response", &what).map_err(|it| summary.after(status, it))
     }
 
     /// The `http_NNN` failure for this response, with the start of its body in the details.
@@ -109,9 +110,8 @@ impl Response {
             details["retry_after_ms"] = u32::try_from(wait.as_millis()).unwrap_or(u32::MAX).into();
         }
         let cause = format!("the server answered {status}");
-        self.summary
-            .failure(&format!("http_{status}"), cause)
-            .with_details(details)
+        let failure = self.summary.failure(&format!("http_{status}"), cause);
+        self.summary.after(status, failure.with_details(details))
     }
 
     fn retry_after(&self) -> Option<Duration> {

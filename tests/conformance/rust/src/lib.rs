@@ -14,6 +14,7 @@ struct Echo {
 
 impl Step for Echo {
     type Output = Value;
+    const READ_ONLY: bool = true;
 
     fn run(self, _: &Call) -> Result<Value> {
         Ok(self.value)
@@ -65,6 +66,7 @@ impl Act {
         let failure = Failure::new("declined", "nö 💳").with_details(details.clone());
         match &*self.answer {
             "failed" => Err(failure),
+            "doubt" => Err(failure.in_doubt()),
             "retry" => Err(failure.retry_after(Duration::from_millis(1500))),
             "pending" => Err(Failure::pending()),
             "error" => Err(std::io::Error::other("out of téa"))?,
@@ -173,6 +175,7 @@ struct Wrap {
 
 impl Step for Wrap {
     type Output = Value;
+    const READ_ONLY_UNLESS: &'static [&'static str] = &["value"];
 
     fn run(self, _: &Call) -> Result<Value> {
         host::run_body(&self.value)
@@ -184,6 +187,7 @@ struct Random {}
 
 impl Step for Random {
     type Output = f64;
+    const READ_ONLY: bool = true;
 
     fn run(self, _: &Call) -> Result<f64> {
         Ok(RandomState::new().hash_one(()) as f64 / u64::MAX as f64)
@@ -195,6 +199,7 @@ struct SendRequest {
     method: String,
     url: String,
     body: String,
+    in_doubt: Option<Vec<u16>>,
 }
 
 impl Step for SendRequest {
@@ -202,12 +207,44 @@ impl Step for SendRequest {
 
     fn run(self, _: &Call) -> Result<Value> {
         let request = http::Request::new(self.method, self.url).header("X-Asked", "yes");
-        let response = request.body(self.body).send()?;
+        let response = request
+            .in_doubt(self.in_doubt.unwrap_or_default())
+            .body(self.body)
+            .send()?;
         Ok(json!({
             "status": response.status(),
             "answered": response.header("x-answered"),
             "body": response.text()?,
         }))
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Decode {
+    method: String,
+    url: String,
+}
+
+impl Step for Decode {
+    type Output = Value;
+
+    fn run(self, _: &Call) -> Result<Value> {
+        http::Request::new(self.method, self.url).send()?.json()
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Follow {
+    url: String,
+}
+
+impl Step for Follow {
+    type Output = u16;
+
+    fn run(self, _: &Call) -> Result<u16> {
+        let response = http::post(self.url).send()?;
+        let page = response.header("location").unwrap_or_default();
+        Ok(http::get(page).send()?.status())
     }
 }
 
@@ -222,4 +259,6 @@ plugin! {
     "wrap" => Wrap,
     "random" => Random,
     "send" => SendRequest,
+    "decode" => Decode,
+    "follow" => Follow,
 }

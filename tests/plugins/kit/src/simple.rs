@@ -11,6 +11,7 @@ pub struct Echo(Value);
 
 impl Step for Echo {
     type Output = Value;
+    const READ_ONLY: bool = true;
 
     fn run(self, _: &Call) -> Result<Value> {
         Ok(self.0)
@@ -41,6 +42,7 @@ pub struct WholeCall(Value);
 
 impl Step for WholeCall {
     type Output = Value;
+    const READ_ONLY: bool = true;
 
     fn run(self, call: &Call) -> Result<Value> {
         Ok(json!({
@@ -65,6 +67,7 @@ pub struct Sleep {
 
 impl Step for Sleep {
     type Output = u64;
+    const READ_ONLY: bool = true;
 
     fn run(self, _: &Call) -> Result<u64> {
         crate::sleep(self.ms);
@@ -149,6 +152,7 @@ pub struct Pages {
 
 impl Step for Pages {
     type Output = Value;
+    const READ_ONLY: bool = true;
 
     fn run(self, _: &Call) -> Result<Value> {
         let start = self.cursor.unwrap_or(0);

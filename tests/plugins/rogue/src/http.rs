@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::io::{Read, Write};
+use std::time::Duration;
 
 use serde_json::{Value, json};
 use wasip2::http::outgoing_handler;
@@ -52,6 +53,12 @@ fn send(url: &str, args: &Value) -> Result<Value, Box<dyn Error>> {
 
     let body = request.body().map_err(|()| "no body")?;
     let pending = outgoing_handler::handle(request, Some(options))?;
+    if args["waits_first"] == true {
+        pending.subscribe().block();
+    }
+    std::thread::sleep(Duration::from_millis(
+        args["pause_ms"].as_u64().unwrap_or(0),
+    ));
     let sent =
         body.write()
             .map_err(|()| "no stream")?

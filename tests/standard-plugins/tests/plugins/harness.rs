@@ -10,8 +10,8 @@ use std::task::Poll;
 use std::time::Duration;
 
 use backstitch_sandbox::{
-    Access, Call, CompensateResult, Config, DirGrant, Failure, Grants, Host, Limits, Log, Outcome,
-    Phase, Plugin, Request, RunResult, Sandbox, Secrets, UndoResult,
+    Access, Call, CompensateResult, Config, Connections, DirGrant, Failure, Grants, Host, Limits,
+    Log, Outcome, Phase, Plugin, Request, RunResult, Sandbox, Secrets, UndoResult,
 };
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -80,6 +80,12 @@ impl World {
     pub fn grant(&mut self, change: impl FnOnce(&mut Grants)) {
         change(&mut self.grants);
         self.access = access(&self.grants);
+    }
+
+    /// Sends requests over these, until the next grant.
+    pub fn connect(&mut self, connections: &Connections) {
+        let (grants, secrets) = (self.grants.clone(), Secrets::default());
+        self.access = Access::new(grants, &secrets, Limits::default(), connections).unwrap();
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

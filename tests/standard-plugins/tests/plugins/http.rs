@@ -335,6 +335,11 @@ fn bad_requests_are_refused_before_they_are_sent() {
             "`accept`",
         ),
         (
+            json!({"url": url, "in_doubt": [5000]}),
+            "invalid_arguments",
+            "`in_doubt`",
+        ),
+        (
             json!({"url": url, "body_file": "/data/none"}),
             "not_found",
             "/data/none",

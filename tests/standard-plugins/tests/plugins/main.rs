@@ -8,6 +8,7 @@ mod file;
 mod harness;
 mod http;
 mod jsonl;
+mod nginx;
 mod random_trees;
 
 use harness::{PLUGINS, World, plugin};
@@ -34,6 +35,28 @@ fn every_step_has_a_description_and_a_strict_schema() {
         undoable.join(" "),
         "file/write file/append file/copy file/move file/remove file/mkdir file/touch file/link \
          http/download csv/write jsonl/write"
+    );
+}
+
+#[test]
+fn the_steps_that_only_read_say_so() {
+    let mut marks = json!({});
+    for name in PLUGINS {
+        for step in plugin(name).steps() {
+            let schema = step.args_schema.as_deref().unwrap();
+            let schema: serde_json::Value = serde_json::from_str(schema).unwrap();
+            if let Some(mark) = schema.get("x-read-only") {
+                marks[format!("{name}/{}", step.name)] = mark.clone();
+            }
+        }
+    }
+    let unless_saved = json!({"unless": ["save_to"]});
+    assert_eq!(
+        marks,
+        json!({
+            "file/read": true, "file/stat": true, "file/list": true, "file/glob": true,
+            "csv/read": true, "jsonl/read": true, "http/get": unless_saved, "http/head": unless_saved,
+        })
     );
 }
 

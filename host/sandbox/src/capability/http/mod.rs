@@ -4,6 +4,8 @@
 
 mod blot;
 mod body;
+mod doubt;
+mod opening;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,9 +19,11 @@ use wasmtime_wasi_http::{
 };
 
 use self::body::Metered;
+pub(crate) use self::doubt::Answers;
+pub(crate) use self::opening::Activity;
 use crate::instance::State;
 use crate::session::{Session, Tally};
-use crate::{Access, Grants, Origin};
+use crate::{Access, Grants, Origin, lock};
 
 type Done = Box<dyn Future<Output = Result<(), Error>> + Send>;
 
@@ -40,6 +44,7 @@ impl WasiHttpHooks for Session {
         options: Option<RequestOptions>,
         _: Done,
     ) -> Box<dyn Future<Output = Result<(Response<WasiBody>, Done), Error>> + Send> {
+        lock(&self.tally.http_answers).asked(request.method());
         let exchange = self.admit(&request);
         let answer = async move {
             let response = exchange?.send(request, options.unwrap_or_default()).await?;
@@ -122,6 +127,8 @@ impl Exchange {
                 .map_err(BoxError::from)
                 .boxed_unsync()
         });
+        let request = opening::settle(request, &self.tally.activity).await;
+        let method = request.method().clone();
         let patience = Patience {
             connect: options.connect_timeout,
             answer: options.first_byte_timeout,
@@ -130,7 +137,9 @@ impl Exchange {
             Some((service, run)) => self.ask_service(service, run, request, patience).await,
             None => self.ask_host(request, patience).await,
         };
-        Ok(response.map_err(|error| self.explain(error))?.map(|body| {
+        let response = response.map_err(|error| self.explain(error))?;
+        lock(&self.tally.http_answers).answered(&method, response.status().as_u16());
+        Ok(response.map(|body| {
             let body = body
                 .map_err(|_| Error::HttpResponseIncomplete)
                 .boxed_unsync();
@@ -209,6 +218,10 @@ impl Exchange {
             Fault::Refused => return Error::ConnectionRefused,
             Fault::Unroutable if is_unsent => return Error::DestinationIpUnroutable,
             Fault::ConnectTimeout if is_unsent => return Error::ConnectionTimeout,
+            Fault::Declined | Fault::BodySpent => {
+                (Error::DestinationUnavailable, format!("{origin}: {fault}"))
+            }
+            _ if is_unsent => (Error::DestinationUnavailable, format!("{origin}: {fault}")),
             // A guest takes their own codes to mean that its request had no effect.
             Fault::Tls(_) | Fault::Unroutable | Fault::ConnectTimeout | Fault::Terminated => {
                 return Error::ConnectionTerminated;

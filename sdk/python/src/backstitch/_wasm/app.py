@@ -110,5 +110,8 @@ def _lower(failure: Failure) -> types.Failure:
     try:
         details = None if failure.details is None else encode(failure.details, "`details`")
     except Failure as unwritable:
-        details = encode(well_formed(unwritable.message))
+        stand_in = Failure("", "", well_formed(unwritable.message))
+        if isinstance(failure.details, dict) and failure.details.get("in_doubt") is True:
+            stand_in.in_doubt()
+        details = encode(stand_in.details)
     return types.Failure(well_formed(failure.code), well_formed(failure.message), details)

@@ -8,7 +8,7 @@ from componentize_py_types import Err, Ok
 from wit_world.imports import outgoing_handler, poll, streams
 from wit_world.imports import wasi_http_types as wasi
 
-from .._http import Request, Response
+from .._http import SAFE_METHODS, Request, Response
 from .._results import Failure
 
 # Only errors that arise before anything is sent may say that nothing happened.
@@ -107,6 +107,6 @@ def _explain(request: Request, error: object) -> Failure:
 
 
 def _unanswered(request: Request, cause: str) -> Failure:
-    if request.method in ("GET", "HEAD", "OPTIONS", "TRACE"):
+    if request.method in SAFE_METHODS:
         return request.failure("connection", cause)
     return request.failure("outcome_unknown", f"{cause}; the server may have acted on it")
