@@ -82,6 +82,7 @@ scenario("a stuck undo is retried", async (page) => {
   await confirm(page, "Retry undo", "Retry");
   await hasStatus(page, "failed");
   await button(page, "book: undone").waitFor();
+  await sees(page, "Cured by a later attempt");
 });
 
 scenario("a stuck undo is skipped", async (page) => {
@@ -91,6 +92,9 @@ scenario("a stuck undo is skipped", async (page) => {
   await confirm(page, "Skip", "Skip step");
   await hasStatus(page, "failed");
   assert.deepEqual(JSON.parse(await server.api(`runs/${id}`)).outstanding, []);
+  await button(page, "book: settled by hand").waitFor();
+  await sees(page.locator(".notices"), "was settled by hand");
+  assert.equal(await page.locator(".notices").getByText("could not be undone").count(), 0);
 });
 
 scenario("a run that a step halted is resumed", async (page) => {

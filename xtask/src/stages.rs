@@ -28,6 +28,7 @@ const STAGES: &[Stage] = &[
 /// The programs that the Rust tests run, each with its Debian package.
 const TOOLS: &[(&str, &str)] = &[
     ("docker-registry", "docker-registry"),
+    ("faketime", "faketime"),
     ("initdb", "postgresql"),
     ("/usr/share/zoneinfo/Europe/London", "tzdata"),
     ("minisign", "minisign"),

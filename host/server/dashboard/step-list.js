@@ -50,7 +50,7 @@ function row(view, step, state, shape) {
   const notes = [
     progress && count(progress.done) + (progress.total ? ` of ${count(progress.total)}` : " done"),
     attempts > 1 && `${attempts} attempts`,
-    step.error,
+    step.error && (step.cured ? `${step.error}, cured` : step.error),
   ].filter((note) => note);
   const zero = instant(view.origin.created);
   const runTone = step.last_event.startsWith("undo") ? "good" : rollback ? "bad" : state.tone;

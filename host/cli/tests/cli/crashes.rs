@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::{Process, Project, eventually};
 
@@ -56,7 +56,7 @@ fn kill_at_random(
     });
     std::thread::sleep(Duration::from_micros(random.u64(0..15_000)));
     let ended = process.kill();
-    assert!(matches!(ended.code, None | Some(0 | 1)), "{ended:#?}");
+    assert!(matches!(ended.code, None | Some(0 | 1 | 4)), "{ended:#?}");
     ended.code
 }
 
@@ -110,14 +110,98 @@ fn run_to_the_end(seed: u64, tally: &mut Tally) {
 }
 
 /// `BACKSTITCH_TEST_KILLS` asks for more.
+fn kills() -> u64 {
+    std::env::var("BACKSTITCH_TEST_KILLS").map_or(48, |kills| kills.parse().unwrap())
+}
+
 #[test]
 fn killed_at_random_every_effect_is_there_once_or_undone() {
-    let kills = std::env::var("BACKSTITCH_TEST_KILLS").map_or(48, |kills| kills.parse().unwrap());
-    let mut tally = Tally::default();
+    let (kills, mut tally) = (kills(), Tally::default());
     while tally.forward + tally.in_rollback < kills || tally.in_rollback < kills / 6 {
         run_to_the_end(tally.runs, &mut tally);
     }
     println!("{tally:?}");
+}
+
+/// No call of it can be repeated: a step named `once…` must not be, and the others refuse.
+const UNFORGIVING: &str = "
+    inputs: {fail: boolean}
+    context: {effect: {dir: /ledger, before_ms: 3, after_ms: 3, undo_ms: 6, refuses_repeat: true}}
+    steps:
+      first: &effect {uses: kit/effect, with: '${{ context.effect }}'}
+      once: &once {<<: *effect, once: true, retry: 2, wait_for: first}
+      once_mail: {<<: *once, undo: false}
+      each:
+        wait_for: first
+        retry: {max: 1, delay: 1ms}
+        map:
+          source: [1, 2, 3]
+          concurrency: 2
+          steps:
+            charge: {<<: *effect, retry: {max: 1, delay: 1ms}}
+            guarded: {<<: *effect, uses: kit/guarded_effect}
+      once_wrapper: {wait_for: once, once: true, with: {dir: /ledger}, around: {uses: kit/wrap, steps: {inner: *effect}}}
+      last: {uses: kit/guarded_effect, wait_for: [each, once_mail, once_wrapper], with: {dir: /ledger, fail: '${{ inputs.fail }}'}}
+";
+
+/// Gives the run's status, once the ledger agrees with its report.
+fn judge_unforgiving(project: &Project, run: &Value, seed: u64) -> String {
+    let log = project.read("ledger/log");
+    let story = format!("seed {seed}: {run:#}\n{log}");
+    let calls = project.calls();
+    let entries = calls.iter().filter(|call| {
+        ["run once", "refused once"]
+            .iter()
+            .any(|it| call.starts_with(it))
+    });
+    let steps: BTreeSet<_> = entries.clone().map(|it| it.split(' ').nth(1)).collect();
+    assert_eq!(entries.count(), steps.len(), "{story}");
+
+    // A kill can come between the making of an effect's file and the writing of its path.
+    let path_of = |key: &String| {
+        let line = log.lines().find(|line| line.contains(key.as_str()));
+        line.and_then(|line| line.split(' ').nth(1))
+            .map(String::from)
+    };
+    let mut effects: Vec<_> = (project.effects().into_iter())
+        .filter_map(|(key, path)| path_of(&key).or(Some(path).filter(|it| !it.is_empty())))
+        .collect();
+    effects.sort();
+    assert!(effects.windows(2).all(|it| it[0] != it[1]), "{story}");
+    let paths = |list: &str| -> Vec<_> {
+        let items = run[list].as_array().unwrap().iter();
+        items.map(|it| it["step"].as_str().unwrap()).collect()
+    };
+    let status = run["status"].as_str().unwrap();
+    if status == "succeeded" {
+        assert_eq!(effects.len(), 11, "{story}");
+    } else {
+        let (left, outstanding) = (paths("left"), paths("outstanding"));
+        assert!(left.iter().all(|path| *path == "once_mail"), "{story}");
+        assert_eq!(status == "stuck", !outstanding.is_empty(), "{story}");
+        let is_named = |path: &String| [&left, &outstanding].iter().any(|it| it.contains(&&**path));
+        assert!(effects.iter().all(is_named), "{story}");
+    }
+    status.into()
+}
+
+#[test]
+fn killed_at_random_no_once_step_is_entered_twice_and_every_effect_is_named() {
+    let (mut killed, mut endings) = (0, BTreeMap::<String, u64>::new());
+    for seed in 0u64.. {
+        let (mut random, project) = (fastrand::Rng::with_seed(seed), Project::with(UNFORGIVING));
+        project.write("ledger/log", "");
+        let start = format!("run main.yaml LEDGER --id one -i fail={}", seed % 2 == 0);
+        while kill_at_random(&project, project.start(&start), &mut random).is_none() {
+            killed += 1;
+        }
+        let status = judge_unforgiving(&project, &project.show("one"), seed);
+        *endings.entry(status).or_default() += 1;
+        if killed >= kills() && endings.contains_key("stuck") {
+            break;
+        }
+    }
+    println!("{killed} kills, {endings:?}");
 }
 
 #[test]

@@ -20,3 +20,4 @@ mod sharing;
 mod stores;
 mod support;
 mod terminal;
+mod verdicts;

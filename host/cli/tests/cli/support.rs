@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
+use test_postgres::Database;
 
 /// Ends a test that hangs. It is no measure of speed.
 const PATIENCE: Duration = Duration::from_secs(240);
@@ -50,6 +51,8 @@ pub fn eventually<T>(what: &str, mut condition: impl FnMut() -> Option<T>) -> T 
 pub struct Project {
     folder: TempDir,
     processes: AtomicU32,
+    /// In place of `store.db`.
+    pub database: Option<Database>,
 }
 
 impl Project {
@@ -59,7 +62,16 @@ impl Project {
         Self {
             folder,
             processes: AtomicU32::new(0),
+            database: None,
         }
+    }
+
+    /// One on SQLite and one on PostgreSQL, each with this as `main.yaml`.
+    pub fn on_each_store(workflow: &str) -> [Self; 2] {
+        [None, Some(Database::shared())].map(|database| Self {
+            database,
+            ..Self::with(workflow)
+        })
     }
 
     /// With this as `main.yaml`.
@@ -131,10 +143,15 @@ impl Project {
         {
             command.env_remove(name);
         }
+        // A killed process keeps its runs until its lease has run out.
+        let store = match &self.database {
+            Some(database) => format!("{}&lease=3s", database.url()).into(),
+            None => self.path("store.db"),
+        };
         command
             .current_dir(self.folder.path())
             .stdin(Stdio::null())
-            .env("BACKSTITCH_STORE", self.path("store.db"))
+            .env("BACKSTITCH_STORE", store)
             .env(
                 "BACKSTITCH_CACHE",
                 Path::new(env!("CARGO_TARGET_TMPDIR")).join("cache"),
@@ -209,9 +226,14 @@ impl Project {
             .unwrap()
             .map(|entry| entry.unwrap().file_name().into_string().unwrap());
         names
-            .filter(|name| name != "log")
+            .filter(|name| name != "log" && !name.ends_with(".gate"))
             .map(|key| (key.clone(), self.read(&format!("ledger/{key}"))))
             .collect()
+    }
+
+    /// Lets the calls of `kit/effect` that wait for this gate go on.
+    pub fn open_gate(&self, gate: &str) {
+        self.write(&format!("ledger/{gate}.gate"), "");
     }
 
     /// The calls that reached the ledger, each as `phase path`.

@@ -118,6 +118,7 @@ fn a_call_knows_its_ways_back() {
         backoff: Backoff::Linear,
         delay: Duration::from_millis(200),
         max_delay: Duration::from_secs(2),
+        is_max_delay_written: true,
         jitter: false,
     };
     assert_eq!(charge.retry.as_deref(), Some(&retry));

@@ -5,3 +5,4 @@ mod faults;
 mod faulty;
 mod sharing;
 mod support;
+mod verdicts;

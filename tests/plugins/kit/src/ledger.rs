@@ -38,17 +38,30 @@ pub struct Effect {
     /// Fail with the code `failed`. Only `guarded_effect` creates its file first.
     #[serde(default)]
     fail: bool,
-    /// The result. Default: the step's path.
+    /// The result. Default: the step's path. The undo fails with `wrong_result` if it gets another.
     value: Option<Value>,
+    /// Answer only once `<dir>/<this>.gate` exists.
+    gate: Option<String>,
+    /// Take the effect back only once `<dir>/<this>.gate` exists, and log `waiting` before that.
+    undo_gate: Option<String>,
+    /// Fail with `conflict` if the effect is there already, as a service with no idempotency does.
+    #[serde(default)]
+    refuses_repeat: bool,
 }
 
 impl Effect {
     fn apply(self, call: &Call, create: bool) -> Result<Value> {
         sleep(self.before_ms);
+        let effect = self.dir.join(&call.idempotency_key);
+        if self.refuses_repeat && effect.exists() {
+            record(&self.dir, "refused", call)?;
+            return Err(Failure::new("conflict", "it exists already"));
+        }
         if create {
-            fs::write(self.dir.join(&call.idempotency_key), &call.path)?;
+            fs::write(effect, &call.path)?;
         }
         record(&self.dir, "run", call)?;
+        self.pass(self.gate.as_deref());
         sleep(self.after_ms);
         if self.fail {
             return Err(Failure::new("failed", "asked to fail"));
@@ -56,7 +69,17 @@ impl Effect {
         Ok(self.value.unwrap_or_else(|| json!(call.path)))
     }
 
+    fn pass(&self, gate: Option<&str>) {
+        while gate.is_some_and(|gate| !self.dir.join(format!("{gate}.gate")).exists()) {
+            sleep(5);
+        }
+    }
+
     fn revert(self, phase: &str, call: &Call) -> Result<()> {
+        if self.undo_gate.is_some() {
+            record(&self.dir, "waiting", call)?;
+            self.pass(self.undo_gate.as_deref());
+        }
         sleep(self.undo_ms);
         match fs::remove_file(self.dir.join(&call.idempotency_key)) {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
@@ -76,7 +99,10 @@ impl Step for Effect {
 }
 
 impl Undo for Effect {
-    fn undo(self, call: &Call, _: Value) -> Result<()> {
+    fn undo(self, call: &Call, result: Value) -> Result<()> {
+        if self.value.as_ref().is_some_and(|value| *value != result) {
+            return Err(Failure::new("wrong_result", result.to_string()));
+        }
         self.revert("undo", call)
     }
 }

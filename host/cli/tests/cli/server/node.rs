@@ -34,10 +34,17 @@ impl Project {
     /// `flags` follow `serve`.
     #[track_caller]
     pub fn serve(&self, flags: &str) -> Node<'_> {
+        self.serve_with(flags, &[])
+    }
+
+    /// With these further variables in its environment.
+    #[track_caller]
+    pub fn serve_with(&self, flags: &str, variables: &[(&str, String)]) -> Node<'_> {
         let mut command = self.command(&format!("serve --listen 127.0.0.1:0 {flags}"));
         command
             .env("BACKSTITCH_METRICS_TOKEN", METRICS_TOKEN)
             .env("BACKSTITCH_KEY_FILE", "key")
+            .envs(variables.iter().cloned())
             .env_remove("OTEL_EXPORTER_OTLP_ENDPOINT");
         let mut process = self.spawn(&mut command);
         process.await_saying("\"listening\"");
@@ -62,6 +69,10 @@ impl Project {
 
     /// Runs SQL on the store, behind the server's back.
     pub fn tamper(&self, sql: &str) {
+        if let Some(database) = &self.database {
+            database.sql(sql);
+            return;
+        }
         let store = rusqlite::Connection::open(self.path("store.db")).unwrap();
         store.busy_timeout(Duration::from_secs(60)).unwrap();
         store.execute_batch(sql).unwrap();
