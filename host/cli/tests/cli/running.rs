@@ -55,10 +55,10 @@ fn fail_at_rehearses_a_rollback_on_either_store() {
             ))
             .exits(1)
             .json();
-        let error = json!({"step": "d", "phase": "run", "code": "injected", "message": run["errors"][0]["message"], "details": null});
+        let error = json!({"step": "d", "phase": "run", "code": "injected", "message": run["errors"][0]["message"], "details": null, "cured": false});
         assert_eq!(
             run,
-            json!({"id": "one", "workflow": "main", "status": "failed", "result": null, "errors": [error], "outstanding": [], "waiting": []})
+            json!({"id": "one", "workflow": "main", "status": "failed", "result": null, "errors": [error], "outstanding": [], "outstanding_count": 0, "left": [], "left_count": 0, "settled": [], "waiting": []})
         );
         assert_eq!(
             project.calls(),

@@ -85,7 +85,7 @@ async fn a_newer_format_is_refused_by_name() {
     file.execute("PRAGMA user_version = 99");
     assert!(
         file.refusal()
-            .contains("has format 99, and this version of Backstitch reads formats up to 3")
+            .contains("has format 99, and this version of Backstitch reads formats up to 4")
     );
 }
 

@@ -96,6 +96,6 @@ fn a_source_that_repeats_its_cursor_and_its_items_fails() {
         ",
     );
     let ended = project.run("run main.yaml LEDGER").exits(1);
-    ended.says("cursor");
+    ended.says("the same `items` and `next`");
     assert!(project.effects().is_empty());
 }
