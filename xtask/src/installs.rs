@@ -11,13 +11,14 @@ use crate::shell::{cargo, command, root, run};
 use crate::toolchain::Toolchain;
 
 /// Each is published as `backstitch-NAME`, but for the library.
-const CRATES: [&str; 12] = [
+const CRATES: [&str; 13] = [
     "",
     "-authoring",
     "-bundle",
     "-cli",
     "-core",
     "-gateway",
+    "-mask",
     "-sandbox",
     "-sdk",
     "-sender",

@@ -9,38 +9,61 @@ use backstitch_core::Json;
 use backstitch_core::document::Document;
 use serde_json::{Map, Value};
 
-/// Ends the reading of a pipe that never does.
+use crate::output::say_warnings;
+
+/// A file may have several values, and spaces around them, so it may be larger than `--max-value`.
+const VALUES_IN_A_FILE: u64 = 4;
+const DEFAULT_FILE_BYTES: u64 = 256 << 20;
 const MAX_FILE_BYTES: u64 = 1 << 30;
 
 /// A YAML or JSON file, or standard input for `-`.
-pub fn read_file(path: &Path) -> Result<Value> {
-    Ok(read_document(path)?.value().into())
+pub fn read_file(path: &Path, max_value: Option<u64>) -> Result<Value> {
+    let limit = max_value.unwrap_or(0).saturating_mul(VALUES_IN_A_FILE);
+    let limit = limit.clamp(DEFAULT_FILE_BYTES, MAX_FILE_BYTES);
+    Ok(read_within(path, limit)?.value().to_exact_value())
 }
 
 pub fn read_document(path: &Path) -> Result<Document> {
-    let (name, reader): (_, io::Result<Box<dyn Read>>) = match path.to_str() {
-        Some("-") => ("standard input".into(), Ok(Box::new(io::stdin()))),
-        _ => (
-            path.display().to_string(),
-            File::open(path).map(|file| Box::new(file) as _),
-        ),
+    read_within(path, MAX_FILE_BYTES)
+}
+
+fn read_within(path: &Path, limit: u64) -> Result<Document> {
+    let is_stdin = path.to_str() == Some("-");
+    let name = match is_stdin {
+        true => "standard input".into(),
+        false => path.display().to_string(),
     };
-    let mut bytes = Vec::new();
-    reader
-        .and_then(|reader| reader.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {name}"))?;
-    Ok(Document::parse(&name, &bytes)?)
+    // A pipe has no length, and may never end.
+    let read = || -> io::Result<Option<Vec<u8>>> {
+        let reader: Box<dyn Read> = match is_stdin {
+            true => Box::new(io::stdin()),
+            false if path.metadata()?.len() > limit => return Ok(None),
+            false => Box::new(File::open(path)?),
+        };
+        let mut bytes = Vec::new();
+        reader.take(limit + 1).read_to_end(&mut bytes)?;
+        Ok((bytes.len() as u64 <= limit).then_some(bytes))
+    };
+    let Some(bytes) = read().with_context(|| format!("cannot read {name}"))? else {
+        bail!(
+            "{name} is larger than {}MiB; have a step read the bulky data from a file, such as `jsonl/read` as a map's `pages`",
+            limit >> 20
+        );
+    };
+    let document = Document::parse(&name, &bytes)?;
+    say_warnings(document.warnings());
+    Ok(document)
 }
 
 /// `JSON` or `@FILE`, as the value of `flag`.
 pub fn read_json(flag: &str, text: &str) -> Result<Value> {
     if let Some(path) = text.strip_prefix('@') {
-        return read_file(Path::new(path));
+        return Ok(read_document(Path::new(path))?.value().to_exact_value());
     }
     let cure =
         format!(r#"quote it for the shell, as in {flag} '{{"key": "text"}}', or write @FILE"#);
     Json::parse(text)
-        .map(|value| (&value).into())
+        .map(|value| value.to_exact_value())
         .map_err(|why| anyhow!("{flag} is not JSON: {why}; {cure}"))
 }
 

@@ -169,6 +169,10 @@ pub struct LimitFlags {
 }
 
 impl LimitFlags {
+    pub fn max_value(&self) -> Option<u64> {
+        self.max_value
+    }
+
     pub fn limits(&self) -> Limits {
         self.over(Limits::new())
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use backstitch::{Error, Outstanding, Phase, Run, RunHandle, Status, Why};
+use backstitch_core::Json;
 use console::style;
 
 use crate::exit::Exit;
@@ -147,7 +148,7 @@ pub fn conclude(global: &Global, run: &Run, goal: Goal, json: bool) -> Result<()
     }
     match run.status {
         _ if json => print_json(run),
-        Status::Succeeded if goal == Goal::Result => print_json(&run.result),
+        Status::Succeeded if goal == Goal::Result => print_json(&Json::from(&run.result)),
         _ => Ok(()),
     }
 }

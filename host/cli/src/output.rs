@@ -66,6 +66,13 @@ pub fn warn(message: impl AsRef<str>) {
     ));
 }
 
+/// Each with the line that it is about.
+pub fn say_warnings(warnings: &backstitch::Diagnostics) {
+    if !warnings.is_empty() {
+        say(warnings.render(console::colors_enabled_stderr()) + "\n");
+    }
+}
+
 /// Escapes text that may have several lines, and indents the later ones so that they cannot pass for ours.
 pub fn indented(text: &str) -> String {
     text.trim_end()

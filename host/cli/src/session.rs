@@ -1,9 +1,12 @@
 //! An engine that is set up as the flags say, and tells of what it does.
 
+use std::path::Path;
+
 use anyhow::Result;
-use backstitch::{Engine, EngineBuilder};
+use backstitch::{Engine, EngineBuilder, Workflow};
 
 use crate::flags::Global;
+use crate::output::say_warnings;
 use crate::progress::Progress;
 
 pub struct Session<'a> {
@@ -33,6 +36,12 @@ impl<'a> Session<'a> {
         })
     }
 
+    /// Loads a workflow, and says what is doubtful in it.
+    pub async fn load(&self, path: &Path) -> Result<Workflow, backstitch::Error> {
+        let workflow = self.engine.load(path).await;
+        workflow.inspect(|it| say_warnings(it.warnings()))
+    }
+
     /// The whole id of the run that the command is about.
     pub async fn subject(&self, id: &str) -> Result<String, backstitch::Error> {
         let run = self.engine.run(id).await?;
@@ -43,7 +52,10 @@ impl<'a> Session<'a> {
 
 impl Global {
     pub fn set_up(&self, builder: EngineBuilder) -> EngineBuilder {
-        let builder = self.config.iter().fold(builder, EngineBuilder::config);
+        let builder = self
+            .config
+            .iter()
+            .fold(builder.exact_numbers(), EngineBuilder::config);
         self.cache_dir.iter().fold(builder, |builder, folder| {
             builder.cache_dir(Some(folder.clone()))
         })

@@ -1,11 +1,14 @@
 //! Why a step failed.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
+use crate::json::Sensitive;
 use crate::{Json, Name};
 
 /// Why a step failed. `code` is for programs, `message` for people.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
 #[error("{code}: {message}")]
 pub struct Failure {
     /// What `retry.on` matches.
@@ -15,6 +18,15 @@ pub struct Failure {
     /// Anything more that the step had to say.
     #[serde(default)]
     pub details: Json,
+    /// The tag of its message, if that holds a short sensitive value.
+    #[serde(skip)]
+    pub tag: Option<Arc<Sensitive>>,
+}
+
+impl PartialEq for Failure {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.code, &self.message, &self.details) == (&other.code, &other.message, &other.details)
+    }
 }
 
 impl Failure {
@@ -24,7 +36,24 @@ impl Failure {
             code: code.into(),
             message: message.into(),
             details: Json::Null,
+            tag: None,
         }
+    }
+
+    /// A failure whose message is `value` as text, with its tags.
+    pub(crate) fn saying(code: &str, value: &Json) -> Self {
+        let tag = match value.to_tagged_text() {
+            Json::Sensitive(tag) => Some(tag),
+            _ => None,
+        };
+        Self {
+            tag,
+            ..Self::new(code, value.to_text())
+        }
+    }
+
+    pub(crate) fn message_value(&self) -> Json {
+        (self.tag.clone()).map_or_else(|| Json::String(self.message.clone()), Json::Sensitive)
     }
 
     /// What a step is left with when a failure elsewhere, or a request, cuts it short.
@@ -39,7 +68,7 @@ impl Failure {
     pub fn to_value(&self) -> Json {
         Json::object([
             ("code", Json::String(self.code.clone())),
-            ("message", Json::String(self.message.clone())),
+            ("message", self.message_value()),
             ("details", self.details.clone()),
         ])
     }

@@ -53,10 +53,10 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 
 /// A duration as workflows write it: `250ms`, `1h30m`, or a number of seconds.
 pub fn duration_of(value: &Json) -> Result<Duration, String> {
-    match value {
+    match value.untagged() {
         Json::String(text) => parse_duration(text),
         // A float displays without an exponent, which `Number` does not promise.
-        Json::Number(seconds) => parse_duration(&seconds.as_f64().unwrap_or(-1.0).to_string()),
+        Json::Number(seconds) => parse_duration(&seconds.to_f64().to_string()),
         other => Err(format!(
             "a duration such as `10s` is needed, not {}",
             other.kind()

@@ -22,7 +22,7 @@ pub struct Failure {
     /// What went wrong.
     pub message: String,
     /// Anything more that the step had to say.
-    #[serde(default)]
+    #[serde(default, serialize_with = "backstitch_core::json::serialize_exact")]
     pub details: Box<Value>,
     /// Whether the step asks for another attempt, and after how long.
     #[serde(skip)]

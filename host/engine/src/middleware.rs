@@ -69,15 +69,13 @@ pub(crate) async fn call(
     hook: &str,
     run: &str,
     args: &Json,
-) -> Result<Value, Failure> {
+) -> Result<Json, Failure> {
     fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, Failure> {
         Ok(T::deserialize(value)?)
     }
-    let mut value = args
-        .as_map()
-        .and_then(|args| args.iter().next())
-        .map(|(_, value)| Value::from(value))
-        .unwrap_or_default();
+    let given = args.as_map().and_then(|args| args.values().next());
+    let given = given.cloned().unwrap_or_default();
+    let mut value = Value::from(&given);
     for middleware in all {
         value = match hook {
             "init" => middleware.init(run, value).await?,
@@ -90,5 +88,10 @@ pub(crate) async fn call(
                 .map(|()| value)?,
         };
     }
-    Ok(if hook == "event" { Value::Null } else { value })
+    Ok(match hook {
+        "event" => Json::Null,
+        // What the hooks left alone keeps its long numbers.
+        _ if value == Value::from(&given) => given,
+        _ => Json::from(&value),
+    })
 }

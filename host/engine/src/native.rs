@@ -28,6 +28,7 @@
 
 use std::sync::Arc;
 
+use backstitch_mask::Reach;
 use backstitch_sandbox::{Access, Host};
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -169,13 +170,13 @@ impl Call {
 
     /// Adds a line to the step's log.
     pub fn log(&self, level: Level, message: &str) {
-        self.host
-            .add_log(level, &self.access.masker().mask(message));
+        self.host.add_log(level, &self.host.masker().mask(message));
     }
 
     /// A secret that the run was granted.
     pub fn secret(&self, name: &str) -> Option<&str> {
-        self.access.secret(name).ok()
+        let secret = self.access.secret(name).ok();
+        secret.inspect(|value| self.host.masker().give(value, Reach::Anywhere))
     }
 
     /// Keeps a note for this step's later attempts, `compensate` and `undo`, as durably as the run.

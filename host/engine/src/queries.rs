@@ -67,7 +67,7 @@ impl Engine {
             .report(row.key)
             .await?
             .ok_or_else(|| no_such_run(&row.id))?;
-        Ok(Run::new(&row.id, &row.workflow, &report))
+        Ok(Run::new(self, &row.id, &row.workflow, &report))
     }
 
     pub(crate) async fn find(&self, id: &str) -> Result<RunRow, Error> {

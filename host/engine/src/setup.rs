@@ -35,6 +35,7 @@ pub(crate) struct Settings {
     pub secrets: HashMap<String, String>,
     pub trusted: Vec<PublicKey>,
     pub config: Option<PathBuf>,
+    pub numbers: crate::view::Numbers,
 }
 
 impl Engine {
@@ -52,6 +53,13 @@ impl Engine {
 }
 
 impl EngineBuilder {
+    /// For a program that only serialises the runs that it gets, and must keep every digit.
+    #[doc(hidden)]
+    pub fn exact_numbers(mut self) -> Self {
+        self.settings.numbers = crate::view::Numbers::Exact;
+        self
+    }
+
     /// Where runs are kept: the path of a SQLite file, which is made if need be; a `postgres://` URL;
     /// or `memory`.
     pub fn store(self, location: impl Into<PathBuf>) -> Self {

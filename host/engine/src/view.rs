@@ -2,13 +2,15 @@
 
 use std::time::{Duration, SystemTime};
 
+use backstitch_core::Json;
+use backstitch_core::json::serialize_exact;
 use backstitch_core::run::{self, Report, Time};
 use backstitch_store::RunRow;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Failure, Phase, Status, Why};
+use crate::{Engine, Failure, Phase, Status, Why};
 
 /// A run's status, and what explains it. Sensitive inputs are hidden in it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -21,6 +23,7 @@ pub struct Run {
     /// Where it stands.
     pub status: Status,
     /// Null unless it succeeded.
+    #[serde(serialize_with = "serialize_exact")]
     pub result: Value,
     /// What went wrong, the cause first.
     pub errors: Vec<StepError>,
@@ -104,12 +107,36 @@ pub struct RunSummary {
     pub cursor: String,
 }
 
+/// What becomes of a long number in a [`Value`], which cannot hold one.
+#[derive(Clone, Copy, Default)]
+pub(crate) enum Numbers {
+    /// An integer becomes text, and any other the nearest double.
+    #[default]
+    Readable,
+    /// It gets a stand-in, which is serialised as the number.
+    Exact,
+}
+
+impl Numbers {
+    pub fn value(self, value: &Json) -> Value {
+        match self {
+            Self::Readable => value.into(),
+            Self::Exact => value.to_exact_value(),
+        }
+    }
+
+    pub fn failure(self, failure: &backstitch_core::Failure) -> Failure {
+        Failure::new(&*failure.code, &*failure.message).details(self.value(&failure.details))
+    }
+}
+
 impl Run {
-    pub(crate) fn new(id: &str, workflow: &str, report: &Report) -> Self {
+    pub(crate) fn new(engine: &Engine, id: &str, workflow: &str, report: &Report) -> Self {
+        let numbers = engine.shared.settings.numbers;
         let error = |error: &run::StepError| StepError {
             step: error.step.to_string(),
             phase: error.phase,
-            failure: Failure::of(&error.failure),
+            failure: numbers.failure(&error.failure),
             cured: error.cured,
         };
         let outstanding = |item: &run::Outstanding| Outstanding {
@@ -124,7 +151,7 @@ impl Run {
             id: id.into(),
             workflow: workflow.into(),
             status: report.status,
-            result: (&report.result).into(),
+            result: numbers.value(&report.result),
             errors: report.errors.iter().map(error).collect(),
             outstanding: report.outstanding.iter().map(outstanding).collect(),
             outstanding_count: report.outstanding.len() as u64 + report.outstanding_omitted,

@@ -104,7 +104,7 @@ impl Access {
         &self.0.limits
     }
 
-    /// Hides every secret's value.
+    /// Finds every secret's value. A call needs [its own](Masker::for_call).
     pub fn masker(&self) -> &Masker {
         self.0.secrets.masker()
     }
@@ -116,6 +116,12 @@ impl Access {
         value
             .map(String::as_str)
             .ok_or_else(|| self.0.grants.deny_secret(name))
+    }
+
+    /// The granted secrets, each with its name.
+    pub fn secrets(&self) -> impl Iterator<Item = (&str, &str)> {
+        let names = self.0.grants.secrets.iter();
+        names.filter_map(|name| Some((name.as_str(), self.secret(name).ok()?)))
     }
 
     pub(crate) fn filesystem(&self) -> &WasiFilesystemCtx {

@@ -93,7 +93,7 @@ impl<E> Instance<E> {
         } = instance.store.data_mut();
         let limits = *session.access.limits();
         memory.limit = saturate(limits.max_memory).saturating_add(session.extra_memory);
-        recorder.begin(session.host.clone(), session.access.masker().clone());
+        recorder.begin(session.host.clone(), session.masker.clone());
         trail.begin();
         instance.store.set_hostcall_fuel(limits.max_transfer());
         instance.store.set_epoch_deadline(1);
@@ -136,7 +136,10 @@ impl<E> Instance<E> {
             failure.message.push('\n');
             failure.message.push_str(&hint);
         }
-        session.access.masker().mask_failure(failure);
+        // The code stays: programs match on it, and a short secret may be part of `timeout`.
+        failure.message = session.masker.mask(&failure.message).into();
+        failure.details =
+            (failure.details.as_deref()).map(|it| session.masker.mask_json(it).into());
         lock(&session.tally.http_answers).mark(failure);
     }
 

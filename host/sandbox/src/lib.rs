@@ -19,7 +19,6 @@ mod instance;
 mod limits;
 mod load;
 mod logs;
-mod mask;
 mod plugin;
 mod pool;
 mod sandbox;
@@ -29,6 +28,7 @@ mod shape;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use access::{Access, Secrets};
+use backstitch_mask::{Masker, Reach};
 pub use backstitch_sender::Connections;
 pub use bindings::{
     Call, CompensateResult, Expansion, Failure, Level, RetryRequest, RunResult, UndoResult,
@@ -40,7 +40,6 @@ pub use grants::{DirGrant, GrantError, Grants, Origin};
 pub use limits::{Limits, MAX_COMPONENT};
 pub use load::{LoadError, Step};
 pub use logs::{Log, Source};
-pub use mask::Masker;
 pub use plugin::{Plugin, Warm};
 pub use sandbox::{Config, Sandbox, StartError};
 

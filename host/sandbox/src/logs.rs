@@ -284,7 +284,10 @@ mod tests {
 
     fn printed<'a>(secret: &str, writes: impl IntoIterator<Item = &'a [u8]>) -> Vec<String> {
         let recorder = Recorder::default();
-        recorder.begin(None, Masker::new([secret]));
+        recorder.begin(
+            None,
+            Masker::new([secret]).with_all_given(crate::Reach::Anywhere),
+        );
         let stream = recorder.stream(Source::Stdout);
         writes.into_iter().for_each(|bytes| stream.record(bytes));
         recorder
@@ -325,7 +328,10 @@ mod tests {
     fn the_cap_shows_no_part_of_a_secret() {
         for short_by in 0..8 {
             let recorder = Recorder::default();
-            recorder.begin(None, Masker::new(["hunter2"]));
+            recorder.begin(
+                None,
+                Masker::new(["hunter2"]).with_all_given(crate::Reach::Anywhere),
+            );
             let padding = "x".repeat(saturate(MAX_LOGS) - LINE_COST - short_by);
             recorder.log(Level::Info, &format!("{padding}hunter2 and more"));
             let logs = recorder.finish().0;

@@ -62,6 +62,11 @@ impl Plugin {
         let mut lease = shared.plugins.lease(key).await;
 
         let mut session = Session::new(access.clone(), Some(host), request.timeout);
+        if warm.is_some() {
+            // The instance may have kept them from an earlier call.
+            (access.secrets())
+                .for_each(|(_, value)| session.masker.give(value, crate::Reach::Word));
+        }
         session.run.clone_from(&request.call.run_id);
         session.extra_memory = request.extra_memory();
         let instance = Instance::begin(&mut lease.instance, &shared.engine, session);

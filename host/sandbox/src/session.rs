@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::capability::http::{Activity, Answers};
 use crate::deadline::Deadline;
-use crate::{Access, Host, lock};
+use crate::{Access, Host, Masker, lock};
 
 /// Enough to name what is missing, without letting a plugin fill its failure with them.
 const MAX_HINTS: usize = 8;
@@ -14,6 +14,8 @@ const MAX_HINT_BYTES: usize = 2048;
 
 pub(crate) struct Session {
     pub access: Access,
+    /// It finds the short secrets that this call has been given.
+    pub masker: Masker,
     /// `None` where there is no step to speak for: while loading, and in expressions.
     pub host: Option<Arc<dyn Host>>,
     /// The id of the run that calls, which a `sticky` service keeps on one target.
@@ -51,7 +53,9 @@ impl Session {
             http_bytes: AtomicU64::new(0),
             hints: Mutex::default(),
         });
+        let masker = host.as_ref().and_then(|host| host.masker());
         Self {
+            masker: masker.map_or_else(|| access.masker().for_call(), Masker::clone),
             access,
             host,
             run: String::new(),

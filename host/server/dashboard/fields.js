@@ -49,7 +49,7 @@ function toNumeral(text) {
 
 /** @param {Schema} schema @param {Value | undefined} initial @returns {Control} */
 function control(schema, initial) {
-  const [type, choices, isSecret] = ["type", "enum", "writeOnly"].map((key) => schema.get(key));
+  const [type, choices, isSecret] = ["type", "enum", "sensitive"].map((key) => schema.get(key));
   if (Array.isArray(choices)) return choiceControl(choices, initial);
   if (type === "boolean") return choiceControl([true, false], initial);
 
@@ -80,7 +80,7 @@ function summary(schema, isRequired) {
   return [
     [schema.get("type") ?? []].flat().join(" or "),
     ...bounds.map(([key, words]) => `${words} ${schema.get(key)}`),
-    schema.get("writeOnly") && "sensitive",
+    schema.get("sensitive") && "sensitive",
     isRequired ? "required" : "optional",
   ]
     .filter((words) => words)
@@ -127,7 +127,7 @@ function single(name, schema, isRequired, initial) {
 /** Whether a field for each property can hold all of `value`. @param {Schema} schema @param {Value} [value] */
 function hasFieldsFor(schema, value = new Map()) {
   const properties = schema.get("properties");
-  if (!(properties instanceof Map && value instanceof Map) || schema.has("writeOnly")) return false;
+  if (!(properties instanceof Map && value instanceof Map) || schema.get("sensitive")) return false;
   return [...value.keys()].every((key) => properties.has(key));
 }
 

@@ -13,7 +13,7 @@ use backstitch_core::plan::{Overlap, Schedule};
 use backstitch_core::run::Time;
 use backstitch_store::{Cursor, Position};
 use jiff::Timestamp;
-use serde_json::{Map, Value};
+use serde_json::json;
 use tokio::task::{AbortHandle, JoinSet};
 
 use crate::wire::StartRun;
@@ -170,7 +170,7 @@ async fn start(
 ) -> Result<(), Problem> {
     let request = StartRun {
         id: Some(run_id(workflow, tick)),
-        inputs: Value::from(&schedule.inputs).as_object().cloned(),
+        inputs: schedule.inputs.to_exact_value().as_object().cloned(),
         context: Some(Map::from_iter([(
             "scheduled_at".into(),
             timestamp(tick).to_string().into(),

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use backstitch::RunSummary;
 use indexmap::IndexMap;
 use schemars::JsonSchema;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Map, Value};
 
 /// Goes with a bundle, and holds its `.minisig` file in base64.
@@ -16,11 +16,13 @@ pub const SIGNATURE_HEADER: &str = "backstitch-signature";
 #[serde(default, deny_unknown_fields)]
 pub struct StartRun {
     /// The workflow's inputs.
+    #[serde(serialize_with = "exact")]
     pub inputs: Option<Map<String, Value>>,
     /// More inputs, each read as its declared type, as `-i NAME=TEXT` does.
     #[schemars(with = "std::collections::BTreeMap<String, String>")]
     pub text_inputs: IndexMap<String, String>,
     /// What every step can read, over the workflow's own `context`.
+    #[serde(serialize_with = "exact")]
     pub context: Option<Map<String, Value>>,
     /// An idempotency key: the same id, workflow and inputs attach to that run.
     pub id: Option<String>,
@@ -37,8 +39,17 @@ pub struct ResumeRun {
     /// The interrupt to answer, if more than one waits or it has not been reached.
     pub step: Option<String>,
     /// The answer, which becomes the interrupt's result.
-    #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    #[serde(
+        serialize_with = "exact",
+        deserialize_with = "present",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub payload: Option<Value>,
+}
+
+/// Writes long numbers in place of their stand-ins.
+fn exact<S: Serializer>(value: &impl Serialize, serializer: S) -> Result<S::Ok, S::Error> {
+    backstitch_core::Json::of(value).serialize(serializer)
 }
 
 /// Keeps a null apart from a missing key.
@@ -85,6 +96,9 @@ pub struct Deployment {
     /// When it was deployed.
     #[schemars(with = "String")]
     pub deployed: jiff::Timestamp,
+    /// In the answer to a deployment: what is most likely a mistake in its files, a line for each.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 impl From<&backstitch_store::Version> for Deployment {
@@ -95,6 +109,7 @@ impl From<&backstitch_store::Version> for Deployment {
             digest: version.pin.to_string(),
             bytes: version.bytes,
             deployed: crate::timestamp(version.created),
+            warnings: Vec::new(),
         }
     }
 }

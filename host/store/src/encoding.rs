@@ -113,6 +113,7 @@ pub fn encode(value: &impl Serialize) -> String {
 }
 
 pub fn decode<T: DeserializeOwned>(what: &str, text: &str) -> Result<T> {
+    let text = &*backstitch_core::json::prepare(text);
     let read_deep = |error| match depth_of(text) {
         ..=MAX_DEPTH => {
             let mut reader = serde_json::Deserializer::from_str(text);

@@ -54,6 +54,7 @@ fn start() -> Run {
         max_value: 1 << 20,
         embedder_middleware: false,
         redactor: Redactor::default(),
+        tags: Default::default(),
         rules: Rules::FIRST,
     };
     Run::new(PLAN.clone(), setup)

@@ -28,7 +28,7 @@ impl Check {
         let session = Session::with(global, self.trust.builder()).await?;
         let (mut problems, mut exit) = (Vec::new(), Exit::Done);
         for file in &self.files {
-            let loaded = session.engine.load(file).await;
+            let loaded = session.load(file).await;
             session.progress.finish();
             match loaded {
                 Ok(_) if global.quiet => {}

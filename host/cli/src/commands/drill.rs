@@ -86,10 +86,8 @@ impl Drill {
                 .observer(trail.observer()),
         )
         .await?;
-        let workflow = session.engine.load(&self.file).await?;
-        let inputs = self
-            .given
-            .inputs(|name, text| workflow.read_input(name, text))?;
+        let workflow = session.load(&self.file).await?;
+        let inputs = self.given.inputs(&workflow, &self.limits)?;
         let start = Start::new()
             .inputs(inputs.clone())
             .context(self.given.context()?)

@@ -65,22 +65,24 @@ pub struct InputFlags {
 }
 
 impl InputFlags {
-    /// `read` makes a value of the text that was given for an input.
-    pub fn inputs(&self, read: impl Fn(&str, &str) -> Value) -> Result<Map<String, Value>> {
-        let mut inputs = self.file_inputs()?;
+    pub fn inputs(&self, workflow: &Workflow, limits: &LimitFlags) -> Result<Map<String, Value>> {
+        let mut inputs = self.file_inputs(limits)?;
         for input in &self.input {
             let (name, text) = split_input(input)?;
-            inputs.insert(name.into(), read(name, text));
+            inputs.insert(
+                name.into(),
+                workflow.plan().read_input(name, text).to_exact_value(),
+            );
         }
         Ok(inputs)
     }
 
-    fn file_inputs(&self) -> Result<Map<String, Value>> {
+    fn file_inputs(&self, limits: &LimitFlags) -> Result<Map<String, Value>> {
         as_map(
             "--inputs",
             self.inputs
                 .as_deref()
-                .map(read_file)
+                .map(|path| read_file(path, limits.max_value()))
                 .transpose()?
                 .unwrap_or_default(),
         )
@@ -104,7 +106,7 @@ impl Run {
             return self.run_on(&remote).await;
         }
         let session = Session::with(global, self.trust.builder().store(global.store()?)).await?;
-        let workflow = session.engine.load(&self.file).await?;
+        let workflow = session.load(&self.file).await?;
         let start = self.start(&workflow)?;
         session
             .progress
@@ -133,7 +135,7 @@ impl Run {
             .iter()
             .map(|input| split_input(input).map(|(name, text)| (name.into(), text.into())));
         let request = StartRun {
-            inputs: Some(self.given.file_inputs()?),
+            inputs: Some(self.given.file_inputs(&self.limits)?),
             text_inputs: texts.collect::<Result<_>>()?,
             context: Some(self.given.context()?),
             id: self.id,
@@ -167,10 +169,7 @@ impl Run {
 
     fn start(&self, workflow: &Workflow) -> Result<Start> {
         let start = Start::new()
-            .inputs(
-                self.given
-                    .inputs(|name, text| workflow.read_input(name, text))?,
-            )
+            .inputs(self.given.inputs(workflow, &self.limits)?)
             .context(self.given.context()?)
             .grants(self.grants.grants()?)
             .limits(self.limits.limits())

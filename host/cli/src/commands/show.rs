@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use backstitch::{Details, EventKind, StepDetails};
+use backstitch_core::Json;
 use clap::Args;
 
 use crate::exit::Exit;
@@ -63,7 +64,8 @@ fn describe(global: &Global, details: &Details) -> Vec<String> {
         ),
     ];
     lines.extend(
-        (!run.result.is_null()).then(|| format!("result    {}", brief(&run.result.to_string()))),
+        (!run.result.is_null())
+            .then(|| format!("result    {}", brief(&Json::from(&run.result).to_json()))),
     );
     lines.extend(troubles(run));
 
@@ -112,7 +114,7 @@ fn row(step: &StepDetails) -> [String; 5] {
     let outcome = match (&step.error, step.last_event) {
         (_, RunStart) => String::new(),
         (None, _) | (_, RunComplete | RunHalt | CompensateContinue | UndoComplete) => {
-            step.result.to_string()
+            Json::from(&step.result).to_json()
         }
         (Some(error), _) => error.to_string(),
     };

@@ -66,11 +66,13 @@ impl Client {
     }
 
     pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
-        self.send(request)
-            .await?
-            .json()
-            .await
-            .map_err(|error| self.unreachable(error))
+        let body = self.send(request).await?.bytes().await;
+        let body = body.map_err(|error| self.unreachable(error))?;
+        backstitch_core::json::from_str(&String::from_utf8_lossy(&body)).map_err(|error| {
+            Error::Unavailable(format!(
+                "the server's answer is not one of Backstitch's: {error}; check --server"
+            ))
+        })
     }
 
     pub async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {

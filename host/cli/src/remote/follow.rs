@@ -136,9 +136,12 @@ impl Remote {
                     continue;
                 }
                 // A newer server may have kinds of news that this command does not know.
-                if let Some(Ok(news)) = std::mem::take(&mut line)
-                    .strip_prefix(b"data:")
-                    .map(serde_json::from_slice::<News>)
+                if let Some(Ok(news)) =
+                    std::mem::take(&mut line)
+                        .strip_prefix(b"data:")
+                        .map(|data| {
+                            backstitch_core::json::from_str::<News>(&String::from_utf8_lossy(data))
+                        })
                 {
                     observer(news.as_update(&run.id, &run.workflow));
                     match news {

@@ -80,10 +80,10 @@ impl Remote {
         let request = signature.into_iter().fold(request, |request, text| {
             request.header(SIGNATURE_HEADER, text)
         });
-        Ok(self
-            .client
-            .json(request.body(bundle.as_bytes().to_vec()))
-            .await?)
+        let request = request.body(bundle.as_bytes().to_vec());
+        let deployed: Deployment = self.client.json(request).await?;
+        deployed.warnings.iter().for_each(crate::output::warn);
+        Ok(deployed)
     }
 
     /// The whole id of a run, which a server takes only in full.

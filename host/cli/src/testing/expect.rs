@@ -109,10 +109,11 @@ fn diff(what: &str, expected: &Json, actual: &Json) -> Vec<String> {
         return Vec::new();
     }
     let [expected, actual] = [expected, actual].map(|value| {
-        let mut value = serde_json::Value::from(value);
+        let mut value = value.to_exact_value();
         value.sort_all_objects();
         // Without commas, a line does not differ just for being the last.
-        format!("{value:#}\n").replace(",\n", "\n")
+        let text = serde_json::to_string_pretty(&Json::from(&value)).unwrap_or_default();
+        (text + "\n").replace(",\n", "\n")
     });
     let diff = TextDiff::from_lines(&expected, &actual);
     let groups = diff.grouped_ops(CONTEXT_LINES);

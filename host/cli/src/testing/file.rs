@@ -130,7 +130,7 @@ impl Reader {
     fn values(&mut self, node: Option<Node<'_>>) -> Map<String, Value> {
         self.entries(node)
             .into_iter()
-            .map(|(key, node)| (key, node.value().into()))
+            .map(|(key, node)| (key, node.value().to_exact_value()))
             .collect()
     }
 

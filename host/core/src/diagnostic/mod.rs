@@ -29,6 +29,8 @@ pub struct Diagnostic {
     /// How to put it right.
     pub help: Option<String>,
     #[serde(skip)]
+    is_warning: bool,
+    #[serde(skip)]
     excerpt: Option<Excerpt>,
 }
 
@@ -49,6 +51,7 @@ impl Diagnostics {
             column: 1,
             message: escape(message),
             help: help.map(escape),
+            is_warning: false,
             excerpt: None,
         };
         Self {
@@ -87,6 +90,7 @@ impl Diagnostics {
                 column,
                 message: escape(&problem.message),
                 help: problem.help.as_deref().map(escape),
+                is_warning: problem.is_warning,
                 excerpt: Some(Excerpt::new(text, range)),
             }
         });
@@ -102,7 +106,8 @@ impl Diagnostics {
         self.reported.truncate(MAX_REPORTED);
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
         self.reported.is_empty()
     }
 

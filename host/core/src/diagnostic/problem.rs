@@ -18,6 +18,7 @@ pub struct Problem {
     pub(crate) span: Span,
     pub(crate) message: String,
     pub(crate) help: Option<String>,
+    pub(crate) is_warning: bool,
     near: Vec<String>,
 }
 
@@ -28,8 +29,16 @@ impl Problem {
             span,
             message: message.into(),
             help: None,
+            is_warning: false,
             near: Vec::new(),
         }
+    }
+
+    /// Makes it one that does not keep the file from being used.
+    #[must_use]
+    pub fn warning(mut self) -> Self {
+        self.is_warning = true;
+        self
     }
 
     /// Adds the cure.
@@ -79,6 +88,7 @@ fn find_word(text: &str, word: &str) -> Option<usize> {
 pub struct Problems {
     found: Vec<Problem>,
     omitted: usize,
+    warnings: Option<Box<Problems>>,
     names_compared: usize,
     muted: bool,
 }
@@ -96,13 +106,25 @@ impl Problems {
         self.muted || self.found.len() == MAX_REPORTED
     }
 
-    /// Whether there are none.
+    /// Whether there are none but warnings.
     pub fn is_empty(&self) -> bool {
         self.found.is_empty()
     }
 
     /// Keeps the first hundred, and counts the rest.
     pub fn add(&mut self, problem: Problem) {
+        match problem.is_warning {
+            true => self.warnings.get_or_insert_default().keep(problem),
+            false => self.keep(problem),
+        }
+    }
+
+    /// Takes out the warnings.
+    pub(crate) fn take_warnings(&mut self) -> Self {
+        *self.warnings.take().unwrap_or_default()
+    }
+
+    fn keep(&mut self, problem: Problem) {
         if self.is_full() {
             self.omitted += 1;
         } else {

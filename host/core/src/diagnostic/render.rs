@@ -49,7 +49,12 @@ impl Excerpt {
 }
 
 pub(super) fn render(diagnostic: &Diagnostic, colour: bool) -> String {
-    let mut group = Group::with_title(Level::ERROR.primary_title(&diagnostic.message));
+    let level = if diagnostic.is_warning {
+        Level::WARNING
+    } else {
+        Level::ERROR
+    };
+    let mut group = Group::with_title(level.primary_title(&diagnostic.message));
     group = match &diagnostic.excerpt {
         None => group.element(Origin::path(&diagnostic.file)),
         Some(excerpt) => group.element(

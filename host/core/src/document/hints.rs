@@ -4,6 +4,7 @@ use granit_parser::{ErrorKind, ScanError};
 
 use super::Span;
 use crate::diagnostic::Problem;
+use crate::expression::{OPEN, Piece, split};
 
 pub(crate) const CURLY_QUOTES: [char; 5] = ['“', '”', '‘', '’', '„'];
 
@@ -120,4 +121,18 @@ fn unquoted_expression(text: &str, at: usize, in_flow: bool) -> Problem {
 fn braces_from(text: &str, start: usize) -> Span {
     let length = text[start..].find("}}").map_or(0, |end| end + "}}".len());
     (start..start + length).into()
+}
+
+/// Warns of a block scalar that is one expression and a line break, which makes text of any value.
+pub(super) fn expression_made_text(text: &str, span: Span) -> Option<Problem> {
+    let pieces = split(Some(text.trim()).filter(|it| *it != text && it.starts_with(OPEN))?).ok()?;
+    matches!(pieces[..], [Piece::Expression(_)]).then(|| {
+        Problem::new(
+            span,
+            "the line break after this expression turns its value into text",
+        )
+        .near(OPEN)
+        .help("write `>-` or `|-` to keep its type, or \"${{ … }}\\n\" if text is meant")
+        .warning()
+    })
 }

@@ -2,16 +2,18 @@
 
 mod encoding;
 mod hints;
+mod json;
 mod node;
 mod scalar;
 mod yaml;
 
 pub(crate) use hints::CURLY_QUOTES;
+pub use json::JsonFiles;
 pub(crate) use node::Place;
 pub use node::{Node, Span};
 
 use crate::diagnostic::{Diagnostics, Problem, Problems};
-use crate::{Json, Name, json};
+use crate::{Json, Name};
 
 /// The most that aliases may add to a data file.
 const MAX_EXPANSION: u64 = 32 << 20;
@@ -26,6 +28,8 @@ pub(crate) struct Limits {
     pub(crate) size: u64,
     /// Lists and maps, one inside another.
     pub(crate) depth: usize,
+    /// Whether `${{ }}` in it is more than text.
+    pub(crate) has_expressions: bool,
 }
 
 /// A parsed file: a workflow, inputs, a payload, a test.
@@ -48,18 +52,24 @@ pub struct Document {
     text: String,
     value: Json,
     place: Place,
+    warnings: Diagnostics,
 }
 
 impl Document {
-    /// Reads UTF-8 or UTF-16, with or without a byte-order mark. `name` is for diagnostics.
+    /// Reads UTF-8 or UTF-16, with or without a byte-order mark. `name` is for diagnostics, and
+    /// tells a `.json` file.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, Diagnostics> {
         let limits = Limits {
             size: (bytes.len() as u64 + MAX_EXPANSION).min(MAX_DATA_SIZE),
-            depth: json::MAX_DEPTH,
+            depth: crate::json::MAX_DEPTH,
+            has_expressions: false,
         };
-        match Self::parse_within(name, bytes, limits)? {
-            (document, slips) if slips.is_empty() => Ok(document),
-            (document, slips) => Err(document.diagnose(slips)),
+        let (mut document, slips) = Self::parse_within(name, bytes, limits, JsonFiles::Strict)?;
+        let mut slips = Problems::from_iter(slips);
+        document.warnings = Diagnostics::locate(name, &document.text, slips.take_warnings());
+        match slips.is_empty() {
+            true => Ok(document),
+            false => Err(Diagnostics::locate(name, &document.text, slips)),
         }
     }
 
@@ -68,6 +78,7 @@ impl Document {
         name: &str,
         bytes: &[u8],
         limits: Limits,
+        json_files: JsonFiles,
     ) -> Result<(Self, Vec<Problem>), Diagnostics> {
         if bytes.len() as u64 > limits.size {
             let message = format!("the file is larger than {}MiB", limits.size >> 20);
@@ -76,9 +87,14 @@ impl Document {
         }
         let (text, undecodable) = encoding::decode(bytes);
         let mut slips = Vec::new();
-        let read = match undecodable {
-            Some(problem) => Err(problem),
-            None => yaml::read(&text, limits, &mut slips),
+        let (for_yaml, not_json) = json::prepare(name, &text, json_files);
+        let read = match (undecodable, not_json) {
+            (Some(problem), _) => Err(problem),
+            (None, Some(problem)) if !problem.is_warning => Err(problem),
+            (None, warning) => {
+                slips.extend(warning);
+                yaml::read(&for_yaml, limits, &mut slips)
+            }
         };
         match read {
             Ok((value, place)) => {
@@ -87,6 +103,7 @@ impl Document {
                     text,
                     value,
                     place,
+                    warnings: Diagnostics::default(),
                 };
                 Ok((document, slips))
             }
@@ -110,6 +127,11 @@ impl Document {
     /// What it says. An empty file says `null`.
     pub fn value(&self) -> &Json {
         &self.value
+    }
+
+    /// What is doubtful in it.
+    pub fn warnings(&self) -> &Diagnostics {
+        &self.warnings
     }
 
     /// What it says, and where.

@@ -1,10 +1,10 @@
 //! What a scalar means under the core schema of YAML 1.2.
 
 use granit_parser::Tag;
-use serde_json::Number;
 
 use crate::Json;
 use crate::diagnostic::quoted;
+use crate::json::Number;
 
 /// The value of a scalar. The error says why JSON has no such value.
 pub(super) fn resolve(text: &str, plain: bool, tag: Option<&Tag>) -> Result<Json, String> {
@@ -50,23 +50,40 @@ fn number(text: &str) -> Result<Option<Number>, String> {
         (_, Some(digits)) => (digits, 8),
         _ => (unsigned, 10),
     };
-    if !digits.is_empty() && digits.chars().all(|c| c.is_digit(radix)) {
-        let whole = if text.starts_with('-') {
-            text.parse::<i64>().map(Number::from)
-        } else {
-            u64::from_str_radix(digits, radix).map(Number::from)
-        };
+    if radix != 10 && !digits.is_empty() && digits.chars().all(|c| c.is_digit(radix)) {
+        let whole = u64::from_str_radix(digits, radix);
         let too_large = |_| format!("{} does not fit in 64 bits", quoted(text));
-        return whole.map(Some).map_err(too_large);
+        return whole.map(|it| Some(it.into())).map_err(too_large);
+    }
+    if matches!(
+        unsigned,
+        ".inf" | ".Inf" | ".INF" | ".nan" | ".NaN" | ".NAN"
+    ) {
+        return Err(format!("{} is not a finite number", quoted(text)));
     }
     // After a digit or a point, Rust's grammar of floats is YAML's.
-    let float = match unsigned {
-        ".inf" | ".Inf" | ".INF" | ".nan" | ".NaN" | ".NAN" => Ok(f64::NAN),
-        _ => text.parse(),
+    Ok(text
+        .parse::<f64>()
+        .ok()
+        .and_then(|_| Number::parse(&as_json(text))))
+}
+
+/// A decimal number of YAML as JSON writes it: `+007.` is `7.0`.
+fn as_json(text: &str) -> String {
+    let unsigned = text.trim_start_matches(['+', '-']);
+    let (mantissa, exponent) =
+        unsigned.split_at(unsigned.find(['e', 'E']).unwrap_or(unsigned.len()));
+    let digits = mantissa.trim_start_matches('0');
+    let sign = if text.starts_with('-') && !(digits.is_empty() && exponent.is_empty()) {
+        "-"
+    } else {
+        ""
     };
-    match float.map(Number::from_f64) {
-        Ok(None) => Err(format!("{} is not a finite number", quoted(text))),
-        Ok(number) => Ok(number),
-        Err(_) => Ok(None),
-    }
+    let before = if digits.is_empty() || digits.starts_with('.') {
+        "0"
+    } else {
+        ""
+    };
+    let after = if digits.ends_with('.') { "0" } else { "" };
+    [sign, before, digits, after, exponent].concat()
 }

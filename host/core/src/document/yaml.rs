@@ -101,6 +101,13 @@ impl Reader<'_> {
                 ..
             } => {
                 let plain = matches!(style, ScalarStyle::Plain { .. });
+                if matches!(
+                    style,
+                    ScalarStyle::Folded { .. } | ScalarStyle::Literal { .. }
+                ) && self.limits.has_expressions
+                {
+                    self.slips.extend(hints::expression_made_text(&value, span));
+                }
                 self.scalar(&value, plain, tag.as_deref(), anchor_id, span)
             }
             Event::Alias { anchor_id, .. } => self.alias(anchor_id, span),

@@ -3,6 +3,7 @@
 //! The host only parses an expression, to find what it mentions, and follows plain paths.
 //! Anything more is evaluated in the sandbox.
 
+mod address;
 mod jinja;
 mod nesting;
 mod parse;
@@ -10,6 +11,7 @@ mod reference;
 mod template;
 mod vocabulary;
 
+pub use address::Address;
 pub(crate) use jinja::check_jinja;
 pub use parse::SyntaxError;
 pub(crate) use parse::{Piece, split};

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::address::{self, Refusal};
 use super::parse::{Piece, split};
-use super::{Expression, OPEN, SyntaxError};
+use super::{Address, Expression, OPEN, SyntaxError};
 use crate::{Json, Name};
 
 /// A value whose strings may hold expressions. Cheap to clone; stored as it was written.
@@ -25,7 +26,7 @@ enum Shape {
     Literal(Json),
     Whole,
     /// Text, with `None` for each expression.
-    Text(Vec<Option<String>>),
+    Text(Vec<Option<Json>>),
     List(Vec<Shape>),
     Map(Vec<(Name, Shape)>),
 }
@@ -81,6 +82,42 @@ impl Template {
     pub fn assemble(&self, values: impl IntoIterator<Item = Json>) -> Json {
         self.0.shape.assemble(&mut values.into_iter())
     }
+
+    /// Like [`assemble`](Self::assemble), for a step's arguments. The error quotes no value.
+    pub fn assemble_arguments(
+        &self,
+        values: &[Json],
+        addresses: &[Address],
+    ) -> Result<Json, String> {
+        let (mut args, mut taken) = (self.assemble(values.iter().cloned()), 0);
+        let Shape::Map(entries) = &self.0.shape else {
+            return Ok(args);
+        };
+        for (name, shape) in entries {
+            let first = taken;
+            taken += shape.expressions();
+            let address = addresses.iter().find(|it| it.argument == *name);
+            let (Shape::Text(written), Some(address)) = (shape, address) else {
+                continue;
+            };
+            let parts = text_parts(written, &mut values[first..].iter().cloned());
+            let piece = |(at, part): (usize, &Json)| address::Piece {
+                text: part.to_text(),
+                is_inserted: at > 0 && written[at].is_none(),
+            };
+            let mut pieces: Vec<_> = parts.iter().enumerate().map(piece).collect();
+            address.mend(&mut pieces, &args).map_err(|refusal| {
+                let (Refusal::Climbs(at) | Refusal::Vanishes(at)) = refusal;
+                let before = written[..at].iter().filter(|it| it.is_none()).count();
+                refusal.describe(address, &self.expressions()[first + before].source)
+            })?;
+            let text: String = pieces.into_iter().map(|piece| piece.text).collect();
+            if args.get(name).and_then(Json::as_str) != Some(&text) {
+                args = args.with([(name.clone(), Json::joined(text, &parts))]);
+            }
+        }
+        Ok(args)
+    }
 }
 
 impl Shape {
@@ -93,7 +130,7 @@ impl Shape {
         let shape = match value {
             Json::String(text) if text.contains(OPEN) => {
                 let pieces = split(text)?.into_iter().map(|piece| match piece {
-                    Piece::Text(text) => Some(text),
+                    Piece::Text(text) => Some(Json::from(text)),
                     Piece::Expression(expression) => {
                         expressions.push(expression);
                         None
@@ -125,19 +162,30 @@ impl Shape {
         })
     }
 
+    /// How many expressions it holds.
+    fn expressions(&self) -> usize {
+        match self {
+            Self::Literal(_) => 0,
+            Self::Whole => 1,
+            Self::Text(pieces) => pieces.iter().filter(|it| it.is_none()).count(),
+            Self::List(items) => items.iter().map(Self::expressions).sum(),
+            Self::Map(entries) => entries.iter().map(|(_, shape)| shape.expressions()).sum(),
+        }
+    }
+
     fn assemble(&self, values: &mut impl Iterator<Item = Json>) -> Json {
         match self {
             Self::Literal(value) => value.clone(),
             Self::Whole => values.next().unwrap_or_default(),
             Self::Text(pieces) => {
-                let mut text = String::new();
-                for piece in pieces {
-                    match piece {
-                        Some(literal) => text.push_str(literal),
-                        None => text.push_str(&values.next().unwrap_or_default().to_text()),
+                let (parts, mut text) = (text_parts(pieces, values), String::new());
+                for part in &parts {
+                    match part.as_str() {
+                        Some(part) => text.push_str(part),
+                        None => text.push_str(&part.to_json()),
                     }
                 }
-                text.into()
+                Json::joined(text, &parts)
             }
             Self::List(items) => items.iter().map(|item| item.assemble(values)).collect(),
             Self::Map(entries) => Json::object(
@@ -147,6 +195,16 @@ impl Shape {
             ),
         }
     }
+}
+
+/// The written pieces of a text, with a value between them for each expression.
+fn text_parts(pieces: &[Option<Json>], values: &mut impl Iterator<Item = Json>) -> Vec<Json> {
+    let part = |piece: &Option<Json>| piece.clone().or_else(|| values.next());
+    pieces
+        .iter()
+        .map(part)
+        .map(Option::unwrap_or_default)
+        .collect()
 }
 
 impl Serialize for Template {

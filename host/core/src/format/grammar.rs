@@ -78,7 +78,7 @@ const INPUT: Record = record(Rule::None, &[&[
 ], &SCHEMA_KEYWORDS]);
 
 /// JSON Schema ignores keywords that it does not know, which would let `Sensitive: true` pass.
-const SCHEMA_KEYWORDS: [Key; 50] = {
+const SCHEMA_KEYWORDS: [Key; 51] = {
     #[rustfmt::skip]
     let names = [
         "$comment", "$defs", "$id", "$ref", "$schema", "additionalItems", "additionalProperties",
@@ -88,9 +88,9 @@ const SCHEMA_KEYWORDS: [Key; 50] = {
         "if", "items", "maxContains", "maxItems", "maxLength", "maxProperties", "maximum",
         "minContains", "minItems", "minLength", "minProperties", "minimum", "multipleOf", "not",
         "oneOf", "pattern", "patternProperties", "prefixItems", "properties", "propertyNames",
-        "then", "title", "unevaluatedItems", "unevaluatedProperties", "uniqueItems",
+        "then", "title", "unevaluatedItems", "unevaluatedProperties", "uniqueItems", "writeOnly",
     ];
-    let mut keys = [key("", Any, "A JSON Schema keyword."); 50];
+    let mut keys = [key("", Any, "A JSON Schema keyword."); 51];
     let mut index = 0;
     while index < keys.len() {
         keys[index].name = names[index];

@@ -94,7 +94,7 @@ pub(crate) fn count_of(value: &Json) -> Option<u32> {
     let Json::Number(number) = value else {
         return None;
     };
-    let number = number.as_f64()?;
+    let number = number.to_f64();
     let count = number as u32;
     (f64::from(count) == number).then_some(count)
 }

@@ -1,15 +1,24 @@
 //! JSON values that are shared rather than copied.
 
+mod change;
 mod map;
+mod number;
+mod sensitive;
+mod text;
+mod value;
 
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
 pub use map::{Iter, Map};
+pub use number::Number;
+pub use sensitive::Sensitive;
 use serde::de::{DeserializeSeed, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use serde_json::{Number, Value};
+pub(crate) use text::end_of_string;
+pub use text::{from_str, prepare};
+pub use value::serialize_exact;
 
 use crate::Name;
 
@@ -17,8 +26,8 @@ use crate::Name;
 pub const MAX_DEPTH: usize = 100;
 
 /// A JSON value. Cloning, [`size`](Json::size) and [`depth`](Json::depth) take constant time.
-#[derive(Clone, Default, PartialEq)]
-#[expect(missing_docs, reason = "the variants are JSON's own")]
+#[derive(Clone, Default)]
+#[expect(missing_docs, reason = "most variants are JSON's own")]
 pub enum Json {
     #[default]
     Null,
@@ -27,15 +36,31 @@ pub enum Json {
     String(Arc<str>),
     List(Arc<Measured<Vec<Json>>>),
     Map(Arc<Measured<Map>>),
+    /// Only in a run. It is the value inside for every purpose but display.
+    Sensitive(Arc<Sensitive>),
+}
+
+impl PartialEq for Json {
+    fn eq(&self, other: &Self) -> bool {
+        match (self.untagged(), other.untagged()) {
+            (Self::Null, Self::Null) => true,
+            (Self::Bool(a), Self::Bool(b)) => a == b,
+            (Self::Number(a), Self::Number(b)) => a == b,
+            (Self::String(a), Self::String(b)) => a == b,
+            (Self::List(a), Self::List(b)) => a.items == b.items,
+            (Self::Map(a), Self::Map(b)) => a.items == b.items,
+            _ => false,
+        }
+    }
 }
 
 /// A container that knows its size. Sharing lets a value double at no cost, so limits cannot wait
 /// until it is written out.
-#[derive(PartialEq)]
 pub struct Measured<T> {
     items: T,
     size: u64,
-    depth: usize,
+    depth: u32,
+    has_sensitive: bool,
 }
 
 impl<T> Deref for Measured<T> {
@@ -46,13 +71,31 @@ impl<T> Deref for Measured<T> {
     }
 }
 
-/// The size and depth of a container, from its children and the bytes that come with each.
-fn measure<'a>(children: impl Iterator<Item = (usize, &'a Json)>) -> (u64, usize) {
-    let (size, depth) = children.fold((1u64, 0), |(size, depth), (extra, child)| {
-        let bytes = child.size().saturating_add(extra as u64);
-        (size.saturating_add(bytes), depth.max(child.depth()))
-    });
-    (size.max(2), depth + 1)
+impl Measured<()> {
+    /// From a container's children, each with the bytes that come with it.
+    fn of<'a>(children: impl Iterator<Item = (usize, &'a Json)>) -> Self {
+        let (mut size, mut depth, mut has_sensitive) = (1_u64, 0, false);
+        for (extra, child) in children {
+            size = size.saturating_add(child.size().saturating_add(extra as u64));
+            depth = depth.max(child.depth());
+            has_sensitive |= child.has_sensitive();
+        }
+        Self {
+            items: (),
+            size: size.max(2),
+            depth: depth as u32 + 1,
+            has_sensitive,
+        }
+    }
+
+    fn holding<T>(self, items: T) -> Arc<Measured<T>> {
+        Arc::new(Measured {
+            items,
+            size: self.size,
+            depth: self.depth,
+            has_sensitive: self.has_sensitive,
+        })
+    }
 }
 
 /// Why [`Json::parse`] refuses a document that is JSON.
@@ -63,7 +106,7 @@ pub(crate) fn too_deep() -> String {
 impl Json {
     /// Reads one JSON document.
     pub fn parse(text: &str) -> Result<Self, String> {
-        match serde_json::from_str::<Self>(text) {
+        match from_str::<Self>(text) {
             Ok(value) if value.depth() > MAX_DEPTH => Err(too_deep()),
             Ok(value) => Ok(value),
             Err(error) if error.to_string().starts_with("recursion limit") => Err(too_deep()),
@@ -94,14 +137,15 @@ impl Json {
             Self::String(text) => text.len() as u64 + 2,
             Self::List(list) => list.size,
             Self::Map(map) => map.size,
+            Self::Sensitive(it) => it.value.size(),
         }
     }
 
     /// How many lists and maps lie around the innermost value.
     pub fn depth(&self) -> usize {
         match self {
-            Self::List(list) => list.depth,
-            Self::Map(map) => map.depth,
+            Self::List(list) => list.depth as usize,
+            Self::Map(map) => map.depth as usize,
             _ => 0,
         }
     }
@@ -111,19 +155,18 @@ impl Json {
         match self {
             Self::Null => false,
             Self::Bool(value) => *value,
-            Self::Number(number) => number.as_f64() != Some(0.0),
+            Self::Number(number) => number.as_long().is_some() || number.to_f64() != 0.0,
             Self::String(text) => !text.is_empty(),
             Self::List(list) => !list.is_empty(),
             Self::Map(map) => !map.is_empty(),
+            Self::Sensitive(it) => it.value.is_truthy(),
         }
     }
 
     /// Equality as people mean it, in which `1` and `1.0` are the same.
     pub fn equals(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Number(a), Self::Number(b)) if a.is_f64() != b.is_f64() => {
-                a.as_f64() == b.as_f64()
-            }
+        match (self.untagged(), other.untagged()) {
+            (Self::Number(a), Self::Number(b)) => a.equals(b),
             (Self::List(a), Self::List(b)) => {
                 a.len() == b.len() && a.iter().zip(b.iter()).all(|(a, b)| a.equals(b))
             }
@@ -148,7 +191,7 @@ impl Json {
 
     /// The text, if this is a string.
     pub fn as_str(&self) -> Option<&str> {
-        match self {
+        match self.untagged() {
             Self::String(text) => Some(text),
             _ => None,
         }
@@ -156,7 +199,7 @@ impl Json {
 
     /// The number, if this is a whole one that is not negative.
     pub fn as_u64(&self) -> Option<u64> {
-        match self {
+        match self.untagged() {
             Self::Number(number) => number.as_u64(),
             _ => None,
         }
@@ -201,7 +244,11 @@ impl Json {
 
     /// Anything of ours that serialises, as a value.
     pub fn of(value: &impl Serialize) -> Self {
-        Self::from(&serde_json::to_value(value).expect("our types have string keys"))
+        let text = serde_json::to_string(value).expect("our types have string keys");
+        let text = prepare(&text);
+        let mut reader = serde_json::Deserializer::from_str(&text);
+        reader.disable_recursion_limit();
+        Self::deserialize(&mut reader).expect("it was just written")
     }
 
     /// A string as it is, and anything else as JSON.
@@ -226,25 +273,21 @@ impl Json {
             Self::String(_) => "a string",
             Self::List(_) => "a list",
             Self::Map(_) => "a map",
+            Self::Sensitive(it) => it.value.kind(),
         }
     }
 }
 
 impl From<Vec<Json>> for Json {
     fn from(items: Vec<Json>) -> Self {
-        let (size, depth) = measure(items.iter().map(|item| (",".len(), item)));
-        Self::List(Arc::new(Measured { items, size, depth }))
+        Self::List(Measured::of(items.iter().map(|item| (",".len(), item))).holding(items))
     }
 }
 
 impl From<Map> for Json {
     fn from(items: Map) -> Self {
-        let (size, depth) = measure(
-            items
-                .iter()
-                .map(|(key, value)| (key.len() + r#""":,"#.len(), value)),
-        );
-        Self::Map(Arc::new(Measured { items, size, depth }))
+        let children = (items.iter()).map(|(key, value)| (key.len() + r#""":,"#.len(), value));
+        Self::Map(Measured::of(children).holding(items))
     }
 }
 
@@ -278,39 +321,6 @@ impl From<String> for Json {
     }
 }
 
-impl From<&Value> for Json {
-    fn from(value: &Value) -> Self {
-        match value {
-            Value::Null => Self::Null,
-            Value::Bool(value) => Self::Bool(*value),
-            Value::Number(number) => Self::Number(number.clone()),
-            Value::String(text) => text.as_str().into(),
-            Value::Array(items) => items.iter().map(Self::from).collect(),
-            Value::Object(entries) => Self::object(
-                entries
-                    .iter()
-                    .map(|(key, value)| (key.as_str(), value.into())),
-            ),
-        }
-    }
-}
-
-impl From<&Json> for Value {
-    fn from(value: &Json) -> Self {
-        match value {
-            Json::Null => Self::Null,
-            Json::Bool(value) => Self::Bool(*value),
-            Json::Number(number) => Self::Number(number.clone()),
-            Json::String(text) => Self::String(text.to_string()),
-            Json::List(items) => items.iter().map(Self::from).collect(),
-            Json::Map(entries) => entries
-                .iter()
-                .map(|(key, value)| (key.to_string(), Self::from(value)))
-                .collect(),
-        }
-    }
-}
-
 impl fmt::Display for Json {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.to_json())
@@ -332,6 +342,7 @@ impl Serialize for Json {
             Self::String(text) => serializer.serialize_str(text),
             Self::List(items) => serializer.collect_seq(items.iter()),
             Self::Map(entries) => serializer.collect_map(entries.iter()),
+            Self::Sensitive(it) => it.value.serialize(serializer),
         }
     }
 }
@@ -372,7 +383,7 @@ impl<'de> Visitor<'de> for JsonVisitor {
     }
 
     fn visit_str<E>(self, text: &str) -> Result<Json, E> {
-        Ok(text.into())
+        Ok(text::stood_for(text).map_or_else(|| text.into(), Json::Number))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Json, A::Error> {
@@ -413,6 +424,8 @@ impl Visitor<'_> for KeyVisitor {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::Value;
+
     use super::*;
 
     #[test]

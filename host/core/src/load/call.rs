@@ -7,6 +7,7 @@ use super::checker::{Checker, count_at, duration_at, flag_at, text_at};
 use crate::Name;
 use crate::diagnostic::{Problem, quoted};
 use crate::document::Node;
+use crate::expression::{Address, OPEN};
 use crate::format::{count_of, split_target};
 use crate::plan::{Backoff, Call, Compensate, ReadOnly, Retry, Target, Undo, Uses};
 
@@ -23,6 +24,18 @@ pub(super) struct Callee<'a> {
 }
 
 impl Callee<'_> {
+    /// Those of its URLs and paths into which `with` inserts something.
+    fn addresses(&self, with: Option<Node<'_>>) -> Arc<[Address]> {
+        let schema = self.offer.and_then(|offer| offer.info.args_schema.as_ref());
+        let is_inserted_into = |address: &Address| {
+            let written = with.and_then(|with| with.get(&address.argument)?.text());
+            written.is_some_and(|text| text.contains(OPEN))
+        };
+        (schema.into_iter().flat_map(Address::all_in))
+            .filter(is_inserted_into)
+            .collect()
+    }
+
     /// The step as its plugin offers it, with nothing added by the workflow.
     fn uses(&self, call: Call) -> Uses {
         let can_undo = self.offer.is_some_and(|offer| offer.info.can_undo);
@@ -92,6 +105,7 @@ impl<'a> Checker<'a> {
             with,
             options,
             timeout: duration_at(keys, "timeout"),
+            addresses: callee.addresses(keys.get("with")),
         };
         Some((callee, call))
     }
@@ -145,6 +159,7 @@ impl<'a> Checker<'a> {
             with: None,
             options: None,
             timeout: None,
+            addresses: callee.addresses(step.and_then(|step| step.get("with"))),
         })))
     }
 

@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use super::checker::Checker;
 use super::{Catalog, MAX_FILE_SIZE, MAX_FILES, MAX_NESTING, Plugin};
 use crate::diagnostic::{Problem, Problems, quoted};
-use crate::document::{Document, Limits};
+use crate::document::{Document, JsonFiles, Limits};
 use crate::plan::Plan;
 use crate::{Diagnostics, Name, format, json};
 
@@ -16,6 +16,7 @@ use crate::{Diagnostics, Name, format, json};
 const LIMITS: Limits = Limits {
     size: MAX_FILE_SIZE,
     depth: 5 * MAX_NESTING + 10 + json::MAX_DEPTH,
+    has_expressions: true,
 };
 
 #[derive(Debug)]
@@ -27,8 +28,12 @@ pub(super) enum File {
 }
 
 impl File {
-    pub(super) fn read(name: &str, read: impl FnOnce(&str) -> io::Result<Vec<u8>>) -> Self {
-        match read(name).map(|bytes| Document::parse_within(name, &bytes, LIMITS)) {
+    pub(super) fn read(
+        name: &str,
+        json_files: JsonFiles,
+        read: impl FnOnce(&str) -> io::Result<Vec<u8>>,
+    ) -> Self {
+        match read(name).map(|bytes| Document::parse_within(name, &bytes, LIMITS, json_files)) {
             Ok(Ok((document, slips))) => Self::Read(document, slips),
             Ok(Err(diagnostics)) => Self::Malformed(diagnostics),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
@@ -72,6 +77,7 @@ pub(super) struct Planner<'a> {
     /// Each file in the order met. It has no outcome while it is being planned.
     met: IndexMap<Name, Met>,
     pub(super) plugins: Vec<Plugin>,
+    pub(super) warnings: Diagnostics,
 }
 
 #[derive(Default)]
@@ -91,6 +97,7 @@ impl<'a> Planner<'a> {
             reporting: true,
             met: IndexMap::new(),
             plugins: Vec::new(),
+            warnings: Diagnostics::default(),
         }
     }
 
@@ -177,8 +184,16 @@ impl<'a> Planner<'a> {
             height: checker.deepest - depth,
         };
         let Checker {
-            problems, plugins, ..
+            mut problems,
+            plugins,
+            ..
         } = checker;
+        let warnings = problems.take_warnings();
+        (self.warnings).append(Diagnostics::locate(
+            document.name(),
+            document.text(),
+            warnings,
+        ));
         self.plugins.extend(plugins.into_values());
         (
             child,

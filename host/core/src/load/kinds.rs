@@ -87,6 +87,7 @@ impl Checker<'_> {
     fn interrupt(&mut self, node: Node<'_>) -> Interrupt {
         let schema = node.get("schema").map(|schema| {
             self.refuse_expressions(schema, "a `schema`", "write the schema out");
+            self.warn_of_unenforced(schema, false);
             self.schema(schema.value().clone(), schema, &[])
         });
         let settings: Vec<_> = node

@@ -42,6 +42,7 @@ use indexmap::IndexMap;
 pub use catalog::{Catalog, StepInfo};
 pub use plugin::{Allow, Plugin, PluginSource, Reuse};
 
+use crate::document::JsonFiles;
 use crate::plan::Plan;
 use crate::{Diagnostics, Name};
 use files::{File, Planner};
@@ -78,12 +79,21 @@ impl Draft {
     /// [`plan`](Self::plan), so that they come together.
     pub fn parse(
         entry: &str,
+        read: impl FnMut(&str) -> io::Result<Vec<u8>>,
+    ) -> Result<Self, Diagnostics> {
+        Self::parse_with(entry, JsonFiles::Strict, read)
+    }
+
+    /// Like [`parse`](Self::parse), for files that were accepted before.
+    pub fn parse_with(
+        entry: &str,
+        json_files: JsonFiles,
         mut read: impl FnMut(&str) -> io::Result<Vec<u8>>,
     ) -> Result<Self, Diagnostics> {
         let entry = files::normalise(entry);
         let mut files = IndexMap::new();
         let mut open = |name: &Name| {
-            let file = Arc::new(File::read(name, &mut read));
+            let file = Arc::new(File::read(name, json_files, &mut read));
             files.insert(name.clone(), file.clone());
             Some(file)
         };
@@ -118,11 +128,20 @@ impl Draft {
 
     /// Checks the workflow against what its plugins offer.
     pub fn plan(&self, catalog: &Catalog) -> Result<Arc<Plan>, Diagnostics> {
+        self.plan_with_warnings(catalog).map(|(plan, _)| plan)
+    }
+
+    /// Like [`plan`](Self::plan), and also gives what is doubtful in the files.
+    pub fn plan_with_warnings(
+        &self,
+        catalog: &Catalog,
+    ) -> Result<(Arc<Plan>, Diagnostics), Diagnostics> {
         let mut open = |name: &Name| self.files.get(name).cloned();
         let mut planner = Planner::checking(&mut open, catalog);
         let plan = planner.entry(&self.entry)?;
+        let warnings = std::mem::take(&mut planner.warnings);
         match planner.into_diagnostics() {
-            diagnostics if diagnostics.is_empty() => Ok(plan),
+            diagnostics if diagnostics.is_empty() => Ok((plan, warnings)),
             diagnostics => Err(diagnostics),
         }
     }

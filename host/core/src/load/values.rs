@@ -29,6 +29,7 @@ impl Checker<'_> {
             if !self.is_shallow(part) {
                 return Template::null();
             }
+            self.warn_of_expressions_in_keys(part);
             each_string(part, &mut |node, text| {
                 if text.contains(OPEN) {
                     split_strings.push(self.pieces(node, text));
@@ -77,6 +78,7 @@ impl Checker<'_> {
     /// For values that are used as written, where an expression would silently stay text.
     pub(super) fn refuse_expressions(&mut self, node: Node<'_>, label: &str, help: &str) {
         if self.is_shallow(node) {
+            self.warn_of_expressions_in_keys(node);
             each_string(node, &mut |node, text| {
                 if text.contains(OPEN) {
                     let problem =
@@ -85,6 +87,20 @@ impl Checker<'_> {
                 }
             });
         }
+    }
+
+    fn warn_of_expressions_in_keys(&mut self, node: Node<'_>) {
+        for (key, entry) in node.entries() {
+            if key.contains(OPEN) {
+                let message = "a key is never evaluated, so this stays text";
+                let help = "make the map in one expression, as in `${{ {inputs.name: 1} }}`";
+                let problem = Problem::new(entry.key_span(), message).near(OPEN);
+                self.problems.add(problem.help(help).warning());
+            }
+            self.warn_of_expressions_in_keys(entry);
+        }
+        node.items()
+            .for_each(|item| self.warn_of_expressions_in_keys(item));
     }
 
     fn is_shallow(&mut self, node: Node<'_>) -> bool {

@@ -5,7 +5,7 @@ use super::checker::{Checker, count_at, duration_at, flag_at, text_at};
 use crate::diagnostic::{Problem, quoted};
 use crate::document::Node;
 use crate::plan::{Input, Middleware, Plan};
-use crate::schema::Schema;
+use crate::schema::{Schema, unenforced};
 use crate::{Json, Name};
 
 /// The keys of an input that are ours rather than JSON Schema's.
@@ -57,6 +57,7 @@ impl Checker<'_> {
             ),
         };
         let schema = self.schema(source, node, &["type", "required"]);
+        self.warn_of_unenforced(node, true);
         let default = node.get("default");
         if let Some(default) = default {
             let help = "to compute a value, give a plain default and a `transform`";
@@ -92,6 +93,10 @@ impl Checker<'_> {
             }
             Schema::any()
         })
+    }
+
+    pub(super) fn warn_of_unenforced(&mut self, schema: Node<'_>, is_input: bool) {
+        (unenforced(schema, is_input).into_iter()).for_each(|it| self.problems.add(it));
     }
 
     fn middleware(&mut self, node: Node<'_>) -> Middleware {

@@ -58,8 +58,15 @@ impl Plan {
         let as_text = Json::from(text);
         match Json::parse(text) {
             Ok(Json::String(_)) if allows("string") => as_text,
-            // Past 64 bits a whole number would be rounded.
-            Ok(Json::Number(number)) if number.is_f64() && is_whole(text) => as_text,
+            // A long id stays the text that it is, unless the input asks for a number.
+            Ok(Json::Number(number))
+                if number.as_long().is_some()
+                    && number.is_integer()
+                    && !allows("integer")
+                    && !allows("number") =>
+            {
+                as_text
+            }
             Ok(value) if !fits(&value) && (types == ["string"] || fits(&as_text)) => as_text,
             Ok(value) => value,
             // It is not text, so something as deep stands in for it and is refused.
@@ -76,13 +83,29 @@ impl Plan {
     }
 }
 
-fn is_whole(text: &str) -> bool {
-    text.trim_start_matches('-')
-        .bytes()
-        .all(|byte| byte.is_ascii_digit())
-}
-
 impl Input {
+    pub(crate) fn has_sensitive(&self) -> bool {
+        self.sensitive || self.schema.has_sensitive
+    }
+
+    /// `value` with what `hide` gives in place of each sensitive part. If that is `None`, the part's
+    /// key is left out, and so is a list that holds it.
+    pub(crate) fn hide_sensitive(
+        &self,
+        value: &Json,
+        hide: &mut dyn FnMut(&Json) -> Option<Json>,
+    ) -> Option<Json> {
+        match self.sensitive {
+            true => hide(value),
+            false => self.schema.hide_sensitive(value, hide),
+        }
+    }
+
+    /// What is left of `value` without its sensitive parts, if anything.
+    pub fn without_sensitive(&self, value: &Json) -> Option<Json> {
+        self.hide_sensitive(value, &mut |_| None)
+    }
+
     pub(crate) fn is_default(&self, value: &Json) -> bool {
         self.default.as_ref() == Some(value)
     }

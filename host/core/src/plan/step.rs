@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Body, Plan, Retry, Schema, Target};
-use crate::expression::Template;
+use crate::expression::{Address, Template};
 use crate::{Json, Name};
 
 /// One step of a workflow.
@@ -88,6 +88,9 @@ pub struct Call {
     /// How long the call may take, if not the default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
+    /// The arguments that are URLs or paths, and have something inserted.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    pub addresses: Arc<[Address]>,
 }
 
 /// A plugin step with its way back: a `uses` step, a wrapper, a page source, `before` or `after`.

@@ -246,11 +246,13 @@ pub async fn call_error_hooks(world: &World, zone: ZoneId, site: &Site, targets:
         )
         .await
         .and_then(|result| {
-            serde_json::from_value::<Option<Vec<StepError>>>((&result).into()).map_err(|error| {
-                let message =
-                    format!("the hook must give a list of errors, or null to keep them: {error}");
-                hook_error(site, "error", Failure::new(code::INVALID_RESULT, message))
-            })
+            serde_json::from_value::<Option<Vec<StepError>>>(result.shown().to_exact_value())
+                .map_err(|error| {
+                    let message = format!(
+                        "the hook must give a list of errors, or null to keep them: {error}"
+                    );
+                    hook_error(site, "error", Failure::new(code::INVALID_RESULT, message))
+                })
         });
         match replaced {
             Ok(Some(errors)) => world.with(|state| state.replace_errors(zone, &site.path, errors)),
@@ -273,7 +275,11 @@ fn log_failure(world: &World, error: &StepError) {
     world.log(
         &error.step,
         Level::Warn,
-        &format!("the hook failed: {}", error.failure),
+        &format!(
+            "the hook failed: {}: {}",
+            error.failure.code,
+            error.failure.message_value().shown().to_text()
+        ),
     );
 }
 

@@ -26,17 +26,20 @@ mod rollback;
 mod rules;
 mod setback;
 mod steps;
+mod tags;
 
 use std::sync::Arc;
 
+pub use backstitch_mask::MASK;
 use machine::{State, World};
-pub use marks::{MARK_PREFIX, has_marks};
+pub use marks::MarkPrefix;
 pub use protocol::*;
-pub use redact::{MASK, Redactor};
+pub use redact::Redactor;
 pub use resolve::{Resolution, Variables, check_is_map};
 pub use rollback::Effect;
 pub use rules::Rules;
 pub use steps::{find_spawned, find_step};
+pub use tags::{Tags, Tracer};
 
 use crate::Name;
 use crate::plan::Plan;
@@ -129,6 +132,16 @@ impl Run {
     /// The lock that the run is waiting for. Taking it is answered with [`Event::Locked`].
     pub fn wanted_lock(&self) -> Option<Name> {
         self.world.with(|state| state.wanted_lock().cloned())
+    }
+
+    /// That key as it is displayed.
+    pub fn shown_lock(&self) -> Option<Name> {
+        self.world.with(|state| {
+            state
+                .wanted_lock()
+                .and(state.control.lock.as_ref())
+                .map(|lock| state.redactor.name(&lock.value))
+        })
     }
 
     /// Whether a halt or a cancel is waiting for calls, which [`Event::CutOff`] would end.

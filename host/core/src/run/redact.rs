@@ -1,137 +1,168 @@
-//! Hides sensitive inputs.
+//! Hides sensitive inputs and the marks of secrets, in what a run displays.
 //!
-//! They are found by value, so they stay hidden after passing through a plugin.
+//! A long sensitive value is searched for, wherever it has got to. A short one is
+//! [tagged](crate::json::Sensitive) instead, since other data may hold it by chance.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use backstitch_mask::{Masker, Reach, is_short, mask_with_all};
 use indexmap::IndexSet;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::plan::Plan;
+use super::{MarkPrefix, Rules, Setup};
+use crate::plan::{Input, Plan};
 use crate::{Failure, Json, Name};
 
-/// What stands in place of a secret or a sensitive value.
-pub const MASK: &str = "***";
+/// Cheap to clone. It is stored as the list of the values that it searches for.
+#[derive(Clone, Debug, Default)]
+pub struct Redactor(Arc<Hidden>);
 
-/// The values to hide, as text. Cheap to clone.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Redactor(Arc<IndexSet<Name>>);
+#[derive(Clone, Debug, Default)]
+struct Hidden {
+    values: IndexSet<Name>,
+    /// Each has more of the values than the next, so that adding one seldom builds a large masker.
+    maskers: Vec<Masker>,
+    searches_for_short: bool,
+    /// Set once the run has a mark.
+    marks: Option<MarkPrefix>,
+}
+
+impl Setup {
+    /// Hides what the run that spawned this one was hiding.
+    pub fn inherited_redactor(&self) -> Redactor {
+        let marks = MarkPrefix::of(&self.seed);
+        let mut redactor = Redactor(Arc::new(Hidden {
+            // Such a run has no tags in its undo log.
+            searches_for_short: self.rules == Rules::FIRST,
+            marks: Some(marks).filter(|it| it.is_in(&self.inputs) || it.is_in(&self.context)),
+            ..Hidden::default()
+        }));
+        redactor.search_for(self.redactor.0.values.iter().cloned().collect());
+        redactor
+    }
+}
 
 impl Redactor {
-    /// Hides every string and number in `value` from now on.
-    pub fn hide(&mut self, value: &Json) {
-        match value {
-            Json::Null | Json::Bool(_) => {}
-            Json::Number(number) => self.hide_text(&number.to_string()),
-            Json::String(text) => {
-                self.hide_text(text);
-                // How it looks inside a value that was written out as text.
-                let quoted = value.to_json();
-                self.hide_text(&quoted[1..quoted.len() - 1]);
-            }
-            Json::List(items) => items.iter().for_each(|item| self.hide(item)),
-            Json::Map(entries) => entries.values().for_each(|entry| self.hide(entry)),
-        }
-    }
-
-    /// Hides those of `inputs` that `plan` calls sensitive.
-    pub fn hide_inputs(&mut self, plan: &Plan, inputs: &Json) {
-        let sensitive = plan.inputs.iter().filter(|(_, input)| input.sensitive);
-        sensitive
-            .filter_map(|(name, _)| inputs.get(name))
-            .for_each(|value| self.hide(value));
-    }
-
-    fn hide_text(&mut self, text: &str) {
-        if !text.is_empty() && !self.0.contains(text) {
-            Arc::make_mut(&mut self.0).insert(text.into());
-        }
-    }
-
-    /// Whether there is nothing to hide.
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// `text` with each hidden stretch masked. Values that overlap are masked as one.
-    pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
-        let matches = self
-            .0
+    /// Hides what `plan` calls sensitive in `inputs`, and gives them with their tags.
+    pub fn hide_inputs(&mut self, plan: &Plan, inputs: &Json) -> Json {
+        let sensitive = plan
+            .inputs
             .iter()
-            .flat_map(|hidden| text.match_indices(&**hidden));
-        let mut stretches: Vec<_> = matches
-            .map(|(start, found)| (start, start + found.len()))
+            .filter(|(_, input)| input.has_sensitive());
+        let hidden: Vec<_> = sensitive
+            .filter_map(|(name, input)| {
+                Some((name.clone(), self.hide_input(input, inputs.get(name)?)))
+            })
             .collect();
-        if stretches.is_empty() {
-            return Cow::Borrowed(text);
-        }
-        stretches.sort_unstable();
-        let (mut masked, mut copied) = (String::new(), 0);
-        for (start, end) in stretches {
-            if start >= copied {
-                masked.push_str(&text[copied..start]);
-                masked.push_str(MASK);
-            }
-            copied = copied.max(end);
-        }
-        Cow::Owned(masked + &text[copied..])
-    }
-
-    /// Like [`text`](Self::text), sharing what does not change.
-    pub fn name(&self, text: &Name) -> Name {
-        match self.text(text) {
-            Cow::Borrowed(_) => text.clone(),
-            Cow::Owned(masked) => masked.into(),
+        match hidden.is_empty() {
+            true => inputs.clone(),
+            false => inputs.with(hidden),
         }
     }
 
-    /// `value` with everything hidden masked, in keys too.
+    /// Hides what is sensitive in the value of `input`, and gives it with its tags.
+    pub(super) fn hide_input(&mut self, input: &Input, value: &Json) -> Json {
+        let mut texts = Vec::new();
+        let tagged = input.hide_sensitive(value, &mut |part| {
+            let tagged = part.change_leaves("", &mut |_, leaf| {
+                let text = leaf.to_text();
+                let tagged = is_short(&text).then(|| leaf.hidden());
+                texts.extend((!matches!(leaf.untagged(), Json::Bool(_))).then(|| text.into()));
+                tagged
+            });
+            Some(tagged.unwrap_or_else(|| part.clone()))
+        });
+        self.search_for(texts);
+        tagged.unwrap_or_default()
+    }
+
+    fn search_for(&mut self, mut texts: Vec<Name>) {
+        texts.retain(|text| {
+            (self.0.searches_for_short || !is_short(text)) && !self.0.values.contains(text)
+        });
+        if texts.is_empty() {
+            return;
+        }
+        let Hidden {
+            values, maskers, ..
+        } = Arc::make_mut(&mut self.0);
+        values.extend(texts.iter().cloned());
+        while let Some(smaller) = maskers.pop_if(|last| last.values().len() <= texts.len()) {
+            texts.extend(smaller.values().iter().map(|it| Name::from(&**it)));
+        }
+        maskers.push(Masker::new(texts).with_all_given(Reach::Word));
+    }
+
+    /// Hides these marks from now on.
+    pub(super) fn expect_marks(&mut self, prefix: &MarkPrefix) {
+        if self.0.marks.is_none() {
+            Arc::make_mut(&mut self.0).marks = Some(prefix.clone());
+        }
+    }
+
+    /// What the run's marks start with, once it has any.
+    pub fn marks(&self) -> Option<&MarkPrefix> {
+        self.0.marks.as_ref()
+    }
+
+    /// Whether there is nothing to search for.
+    pub fn is_empty(&self) -> bool {
+        self.0.values.is_empty()
+    }
+
+    /// `text` as it is displayed.
+    pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        match self.marks().and_then(|marks| marks.mask_text(text)) {
+            Some(text) => mask_with_all(&self.0.maskers, &text).into_owned().into(),
+            None => mask_with_all(&self.0.maskers, text),
+        }
+    }
+
+    /// `value` as it is displayed, keys included.
     pub fn value(&self, value: &Json) -> Json {
-        match value {
-            _ if self.is_empty() => value.clone(),
-            Json::Number(number) if self.0.contains(number.to_string().as_str()) => MASK.into(),
-            Json::String(text) => Json::String(self.name(text)),
-            Json::List(items) => items.iter().map(|item| self.value(item)).collect(),
-            Json::Map(entries) => Json::object(
-                entries
-                    .iter()
-                    .map(|(key, entry)| (self.name(key), self.value(entry))),
-            ),
-            _ => value.clone(),
+        let value = value.shown();
+        if self.is_empty() && self.marks().is_none() {
+            return value;
         }
+        let mask = |text: &str| match self.text(text) {
+            Cow::Borrowed(_) => None,
+            Cow::Owned(masked) => Some(masked.into()),
+        };
+        let masked = value.change_leaves_and_keys(&mut |leaf| match leaf {
+            Json::String(text) => mask(text),
+            Json::Number(number) => mask(&number.to_string()),
+            _ => None,
+        });
+        masked.unwrap_or(value)
     }
 
-    /// `failure` with its message and details masked.
+    /// A value as the text that is displayed.
+    pub fn name(&self, value: &Json) -> Name {
+        self.value(value).to_text().into()
+    }
+
+    /// `failure` as it is displayed.
     pub fn failure(&self, failure: &Failure) -> Failure {
         Failure {
-            code: failure.code.clone(),
-            message: self.name(&failure.message),
             details: self.value(&failure.details),
+            ..Failure::new(&failure.code, self.name(&failure.message_value()))
         }
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+impl Serialize for Redactor {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.values.serialize(serializer)
+    }
+}
 
-    #[test]
-    fn hidden_values_are_masked_wherever_they_stand() {
-        let mut redactor = Redactor::default();
-        redactor.hide(
-            &Json::parse(
-                r#"{"a": ["abcd", "cdef", ""], "pin": 1234, "quote": "x\"y", "on": true}"#,
-            )
-            .unwrap(),
-        );
-        let shown = Json::parse(
-            r#"{"abcd": ["<abcdef>", 1234, 12345, "pin 1234", "{\"q\":\"x\\\"y\"}", true]}"#,
-        )
-        .unwrap();
-        assert_eq!(
-            redactor.value(&shown).to_json(),
-            r#"{"***":["<***>","***",12345,"pin ***","{\"q\":\"***\"}",true]}"#
-        );
+/// It hides nothing until it is [inherited](Setup::inherited_redactor).
+impl<'de> Deserialize<'de> for Redactor {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self(Arc::new(Hidden {
+            values: IndexSet::deserialize(deserializer)?,
+            ..Hidden::default()
+        })))
     }
 }

@@ -3,8 +3,8 @@
 use indexmap::IndexMap;
 
 use super::machine::World;
-use super::{Arguments, Command, Evaluation, MASK, Reply, Sealed, has_marks};
-use crate::expression::{Expression, Reference, Segment, Template};
+use super::{Arguments, Command, Evaluation, MASK, Reply, Sealed, Tracer};
+use crate::expression::{Address, Expression, Reference, Segment, Template};
 use crate::json::MAX_DEPTH;
 use crate::plan::Call;
 use crate::{Failure, Json, Name, code};
@@ -122,25 +122,28 @@ impl<'a> Resolution<'a> {
         Ok(Self { template, values })
     }
 
+    fn open(&self) -> impl Iterator<Item = &'a Expression> + Clone {
+        let expressions = self.template.expressions().iter().zip(&self.values);
+        expressions.filter_map(|(expression, value)| value.is_none().then_some(expression))
+    }
+
     /// The expressions that are left for the sandbox, and the map of variables that they read.
     pub fn question(&self, variables: &dyn Variables) -> Option<(Vec<Name>, Json)> {
         if self.values.iter().all(Option::is_some) {
             return None;
         }
-        let expressions = self.template.expressions().iter().zip(&self.values);
-        let open = expressions
-            .filter(|(_, value)| value.is_none())
-            .map(|(expression, _)| expression);
-        let sources: Vec<_> = open
-            .clone()
-            .map(|expression| expression.source.clone())
-            .collect();
-        let read = open.flat_map(|expression| &expression.references);
+        let sources = self.open().map(|it| it.source.clone()).collect();
+        let read = self.open().flat_map(|expression| &expression.references);
         Some((sources, capture(read, variables)))
     }
 
     /// The value, given the sandbox's answers. Text longer than `limit` is refused before it is made.
-    pub fn finish(mut self, answers: Vec<Json>, limit: u64) -> Result<Json, Failure> {
+    pub fn finish(
+        mut self,
+        answers: Vec<Json>,
+        addresses: &[Address],
+        limit: u64,
+    ) -> Result<Json, Failure> {
         let open = self.values.iter_mut().filter(|value| value.is_none());
         open.zip(answers)
             .for_each(|(value, answer)| *value = Some(answer));
@@ -150,7 +153,14 @@ impl<'a> Resolution<'a> {
             .flatten()
             .fold(0, |size, value| value.size().saturating_add(size));
         check_size("what its expressions give", size, limit)?;
-        Ok(self.template.assemble(self.values.into_iter().flatten()))
+        let values = self.values.into_iter().flatten();
+        if addresses.is_empty() {
+            return Ok(self.template.assemble(values));
+        }
+        (self
+            .template
+            .assemble_arguments(&values.collect::<Vec<_>>(), addresses))
+        .map_err(|why| Failure::new(code::INVALID_ARGUMENTS, why))
     }
 }
 
@@ -210,33 +220,46 @@ impl Resolver<'_> {
         )?;
         match self
             .world
-            .ask(Command::Evaluate(evaluation, variables))
+            .ask(Command::Evaluate(evaluation, variables.clone()))
             .await
         {
-            Reply::Evaluated(values) => {
-                values.map_err(|message| Failure::new(code::EXPRESSION, message))
-            }
+            Reply::Evaluated(values) => values.map_err(|message| {
+                Tracer::of_computing(&variables).failure(Failure::new(code::EXPRESSION, message))
+            }),
             _ => unreachable!("a reply of another kind is refused"),
         }
     }
 
     pub async fn resolve(&self, template: &Template) -> Result<Json, Failure> {
-        self.resolve_masking(template, |_| false).await
+        self.resolve_arguments(template, &[], |_| false).await
     }
 
-    async fn resolve_masking(
+    /// An expression that `is_secret` picks reads as [`MASK`].
+    pub async fn resolve_arguments(
         &self,
         template: &Template,
+        addresses: &[Address],
         is_secret: impl Fn(&Expression) -> bool,
     ) -> Result<Json, Failure> {
         let resolution = Resolution::begin(template, self.variables, is_secret)?;
         let answers = match resolution.question(self.variables) {
             Some((sources, variables)) => {
-                Box::pin(self.evaluate(Evaluation::Expressions(sources), variables)).await?
+                let is_tagged = variables.has_sensitive();
+                let mut answers =
+                    Box::pin(self.evaluate(Evaluation::Expressions(sources), variables)).await?;
+                for (answer, expression) in answers
+                    .iter_mut()
+                    .zip(resolution.open())
+                    .filter(|_| is_tagged)
+                {
+                    let read = capture(&expression.references, self.variables);
+                    *answer = Tracer::of_computing(&read).value(answer);
+                }
+                answers
             }
             None => Vec::new(),
         };
-        resolution.finish(answers, self.limit)
+        resolution.finish(answers, addresses, self.limit)
     }
 
     /// A call's arguments. For a callback, `own` are those of its step, which it reads as `args`.
@@ -248,26 +271,33 @@ impl Resolver<'_> {
         let sealed_args = own.filter(|own| own.sealed.is_some());
         let holds_secrets =
             |root: &str| root == "secrets" || (root == "args" && sealed_args.is_some());
-        // Only the driver can replace the marks in what a callback reads.
-        let needs_driver = |reference: &Reference| {
-            holds_secrets(&reference.root)
-                || (own.is_some() && has_marks(&capture([reference], self.variables)))
+        let is_secret = |expression: &Expression| {
+            (expression.references.iter()).any(|reference| holds_secrets(&reference.root))
         };
-        let is_secret = |expression: &Expression| expression.references.iter().any(needs_driver);
 
         let mut arguments = Arguments::default();
         if call.with.is_none() {
             arguments.args = Json::empty_map();
         }
-        for (template, value) in [
-            (&call.with, &mut arguments.args),
-            (&call.options, &mut arguments.options),
+        for (template, addresses, value) in [
+            (&call.with, &*call.addresses, &mut arguments.args),
+            (&call.options, &[], &mut arguments.options),
         ] {
             if let Some(template) = template {
-                *value = self.resolve_masking(template, is_secret).await?;
+                *value = self
+                    .resolve_arguments(template, addresses, is_secret)
+                    .await?;
             }
         }
-        if references_of(call).any(needs_driver) {
+        // What a mark stands for may need mending too, which only the driver can see.
+        let marks = self.world.with(|state| state.redactor.marks().cloned());
+        let is_marked = |address: &Address| {
+            (marks.as_ref().zip(arguments.args.get(&address.argument)))
+                .is_some_and(|(marks, it)| marks.is_in(it))
+        };
+        if references_of(call).any(|it| holds_secrets(&it.root))
+            || call.addresses.iter().any(is_marked)
+        {
             let open = references_of(call).filter(|reference| !holds_secrets(&reference.root));
             let sealed = Sealed {
                 with: call.with.clone(),
@@ -275,6 +305,7 @@ impl Resolver<'_> {
                 variables: capture(open, self.variables),
                 args: sealed_args.cloned(),
                 added: Vec::new(),
+                addresses: call.addresses.clone(),
             };
             arguments.sealed = Some(sealed.into());
         } else {

@@ -1,11 +1,14 @@
 //! JSON Schemas: of inputs, payloads and a plugin's arguments.
 
 mod cost;
+mod lint;
+mod sensitive;
 
 use jsonschema::error::ValidationErrorKind;
 use jsonschema::paths::LocationSegment;
 use jsonschema::{PatternOptions, ValidationError, Validator};
-use serde_json::Value;
+
+pub(crate) use lint::unenforced;
 
 use crate::diagnostic::{escape, quoted};
 use crate::expression::{Reference, Segment};
@@ -23,6 +26,8 @@ pub struct Schema {
     source: Json,
     /// `None` accepts anything.
     validator: Option<Validator>,
+    /// Whether `sensitive` stands anywhere in it.
+    pub(crate) has_sensitive: bool,
 }
 
 /// Why a schema cannot be used.
@@ -60,6 +65,7 @@ impl Schema {
         Self {
             source: Json::empty_map(),
             validator: None,
+            has_sensitive: false,
         }
     }
 
@@ -72,7 +78,7 @@ impl Schema {
             .offline()
             .should_validate_formats(true)
             .with_pattern_options(PatternOptions::regex().size_limit(MAX_PATTERN_SIZE))
-            .build(&Value::from(&source))
+            .build(&source.to_rounded_value())
             .map_err(|error| {
                 let path = path_of(&error);
                 let help = "patterns run in linear time: no look-around, back-reference or huge repeat";
@@ -84,6 +90,7 @@ impl Schema {
                 }
             })?;
         Ok(Self {
+            has_sensitive: sensitive::is_mentioned(&source),
             source,
             validator: Some(validator),
         })
@@ -126,7 +133,7 @@ impl Schema {
         let Some(validator) = &self.validator else {
             return Vec::new();
         };
-        let value = Value::from(value);
+        let value = value.to_rounded_value();
         let errors = validator.iter_errors(&value).take(limit);
         errors.map(|error| self.fault(&error)).collect()
     }

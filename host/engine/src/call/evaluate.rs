@@ -1,7 +1,7 @@
 //! Expressions and templates, in the sandbox.
 
-use backstitch_core::expression::Template;
-use backstitch_core::run::{Arguments, Resolution, check_is_map};
+use backstitch_core::expression::{Address, Template};
+use backstitch_core::run::{Arguments, Evaluation, Redactor, Resolution, check_is_map};
 use backstitch_core::{Failure, Json, Name, code};
 use backstitch_sandbox::{Access, Evaluator};
 use futures::future::OptionFuture;
@@ -18,7 +18,45 @@ async fn evaluator(engine: &Engine, limits: Limits) -> Result<(Evaluator, Option
     Ok((engine.equipment()?.evaluator(limits), slot))
 }
 
-pub async fn expressions(
+/// An expression reads a result as it was, so any secret goes back in for it, and out of what it gives.
+pub async fn evaluate(
+    context: &Context,
+    evaluation: &Evaluation,
+    variables: &Json,
+    redactor: &Redactor,
+) -> Result<Result<Vec<Json>, String>, Error> {
+    if !redactor.marks().is_some_and(|marks| marks.is_in(variables)) {
+        return evaluate_unmarked(context, evaluation, variables).await;
+    }
+    let marks = Marks::new(
+        &context.header.setup.seed,
+        context.powers().await?.operator.masker(),
+    );
+    let values = match marks.take_out(variables) {
+        Ok(variables) => evaluate_unmarked(context, evaluation, &variables).await?,
+        Err(failure) => Err(failure.message.to_string()),
+    };
+    let mark = |value: Json| marks.put_in(&value).unwrap_or(value);
+    Ok(values
+        .map(|values| values.into_iter().map(mark).collect())
+        .map_err(|why| marks.masker.mask(&why).into()))
+}
+
+async fn evaluate_unmarked(
+    context: &Context,
+    evaluation: &Evaluation,
+    variables: &Json,
+) -> Result<Result<Vec<Json>, String>, Error> {
+    let (engine, limits) = (&context.engine, context.header.limits);
+    match evaluation {
+        Evaluation::Expressions(sources) => expressions(engine, limits, sources, variables).await,
+        Evaluation::Template(text, escape_html) => {
+            template(context, text, variables, *escape_html).await
+        }
+    }
+}
+
+async fn expressions(
     engine: &Engine,
     limits: Limits,
     sources: &[Name],
@@ -40,7 +78,7 @@ pub async fn expressions(
     )
 }
 
-pub async fn template(
+async fn template(
     context: &Context,
     text: &str,
     variables: &Json,
@@ -55,62 +93,86 @@ pub async fn template(
         .map_err(|error| error.message))
 }
 
-/// `value` with the secrets that its marks stand for. The step's plugin had these, and the workflow
-/// hands them on, so any secret of the run is put in.
-pub async fn unmark(context: &Context, value: &Json) -> Result<Result<Json, Failure>, Error> {
-    let masker = context.powers().await?.operator.masker();
-    Ok(Marks::new(&context.header.setup.seed, masker).take_out(value))
-}
-
-/// A call's `with` and `options`, with the secrets in. They never leave this call.
+/// A call's `with` and `options`, with the secrets that they mention. They never leave this call.
 pub async fn unseal(
     context: &Context,
     access: &Access,
+    marks: &Marks,
     arguments: &Arguments,
 ) -> Result<Result<[Json; 2], Failure>, Error> {
     let Some(sealed) = &arguments.sealed else {
-        return Ok(Ok([arguments.args.clone(), arguments.options.clone()]));
+        let unmarked = || {
+            Ok([
+                marks.take_out(&arguments.args)?,
+                marks.take_out(&arguments.options)?,
+            ])
+        };
+        return Ok(unmarked());
     };
-    let mut variables = match unmark(context, &sealed.variables).await? {
+    let mut variables = match marks.take_out(&sealed.variables) {
         Ok(variables) => variables,
         Err(failure) => return Ok(Err(failure)),
     };
     if let Some(own) = &sealed.args {
         // The step's plugin had these, and the workflow hands them on.
-        match Box::pin(unseal(context, &context.powers().await?.operator, own)).await? {
+        match Box::pin(unseal(
+            context,
+            &context.powers().await?.operator,
+            marks,
+            own,
+        ))
+        .await?
+        {
             Ok([args, _]) => variables = variables.with([("args", args)]),
             Err(failure) => return Ok(Err(failure)),
         }
     }
-    let secrets = access
-        .grants()
-        .secrets
-        .iter()
-        .filter_map(|name| Some((name.as_str(), access.secret(name).ok()?.into())));
+    let secrets = access.secrets().map(|(name, value)| (name, value.into()));
     let variables = variables.with([("secrets", Json::object(secrets))]);
 
     let mut values = [Json::empty_map(), Json::Null];
-    for (value, template) in values.iter_mut().zip([&sealed.with, &sealed.options]) {
+    let templates = [(&sealed.with, &*sealed.addresses), (&sealed.options, &[])];
+    for (value, (template, addresses)) in values.iter_mut().zip(templates) {
         let Some(template) = template else { continue };
-        match resolve(&context.engine, context.header.limits, template, &variables).await? {
+        let resolved = resolve(
+            &context.engine,
+            context.header.limits,
+            template,
+            addresses,
+            &variables,
+        )
+        .await?;
+        let text = (resolved.as_ref()).map_or_else(|it| it.message.to_string(), Json::to_json);
+        for (_, secret) in access
+            .secrets()
+            .filter(|(name, _)| mentions_secret(template, name))
+        {
+            marks.masker.give_within(secret, &text);
+        }
+        match resolved {
             Ok(resolved) => *value = resolved,
             Err(failure) => {
-                let masker = context.powers().await?.operator.masker();
-                let message = masker.mask(&failure.message);
-                return Ok(Err(Failure::new(&failure.code, &*message)));
+                return Ok(Err(Failure::new(&failure.code, &*marks.masker.mask(&text))));
             }
         }
     }
-    Ok(
-        check_is_map(&values[0])
-            .map(|()| [values[0].with(sealed.added.clone()), values[1].clone()]),
-    )
+    let with_added = |()| {
+        let added = marks.take_out(&Json::object(sealed.added.clone()))?;
+        Ok([values[0].under(&added), values[1].clone()])
+    };
+    Ok(check_is_map(&values[0]).and_then(with_added))
+}
+
+fn mentions_secret(template: &Template, name: &str) -> bool {
+    let mut references = template.expressions().iter().flat_map(|it| &it.references);
+    references.any(|it| &*it.root == "secrets" && it.first_key().is_none_or(|key| **key == *name))
 }
 
 pub async fn resolve(
     engine: &Engine,
     limits: Limits,
     template: &Template,
+    addresses: &[Address],
     variables: &Json,
 ) -> Result<Result<Json, Failure>, Error> {
     let resolution = match Resolution::begin(template, variables, |_| false) {
@@ -124,5 +186,5 @@ pub async fn resolve(
     let limit = limits.at_least_default().0.max_value;
     Ok(answers
         .map_err(|why| Failure::new(code::EXPRESSION, why))
-        .and_then(|answers| resolution.finish(answers, limit)))
+        .and_then(|answers| resolution.finish(answers, addresses, limit)))
 }

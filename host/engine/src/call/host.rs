@@ -1,15 +1,18 @@
 //! The engine's side of one call: its logs, its notes and a wrapper's body.
 
+use std::borrow::Cow;
 use std::future::pending;
 use std::sync::{Arc, Mutex, Weak};
 
 use async_trait::async_trait;
-use backstitch_core::run::{BodyRun, Function, Invocation, LogLine, Outcome, Redactor};
+use backstitch_core::run::{BodyRun, Function, Invocation, LogLine, Outcome, Redactor, Tracer};
 use backstitch_core::{Failure, Json, Name, code};
-use backstitch_sandbox::{self as sandbox, Host, Masker};
+use backstitch_mask::Masker;
+use backstitch_sandbox::{self as sandbox, Host};
 use backstitch_store::{MAX_NOTE_BYTES, MAX_NOTES, NoteKey};
 use tokio::sync::Notify;
 
+use super::marks::Marks;
 use super::wire::{read_value, to_wire};
 use crate::drive::{Context, patiently};
 use crate::{Error, Level, Update, locked};
@@ -20,6 +23,10 @@ pub struct CallHost {
     path: Name,
     key: Name,
     redactor: Redactor,
+    /// Set if the call is given a short sensitive value.
+    tracer: Option<Tracer>,
+    /// Set if the run has secrets.
+    marks: Option<Marks>,
     masker: Masker,
     state: Mutex<State>,
     has_paused: Notify,
@@ -43,11 +50,11 @@ impl State {
 }
 
 impl CallHost {
-    pub fn new(
+    pub(super) fn new(
         context: &Arc<Context>,
         invocation: &Invocation,
         redactor: Redactor,
-        masker: Masker,
+        marks: Option<Marks>,
     ) -> Self {
         let bodies = match &invocation.function {
             Function::Wrap(bodies) => Some(bodies.clone()),
@@ -58,7 +65,12 @@ impl CallHost {
             path: invocation.path.clone(),
             key: invocation.key.clone(),
             redactor,
-            masker,
+            tracer: Tracer::of_call(invocation),
+            masker: marks
+                .as_ref()
+                .map(|it| it.masker.clone())
+                .unwrap_or_default(),
+            marks,
             state: Mutex::new(State {
                 bodies,
                 ..State::default()
@@ -100,6 +112,10 @@ impl CallHost {
         &self.masker
     }
 
+    pub(super) fn marks(&self) -> Option<&Marks> {
+        self.marks.as_ref()
+    }
+
     pub fn take_logs(&self) -> Vec<LogLine> {
         std::mem::take(&mut locked(&self.state).logs)
     }
@@ -111,6 +127,7 @@ impl CallHost {
             return;
         }
         let message = self.redactor.text(message);
+        let message = (self.tracer.as_ref()).map_or(Cow::from(&*message), |it| it.text(&message));
         state.logs.push(LogLine {
             level,
             message: (*message).into(),
@@ -127,7 +144,17 @@ impl CallHost {
     }
 
     pub async fn body_outcome(&self, args: String) -> Result<Json, Failure> {
-        let args = read_value("what `run-body` was given", &args, &self.masker)?;
+        let args = read_value("what `run-body` was given", &args)?;
+        let unmarked = |value: &Json| {
+            self.marks()
+                .map_or(Ok(value.clone()), |it| it.take_out(value))
+        };
+        let is_same = |recorded: &Json| {
+            // A run from before marks has its secrets masked.
+            let masked = || Json::parse(&self.masker.mask_json(&args.to_json()));
+            unmarked(recorded).is_ok_and(|it| it.equals(&args))
+                || masked().is_ok_and(|it| it.equals(recorded))
+        };
         loop {
             let recorded = {
                 let mut state = locked(&self.state);
@@ -142,7 +169,7 @@ impl CallHost {
                 recorded
             };
             match recorded {
-                Some(body) if body.args.equals(&args) => return body.outcome,
+                Some(body) if is_same(&body.args) => return unmarked(&body.outcome?),
                 Some(_) => {
                     let message = "the wrapper was called again and gave `run-body` other arguments than before; derive them from its own, or `save` them";
                     self.pause(Ok(Outcome::Unknown(Failure::new(
@@ -178,6 +205,10 @@ impl CallHost {
 
 #[async_trait]
 impl Host for CallHost {
+    fn masker(&self) -> Option<&Masker> {
+        Some(&self.masker)
+    }
+
     fn log(&self, log: &sandbox::Log) {
         let level = match log.level {
             sandbox::Level::Trace => Level::Trace,
@@ -190,7 +221,7 @@ impl Host for CallHost {
     }
 
     async fn save(&self, key: String, value: Vec<u8>) -> Result<(), sandbox::Failure> {
-        let holds_secret = |text: &str| self.masker.mask(text) != text;
+        let holds_secret = |text: &str| self.masker.find(text).iter().any(|found| !found.is_part);
         if !self.masker.is_empty()
             && (holds_secret(&key) || holds_secret(&String::from_utf8_lossy(&value)))
         {

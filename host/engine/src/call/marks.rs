@@ -1,146 +1,170 @@
-//! Puts marks in place of the secrets in a result, and takes them out again for its undo.
+//! Puts [marks](MarkPrefix) in place of the secrets in a value, and takes them out again.
 //!
-//! A mark holds a short hash of what it stands for, so a secret that has changed since is noticed
-//! rather than put in. It also holds a tag that follows from the run's seed, which no plugin sees, so
-//! that data cannot pose as a mark to draw a secret out.
+//! A mark holds the text that it replaces, in whatever encoding, sealed with a key that follows
+//! from the secret. So the store never has that text, and a secret that has changed opens nothing.
 
-use backstitch_core::run::{MARK_PREFIX, has_marks};
+use backstitch_core::json::Number;
+use backstitch_core::run::{MASK, MarkPrefix, Returned};
 use backstitch_core::{Failure, Json, Name, code};
-use backstitch_sandbox::Masker;
+use backstitch_mask::{Masker, Reach};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use sha2::{Digest, Sha256};
 
 /// A short secret may stand millions of times in one result, and a mark is longer than it.
 const MAX_MARKS: usize = 100_000;
 
-/// Comes first in a string that stands for a number.
-const NUMBER: &str = "number";
+/// The content of a mark for text that is past that limit. Nothing opens it.
+const LOST: &str = "lost";
 
-/// Stands for a result with too many secrets to mark, and can never be taken out.
-const UNKNOWN: &str = "unknown";
-
-pub struct Marks<'a> {
-    seed: &'a str,
-    masker: &'a Masker,
-    /// What this run's marks start with. Each goes on with `HASH+BYTES_TO_SKIP;`, or with a word and `;`.
-    start: String,
+/// The marks of one call.
+#[derive(Clone)]
+pub struct Marks {
+    prefix: MarkPrefix,
+    seed: Name,
+    /// It finds the short secrets that the call has been given.
+    pub masker: Masker,
+    /// The secrets that the call may have, if not all. The others reach it masked.
+    granted: Option<Vec<String>>,
 }
 
-impl<'a> Marks<'a> {
-    pub fn new(seed: &'a str, masker: &'a Masker) -> Self {
-        let tag = Sha256::new().chain_update("marks").chain_update(seed);
+impl Marks {
+    pub fn new(seed: &Name, secrets: &Masker) -> Self {
         Self {
-            seed,
-            masker,
-            start: format!("{MARK_PREFIX}{}:", hex::encode(&tag.finalize()[..12])),
+            prefix: MarkPrefix::of(seed),
+            seed: seed.clone(),
+            masker: secrets.for_call(),
+            granted: None,
         }
     }
 
-    fn hash(&self, secret: &str) -> String {
-        let hash = Sha256::new().chain_update(self.seed).chain_update(secret);
-        hex::encode(&hash.finalize()[..4])
+    /// Gives back only these secrets.
+    pub fn only(self, granted: Vec<String>) -> Self {
+        Self {
+            granted: Some(granted),
+            ..self
+        }
     }
 
-    /// `result` with marks, if it holds any secret.
-    pub fn put_in(&self, result: &Json) -> Option<Json> {
+    /// The marks of a run that this one spawns.
+    pub fn for_child(&self, seed: &Name) -> Self {
+        Self {
+            prefix: MarkPrefix::of(seed),
+            seed: seed.clone(),
+            ..self.clone()
+        }
+    }
+
+    /// `value` with marks, if it holds any secret.
+    pub fn put_in(&self, value: &Json) -> Option<Json> {
         let mut count = 0;
-        let marked = self.mark_value(result, &mut count);
-        match count {
-            0 => None,
-            1..=MAX_MARKS => Some(marked),
-            _ => Some(format!("{}{UNKNOWN};", self.start).into()),
-        }
+        let value = Some(value).filter(|_| !self.masker.is_empty())?;
+        value.change_leaves_and_keys(&mut |leaf| match leaf.untagged() {
+            Json::String(text) => self.mark(text, &mut count).map(Json::from),
+            Json::Number(number) => {
+                let edge = self.prefix.mark(MarkPrefix::NUMBER);
+                let marked = self.mark(&number.to_string(), &mut count)?;
+                Some([&*edge, &marked, &edge].concat().into())
+            }
+            _ => None,
+        })
     }
 
-    fn mark_value(&self, value: &Json, count: &mut usize) -> Json {
-        match value {
-            Json::String(text) => self.mark(text, count).map_or(value.clone(), Json::from),
-            Json::Number(number) => match self.mark(&number.to_string(), count) {
-                Some(marked) => format!("{}{NUMBER};{marked}", self.start).into(),
-                None => value.clone(),
-            },
-            Json::List(items) => items.iter().map(|it| self.mark_value(it, count)).collect(),
-            Json::Map(entries) => Json::object(entries.iter().map(|(key, entry)| {
-                let key = self.mark(key, count).map_or(key.clone(), Name::from);
-                (key, self.mark_value(entry, count))
-            })),
-            Json::Null | Json::Bool(_) => value.clone(),
+    /// Marks the secrets in the value that a call gave.
+    pub fn put_in_reply(&self, returned: &mut Returned) {
+        if let Some(value) = returned.outcome.value_mut()
+            && let Some(marked) = self.put_in(value)
+        {
+            (*value, returned.has_marks) = (marked, true);
         }
     }
 
     fn mark(&self, text: &str, count: &mut usize) -> Option<String> {
-        let room = (MAX_MARKS + 1).saturating_sub(*count);
-        let mut matches: Vec<_> = self.masker.matches(text).take(room).collect();
-        *count += matches.len();
-        matches.sort_by_key(|range| range.start);
-        let (mut marked, mut covered) = (String::new(), 0);
-        for range in matches {
-            if range.end > covered {
-                marked += &text[covered..range.start.max(covered)];
-                // Where two secrets overlap, the later mark stands for the rest of its own.
-                let (hash, skip) = (
-                    self.hash(&text[range.clone()]),
-                    covered.saturating_sub(range.start),
-                );
-                marked += &format!("{}{hash}+{skip};", self.start);
-                covered = range.end;
-            }
+        let found = Some(self.masker.find(text)).filter(|it| !it.is_empty())?;
+        *count += found.len();
+        if *count > MAX_MARKS {
+            return Some(self.prefix.mark(LOST));
         }
-        (covered > 0).then(|| marked + &text[covered..])
+        let (mut marked, mut copied) = (String::new(), 0);
+        for found in found {
+            let sealed = self.seal(
+                &self.masker.values()[found.value],
+                &text[found.range.clone()],
+            );
+            marked.extend([&text[copied..found.range.start], &self.prefix.mark(&sealed)]);
+            copied = found.range.end;
+        }
+        Some(marked + &text[copied..])
+    }
+
+    fn key(&self, secret: &str) -> (LessSafeKey, Sha256) {
+        let hash = Sha256::new().chain_update(&*self.seed).chain_update(secret);
+        let key = UnboundKey::new(&CHACHA20_POLY1305, &hash.clone().finalize());
+        (
+            LessSafeKey::new(key.expect("a hash is as long as a key")),
+            hash,
+        )
+    }
+
+    /// The nonce follows from the text, so that equal texts get equal marks.
+    fn seal(&self, secret: &str, text: &str) -> String {
+        let (key, hash) = self.key(secret);
+        let hash = hash.chain_update([0xff]).chain_update(text).finalize();
+        let nonce =
+            Nonce::try_assume_unique_for_key(&hash[..NONCE_LEN]).expect("it has that length");
+        let mut sealed = text.as_bytes().to_vec();
+        (key.seal_in_place_append_tag(nonce, Aad::empty(), &mut sealed))
+            .expect("it is under 256GiB");
+        URL_SAFE_NO_PAD.encode([&hash[..NONCE_LEN], &sealed].concat())
+    }
+
+    fn open(&self, content: &str) -> Option<String> {
+        let sealed = URL_SAFE_NO_PAD.decode(content).ok()?;
+        let (nonce, sealed) = sealed.split_at_checked(NONCE_LEN)?;
+        self.masker.values().iter().find_map(|secret| {
+            let (nonce, mut bytes) = (
+                Nonce::try_assume_unique_for_key(nonce).ok()?,
+                sealed.to_vec(),
+            );
+            let text = self
+                .key(secret)
+                .0
+                .open_in_place(nonce, Aad::empty(), &mut bytes)
+                .ok()?;
+            if self.granted.as_ref().is_some_and(|it| !it.contains(secret)) {
+                return Some(MASK.into());
+            }
+            self.masker.give(secret, Reach::Anywhere);
+            Some(String::from_utf8_lossy(text).into())
+        })
     }
 
     /// `value` as it was before it was marked.
     pub fn take_out(&self, value: &Json) -> Result<Json, Failure> {
-        if !has_marks(value) {
-            return Ok(value.clone());
-        }
-        let secrets: Vec<_> = self.masker.forms().map(|it| (self.hash(it), it)).collect();
-        self.restore_value(value, &secrets).ok_or_else(|| {
-            Failure::new(
+        let (edge, mut is_lost) = (self.prefix.mark(MarkPrefix::NUMBER), false);
+        let restored = value.change_leaves_and_keys(&mut |leaf| {
+            let marked = leaf.as_str()?;
+            let text = self.prefix.replace(marked, |content| {
+                let text = self.open(content);
+                is_lost |= text.is_none();
+                text.unwrap_or_default()
+            })?;
+            let inside = marked
+                .strip_prefix(&edge)
+                .and_then(|it| it.strip_suffix(&edge));
+            let number = inside
+                .filter(|it| !it.contains(&edge))
+                .and_then(|_| Number::parse(&text));
+            Some(number.map_or_else(|| text.into(), Json::Number))
+        });
+        match is_lost {
+            false => Ok(restored.unwrap_or_else(|| value.clone())),
+            true => Err(Failure::new(
                 code::INVALID_ARGUMENTS,
-                "the result to undo held a secret, which is never stored, and cannot be put back: that secret has changed or is no longer granted; give it its old value, or settle the step by hand",
-            )
-        })
-    }
-
-    fn restore_value(&self, value: &Json, secrets: &[(String, &str)]) -> Option<Json> {
-        Some(match value {
-            Json::String(text) => {
-                let restored = self.restore(text, secrets)?;
-                match text.strip_prefix(&self.start) {
-                    Some(rest) if rest.starts_with(NUMBER) => Json::parse(&restored).ok()?,
-                    _ => restored.into(),
-                }
-            }
-            Json::List(items) => {
-                let items = items.iter().map(|item| self.restore_value(item, secrets));
-                items.collect::<Option<_>>()?
-            }
-            Json::Map(entries) => {
-                let entries = entries.iter().map(|(key, entry)| {
-                    Some((
-                        self.restore(key, secrets)?,
-                        self.restore_value(entry, secrets)?,
-                    ))
-                });
-                Json::object(entries.collect::<Option<Vec<_>>>()?)
-            }
-            _ => value.clone(),
-        })
-    }
-
-    fn restore(&self, text: &str, secrets: &[(String, &str)]) -> Option<String> {
-        let mut parts = text.split(&self.start);
-        let mut restored = parts.next()?.to_owned();
-        for part in parts {
-            let (mark, rest) = part.split_once(';')?;
-            if mark != NUMBER {
-                let (hash, skip) = mark.split_once('+')?;
-                let (_, secret) = secrets.iter().find(|(known, _)| known == hash)?;
-                restored += secret.get(skip.parse().ok()?..)?;
-            }
-            restored += rest;
+                "a result that the step needs held a secret, which is never stored, and cannot be put back: that secret has changed or is no longer granted; give it its old value, or settle the step by hand",
+            )),
         }
-        Some(restored)
     }
 }
 
@@ -148,37 +172,51 @@ impl<'a> Marks<'a> {
 mod tests {
     use super::*;
 
+    fn marks(seed: &str, secrets: &[&str]) -> Marks {
+        let mut marks = Marks::new(&seed.into(), &Masker::new(secrets));
+        marks.masker = marks.masker.with_all_given(Reach::Anywhere);
+        marks
+    }
+
     const SECRETS: [&str; 4] = ["2024", "abcd", "cdef", "pé \"x\""];
 
     fn result() -> Json {
-        let text = r#"{"id": "ch-2024-17", "k2024": [120245, "abcdef2024", "p%C3%A9%20%22x%22", "pé \"x\"", 7, null]}"#;
+        let text = r#"{"id": "ch-2024-17", "k2024": [120245, "abcdef2024", "p%c3%A9 %22x%22", "pé \"x\"", 7, null]}"#;
         Json::parse(text).unwrap()
     }
 
     #[test]
     fn a_marked_result_holds_no_secret_and_comes_back_as_it_was() {
-        let masker = Masker::new(SECRETS);
-        let marks = Marks::new("seed", &masker);
+        let marks = marks("seed", &SECRETS);
         let marked = marks.put_in(&result()).unwrap();
-        let text = marked.to_json();
-        assert_eq!(masker.mask(&text), text);
+        assert_eq!(
+            marks.prefix.mask(&marked).to_json(),
+            r#"{"id":"ch-***-17","k***":["1***5","*********","***","***",7,null]}"#
+        );
         assert_eq!(marks.take_out(&marked), Ok(result()));
         assert_eq!(marks.put_in(&"nothing".into()), None);
     }
 
     #[test]
-    fn a_mark_gives_no_other_secret_and_none_to_another_run() {
-        let masker = Masker::new(SECRETS);
-        let marked = Marks::new("seed", &masker).put_in(&result()).unwrap();
-        let changed = Masker::new(["2025", "abcd", "cdef"]);
-        assert!(Marks::new("seed", &changed).take_out(&marked).is_err());
-        assert_eq!(Marks::new("other", &masker).take_out(&marked), Ok(marked));
+    fn a_mark_gives_no_other_secret_and_none_to_another_run_or_plugin() {
+        let marked = marks("seed", &SECRETS).put_in(&result()).unwrap();
+        assert!(
+            marks("seed", &["2025", "abcd", "cdef"])
+                .take_out(&marked)
+                .is_err()
+        );
+        assert_eq!(
+            marks("other", &SECRETS).take_out(&marked),
+            Ok(marked.clone())
+        );
+        let narrowed = marks("seed", &SECRETS).only(vec!["abcd".into()]);
+        let restored = narrowed.take_out(&marked).unwrap().to_json();
+        assert!(restored.contains("abcd******") && !restored.contains("2024"));
     }
 
     #[test]
     fn a_result_with_too_many_secrets_is_never_given_masked() {
-        let masker = Masker::new(["x"]);
-        let marks = Marks::new("seed", &masker);
+        let marks = marks("seed", &["x"]);
         let marked = marks.put_in(&"x".repeat(MAX_MARKS + 1).into()).unwrap();
         assert!(marked.size() < 100 && marks.take_out(&marked).is_err());
     }

@@ -15,9 +15,7 @@ mod wrappers;
 use std::sync::Arc;
 
 pub(crate) use admission::Admission;
-use backstitch_core::run::{
-    Command, EMBEDDER, Evaluation, Function, Invocation, Redactor, Reply, SPAWNER,
-};
+use backstitch_core::run::{Command, EMBEDDER, Function, Invocation, Redactor, Reply, SPAWNER};
 pub(crate) use evaluate::resolve;
 use futures::future::{BoxFuture, Either};
 pub(crate) use host::CallHost;
@@ -71,15 +69,7 @@ pub(crate) fn carry_out<'a>(
             None => return call(context, invocation, admission, redactor),
         },
         Command::Evaluate(evaluation, variables) => Box::pin(async move {
-            let (engine, limits) = (&context.engine, context.header.limits);
-            let values = match evaluation {
-                Evaluation::Expressions(sources) => {
-                    evaluate::expressions(engine, limits, sources, variables).await?
-                }
-                Evaluation::Template(text, escape_html) => {
-                    evaluate::template(context, text, variables, *escape_html).await?
-                }
-            };
+            let values = evaluate::evaluate(context, evaluation, variables, redactor).await?;
             Ok(Reply::Evaluated(values.map_err(Into::into)))
         }),
         Command::Fetch(fetch) => Box::pin(async move {

@@ -1,15 +1,17 @@
 //! Calls to the embedder's own code: native steps and middleware.
 
+use std::borrow::Cow;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use backstitch_core::run::{Function, Invocation, Outcome, Reply, Returned};
 use backstitch_core::{Json, code};
-use backstitch_sandbox::Masker;
+use backstitch_mask::Masker;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use serde_json::Value;
 
+use super::marks::Marks;
 use crate::drive::Context;
 use crate::native::{self, Call, Compensation};
 use crate::{Error, Failure, middleware};
@@ -34,7 +36,7 @@ pub fn call_step(
         .get(plugin)
         .and_then(|steps| steps.get(name))
         .ok_or_else(|| missing("`run`"))?;
-    let masker = call.access.masker().clone();
+    let masker = call.host.masker().clone();
     let for_steps = masker.clone();
     let work: BoxFuture<'static, _> = match function {
         Function::Run | Function::Wrap(_) => {
@@ -75,31 +77,36 @@ pub fn call_step(
 }
 
 pub async fn call_hook(context: Arc<Context>, invocation: Arc<Invocation>) -> Result<Reply, Error> {
-    let masker = context
+    let secrets = context
         .powers()
         .await
-        .map(|powers| powers.operator.masker().clone())
-        .unwrap_or_default();
-    let hook = middleware::call(
-        &context.engine.shared.settings.middleware,
-        &invocation.target.step,
-        context.id(),
-        &invocation.arguments.args,
-    );
-    let outcome = outcome_of(
-        async {
-            hook.await
-                .map(|value| Outcome::Done(masked(value, &masker)))
-        },
-        &masker,
-    )
-    .await;
-    Ok(Reply::Returned(Returned::new(&invocation, outcome)))
+        .map(|it| it.operator.masker().clone());
+    let marks = Marks::new(&context.header.setup.seed, &secrets.unwrap_or_default());
+    let mut returned = Returned::new(&invocation, Outcome::Done(Json::Null));
+    returned.outcome = match marks.take_out(&invocation.arguments.args) {
+        Ok(args) => {
+            let (middleware, step) = (
+                &context.engine.shared.settings.middleware,
+                &invocation.target.step,
+            );
+            let hook = middleware::call(middleware, step, context.id(), &args);
+            let work = async { hook.await.map(Outcome::Done) };
+            outcome_of(work, &marks.masker).await
+        }
+        Err(failure) => Outcome::Refused(failure),
+    };
+    marks.put_in_reply(&mut returned);
+    Ok(Reply::Returned(returned))
 }
 
-fn masked(mut value: Value, masker: &Masker) -> Json {
-    masker.mask_value(&mut value);
-    (&value).into()
+fn masked(value: Value, masker: &Masker) -> Json {
+    let value = Json::from(&value);
+    let masked =
+        value.change_leaves_and_keys(&mut |leaf| match (leaf, masker.mask(&leaf.to_text())) {
+            (Json::String(_) | Json::Number(_), Cow::Owned(text)) => Some(text.into()),
+            _ => None,
+        });
+    masked.unwrap_or(value)
 }
 
 async fn outcome_of(

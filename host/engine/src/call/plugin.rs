@@ -3,19 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch_core::run::{
-    Arguments, Function, Invocation, Outcome, Redactor, Reply, Returned, has_marks,
-};
+use backstitch_core::run::{Arguments, Function, Invocation, Outcome, Redactor, Reply, Returned};
 use backstitch_core::{Failure, Json, code};
-use backstitch_sandbox::{Masker, Phase, Request};
+use backstitch_sandbox::{Access, Phase, Request};
 use futures::future::BoxFuture;
 use serde_json::{Map, Value};
 use tokio::time::Instant;
 
 use super::admission::{Admission, InstancePermit};
-use super::evaluate::{unmark, unseal};
+use super::evaluate::unseal;
 use super::marks::Marks;
-use super::wire::{read_outcome, read_value, to_wire};
+use super::wire::{read_outcome, to_wire};
 use super::{CallHost, native, wrappers};
 use crate::Error;
 use crate::drive::{Context, is_damage};
@@ -78,7 +76,10 @@ pub async fn call(
     };
     let mut returned = Returned::new(invocation, outcome);
     returned.logs = ongoing.host.take_logs();
-    hide_secrets(&mut returned, context, ongoing.host.masker());
+    ongoing
+        .host
+        .marks()
+        .inspect(|marks| marks.put_in_reply(&mut returned));
     if ongoing.host.is_catching_up() {
         returned.outcome = in_doubt(returned.outcome);
     }
@@ -92,16 +93,6 @@ pub async fn call(
     Ok(Reply::Returned(returned))
 }
 
-/// Masks the secrets in a result, and keeps its marked form for an undo.
-fn hide_secrets(returned: &mut Returned, context: &Context, masker: &Masker) {
-    if let Some(result) = returned.outcome.result_mut().filter(|_| !masker.is_empty())
-        && let Some(marked) = Marks::new(&context.header.setup.seed, masker).put_in(result)
-    {
-        *result = read_value("", &result.to_json(), masker).unwrap_or_default();
-        returned.marked = Some(marked);
-    }
-}
-
 /// A wrapper that is entered again may be refused what it did the first time, which is still there.
 fn in_doubt(outcome: Outcome) -> Outcome {
     match outcome {
@@ -113,6 +104,31 @@ fn in_doubt(outcome: Outcome) -> Outcome {
         }
         other => other,
     }
+}
+
+/// The call with its secrets in.
+async fn reveal(
+    context: &Context,
+    access: &Access,
+    marks: &Marks,
+    call: &Invocation,
+) -> Result<Result<Invocation, Failure>, Error> {
+    let arguments = unseal(context, access, marks, &call.arguments).await?;
+    Ok(arguments.and_then(|[args, options]| {
+        Ok(Invocation {
+            arguments: Arguments {
+                args,
+                options,
+                sealed: None,
+            },
+            context: marks.take_out(&call.context)?,
+            function: match &call.function {
+                Function::Undo(result) => Function::Undo(marks.take_out(result)?),
+                function => function.clone(),
+            },
+            ..call.clone()
+        })
+    }))
 }
 
 async fn begin(
@@ -145,39 +161,30 @@ async fn begin(
         ))
     })?;
     let access = plugin.access(invocation.is_backward);
-    let unsealed;
-    let (args, options) = match &invocation.arguments {
-        Arguments {
-            args,
-            options,
-            sealed: None,
-        } => (args, options),
-        sealed => {
-            unsealed = match Box::pin(unseal(context, access, sealed)).await? {
-                Ok(both) => both,
-                Err(failure) => return Ok(Err(failure)),
-            };
-            (&unsealed[0], &unsealed[1])
+    let has_secrets = !access.masker().is_empty() || redactor.marks().is_some();
+    let marks = (has_secrets || invocation.arguments.sealed.is_some()).then(|| {
+        let marks = Marks::new(&context.header.setup.seed, access.masker());
+        // An undo must get all that its step gave, whichever plugin it is.
+        match invocation.is_backward {
+            true => marks,
+            false => marks.only(access.secrets().map(|(_, value)| value.into()).collect()),
         }
+    });
+    let tagged = invocation;
+    let revealed;
+    let invocation = match &marks {
+        None => invocation,
+        Some(marks) => match Box::pin(reveal(context, access, marks, invocation)).await? {
+            Ok(call) => {
+                revealed = call;
+                &revealed
+            }
+            Err(failure) => return Ok(Err(failure)),
+        },
     };
-    let unmarked;
-    let function = match &invocation.function {
-        Function::Undo(result) if has_marks(result) => {
-            unmarked = match Box::pin(unmark(context, result)).await? {
-                Ok(result) => Function::Undo(result),
-                Err(failure) => return Ok(Err(failure)),
-            };
-            &unmarked
-        }
-        function => function,
-    };
+    let (Arguments { args, options, .. }, function) = (&invocation.arguments, &invocation.function);
     let options = Some(options).filter(|options| !options.is_null());
-    let host = Arc::new(CallHost::new(
-        context,
-        invocation,
-        redactor.clone(),
-        access.masker().clone(),
-    ));
+    let host = Arc::new(CallHost::new(context, tagged, redactor.clone(), marks));
     let timeout = invocation.timeout.unwrap_or(DEFAULT_TIMEOUT);
 
     if plugin.component.is_none() {
@@ -236,8 +243,10 @@ async fn begin(
     let answer = Box::pin(async move {
         let (access, warm) = (plugin.access(is_backward), plugin.warm.as_ref());
         let component = plugin.component.as_ref().expect("it is not native");
-        let reply = component.call(access, warm, request, guest_host).await;
-        read_outcome(reply.outcome, access.masker())
+        let reply = component
+            .call(access, warm, request, guest_host.clone())
+            .await;
+        read_outcome(reply.outcome, guest_host.masker())
     });
     Ok(Ok(Ongoing {
         answer,

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use backstitch_core::run::{
-    Function, Invocation, Outcome, Redactor, Reply, Returned, Rules, Setup,
+    Function, Invocation, Outcome, Redactor, Reply, Returned, Rules, Setup, Tags,
 };
 use backstitch_core::{Failure, Json, Name};
 use sha2::{Digest, Sha256};
 
+use super::marks::Marks;
 use crate::drive::{Context, Header, Launch, Order, POLL, is_damage, patiently};
 use crate::{Error, Status};
 
@@ -46,16 +47,32 @@ async fn start(
         traceparent,
         ..
     } = &parent.header;
+    let mut given = Json::from_iter([invocation.arguments.args, invocation.context]);
+    let tags = Tags::of(&given);
+    if redactor.marks().is_some() {
+        // Each run has marks of its own.
+        let marks = Marks::new(&setup.seed, parent.powers().await?.operator.masker());
+        given = match marks.take_out(&given) {
+            Ok(given) => marks
+                .for_child(&invocation.key)
+                .put_in(&given)
+                .unwrap_or(given),
+            Err(failure) => return Ok(Outcome::Refused(failure)),
+        };
+    }
+    let [inputs, context] =
+        [0, 1].map(|at| given.as_list().map(|it| it[at].clone()).unwrap_or_default());
     let setup = Setup {
         id: id.clone(),
         seed: invocation.key,
-        inputs: invocation.arguments.args,
-        context: invocation.context,
+        inputs,
+        context,
         concurrency: setup.concurrency,
         fail_at: Vec::new(),
         max_value: setup.max_value,
         embedder_middleware: setup.embedder_middleware,
         redactor,
+        tags,
         // Those of its parent, whose driver raised them before it made any call.
         rules: Rules::LATEST,
     };

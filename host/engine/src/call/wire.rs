@@ -3,9 +3,8 @@
 
 use backstitch_core::run::Outcome;
 use backstitch_core::{Failure, Json, code};
-use backstitch_sandbox::{
-    self as sandbox, CompensateResult, Masker, RetryRequest, RunResult, UndoResult,
-};
+use backstitch_mask::Masker;
+use backstitch_sandbox::{self as sandbox, CompensateResult, RetryRequest, RunResult, UndoResult};
 
 pub fn to_wire(failure: &Failure) -> sandbox::Failure {
     let details = (!failure.details.is_null()).then(|| failure.details.to_json());
@@ -22,14 +21,13 @@ pub fn from_wire(failure: sandbox::Failure) -> Failure {
         .details
         .map(|details| Json::parse(&details).unwrap_or_else(|_| details.into()));
     Failure {
-        code: failure.code.into(),
-        message: failure.message.into(),
         details: details.unwrap_or_default(),
+        ..Failure::new(&failure.code, failure.message)
     }
 }
 
-pub fn read_value(what: &str, text: &str, masker: &Masker) -> Result<Json, Failure> {
-    Json::parse(&masker.mask_json(text)).map_err(|why| {
+pub fn read_value(what: &str, text: &str) -> Result<Json, Failure> {
+    Json::parse(text).map_err(|why| {
         Failure::new(
             code::INVALID_RESULT,
             format!("{what} is not usable JSON: {why}"),
@@ -39,7 +37,7 @@ pub fn read_value(what: &str, text: &str, masker: &Masker) -> Result<Json, Failu
 
 pub fn read_outcome(outcome: sandbox::Outcome, masker: &Masker) -> Outcome {
     use sandbox::Outcome::{Compensate, Fault, Refused, Run, Undo};
-    let result = |text: &str| read_value("the step's result", text, &Masker::default());
+    let result = |text: &str| read_value("the step's result", text);
     let retry =
         |request: RetryRequest| Outcome::Retry(request.reason.map(from_wire), request.after_ms);
     let outcome = match outcome {
@@ -49,7 +47,7 @@ pub fn read_outcome(outcome: sandbox::Outcome, masker: &Masker) -> Outcome {
             // The step has succeeded, so it must be undone when its steps turn out to be invalid.
             Outcome::Expand(
                 value,
-                read_value("", &expansion.steps, masker)
+                read_value("", &masker.mask_json(&expansion.steps))
                     .unwrap_or_else(|_| "text that is not JSON".into()),
             )
         }),

@@ -148,8 +148,14 @@ impl Driver {
                 }
                 if release.is_some() {
                     let report = self.reported.take().unwrap_or_else(|| self.run.report());
-                    return Ok((!report.status.is_active())
-                        .then(|| Run::new(self.context.id(), &self.run.plan().name, &report)));
+                    return Ok((!report.status.is_active()).then(|| {
+                        Run::new(
+                            &self.context.engine,
+                            self.context.id(),
+                            &self.run.plan().name,
+                            &report,
+                        )
+                    }));
                 }
                 if self.has_signals || self.take_lock().await? {
                     continue;

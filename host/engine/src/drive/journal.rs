@@ -38,7 +38,7 @@ impl Header {
             .header(row.key)
             .await?
             .ok_or_else(|| no_such_run(&row.id))?;
-        let header = serde_json::from_str(&text)
+        let header = backstitch_core::json::from_str(&text)
             .map_err(|_| damaged(&row.id, "its header cannot be read"))?;
         Ok((header, engine.pinned(&row.pin).await?))
     }

@@ -85,6 +85,7 @@ impl Launch {
             max_value,
             embedder_middleware: !engine.shared.settings.middleware.is_empty(),
             redactor: Redactor::default(),
+            tags: Default::default(),
             rules: Rules::LATEST,
         };
         let mut grants = start.grants;

@@ -6,6 +6,8 @@ mod teller;
 use std::collections::VecDeque;
 use std::time::SystemTime;
 
+use backstitch_core::Json;
+use backstitch_core::json::serialize_exact;
 use backstitch_core::run;
 use backstitch_store::RunRow;
 use indexmap::IndexMap;
@@ -16,7 +18,7 @@ pub use teller::Revision;
 pub(crate) use teller::{Teller, Told};
 
 use crate::drive::replay;
-use crate::view::{rfc3339, system_time};
+use crate::view::{Numbers, rfc3339, system_time};
 use crate::{Engine, Error, Event, EventKind, Failure, Level, Phase, Run, Status, Update};
 
 /// Past this many steps, those that are long finished and had no trouble are only counted.
@@ -59,8 +61,10 @@ pub struct StepDetails {
     /// Milliseconds from then to the end of its last `run`.
     pub duration_ms: Option<f64>,
     /// The arguments of its `run`.
+    #[serde(serialize_with = "serialize_exact")]
     pub args: Value,
     /// Its result.
+    #[serde(serialize_with = "serialize_exact")]
     pub result: Value,
     /// Its last failure, in any phase.
     pub error: Option<Failure>,
@@ -88,6 +92,7 @@ pub struct Log {
 
 #[derive(Default)]
 struct Steps {
+    numbers: Numbers,
     shown: IndexMap<String, StepDetails>,
     omitted: u64,
     /// The number of steps at which to thin them out again.
@@ -132,20 +137,25 @@ impl Steps {
     }
 
     fn add_event(&mut self, event: &Event) {
+        let numbers = self.numbers;
+        let value = |value: &Option<Json>| value.as_ref().map(|it| numbers.value(it));
         let step = self.entry(event.step(), event.time());
         step.last_event = event.kind();
-        match event.error() {
+        match event.0.error.as_ref().map(|it| numbers.failure(it)) {
             Some(error) => {
                 (step.error, step.failed_in, step.cured) =
                     (Some(error), event.kind().phase(), false)
             }
             None => step.cured |= step.error.is_some() && cures(event.kind(), step.failed_in),
         }
-        step.result = event.result().unwrap_or_else(|| step.result.take());
+        step.result = value(&event.0.result).unwrap_or_else(|| step.result.take());
         match event.kind() {
             EventKind::RunStart => {
-                (step.attempts, step.args, step.duration_ms) =
-                    (event.attempt(), event.args().unwrap_or_default(), None);
+                (step.attempts, step.args, step.duration_ms) = (
+                    event.attempt(),
+                    value(&event.0.args).unwrap_or_default(),
+                    None,
+                );
                 step.result = Value::Null;
             }
             kind if kind.phase() == Phase::Run => {
@@ -188,7 +198,13 @@ impl Engine {
     /// A run with its steps, attempts, timings and logs, and why it is not moving.
     pub async fn show(&self, id: &str) -> Result<Details, Error> {
         let row = self.find(id).await?;
-        let (mut steps, mut time) = (Steps::default(), system_time(row.created));
+        let (mut steps, mut time) = (
+            Steps {
+                numbers: self.shared.settings.numbers,
+                ..Steps::default()
+            },
+            system_time(row.created),
+        );
         let machine = self.retell(&row, |told| match told {
             Told::Update(Update::Event { event, .. }) => {
                 time = event.time();
@@ -208,10 +224,10 @@ impl Engine {
         });
         let (run, stalled) = match (machine.await, self.written_off(&row).await?) {
             // It has the steps that could be read.
-            (_, Some(report)) => (Run::new(&row.id, &row.workflow, &report), None),
+            (_, Some(report)) => (Run::new(self, &row.id, &row.workflow, &report), None),
             (machine, None) => {
                 let machine = machine?;
-                let run = Run::new(&row.id, &row.workflow, &machine.report());
+                let run = Run::new(self, &row.id, &row.workflow, &machine.report());
                 // A server parks runs, and comes back to them by itself.
                 let is_driven = self.account().is_some() || self.store().is_driven(row.key).await?;
                 let stalled = why_stalled(&run, &machine, is_driven);
@@ -265,7 +281,7 @@ fn why_stalled(run: &Run, machine: &run::Run, is_driven: bool) -> Option<String>
         Status::Halted => "it was halted, and waits to be resumed".into(),
         status if status.is_finished() => return None,
         _ if !is_driven => "no process is driving it, so it waits to be resumed".into(),
-        _ if let Some(key) = machine.wanted_lock() => format!("another run holds the lock `{}`", machine.redactor().text(&key)),
+        _ if let Some(key) = machine.shown_lock() => format!("another run holds the lock `{key}`"),
         _ if machine.has_requests() => return None,
         _ => return timer,
     };

@@ -98,7 +98,7 @@ impl Host {
     ) -> Result<Self, Error> {
         // Tenants' runs use the gateway, and the others the file that each remembers.
         builder.settings.config = None;
-        let engine = builder.build().await?;
+        let engine = builder.exact_numbers().build().await?;
         let commons = Commons {
             cpu: cpu::Cpu::start()
                 .map_err(|error| Error::Unavailable(format!("cannot start a thread: {error}")))?,

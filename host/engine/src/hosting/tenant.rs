@@ -9,7 +9,6 @@ use backstitch_core::plan::Plan;
 use backstitch_core::{Json, Name};
 use backstitch_store::{Pin, RunRow};
 use futures::TryFutureExt;
-use serde_json::Value;
 use tokio::sync::oneshot;
 
 use super::{Commons, Host, Slot, Watcher, cpu};
@@ -223,11 +222,9 @@ impl Hosted {
         template: &Template,
         variables: &Json,
         limits: Limits,
-    ) -> Result<Result<Value, String>, Error> {
-        let value = crate::call::resolve(self, limits, template, variables).await?;
-        Ok(value
-            .map(|value| Value::from(&value))
-            .map_err(|failure| failure.message.to_string()))
+    ) -> Result<Result<Json, String>, Error> {
+        let value = crate::call::resolve(self, limits, template, &[], variables).await?;
+        Ok(value.map_err(|failure| failure.message.to_string()))
     }
 
     /// Has the run move if it would by itself. If it cannot, it is set aside.
@@ -252,18 +249,18 @@ impl Hosted {
         RunSummary::new(row)
     }
 
-    /// The run's own plan, inputs and context. Sensitive inputs are left out, and hidden in the rest.
-    pub async fn origin(&self, row: &RunRow) -> Result<(Arc<Plan>, Value, Value), Error> {
+    /// The run's own plan, inputs and context. What is sensitive is left out, and the rest is whole,
+    /// but for what a parent run was hiding.
+    pub async fn origin(&self, row: &RunRow) -> Result<(Arc<Plan>, Json, Json), Error> {
         let (header, workflow) = Header::read(self, row).await?;
         let (plan, setup) = (header.plan(&workflow)?, &header.setup);
-        let mut redactor = setup.redactor.clone();
-        redactor.hide_inputs(plan, &setup.inputs);
-        let shown = plan.inputs.iter().filter(|(_, input)| !input.sensitive);
-        let inputs = Json::object(
-            shown.filter_map(|(name, _)| Some((&**name, setup.inputs.get(name)?.clone()))),
-        );
-        let hide = |value| Value::from(&redactor.value(value));
-        Ok((plan.clone(), hide(&inputs), hide(&setup.context)))
+        let (redactor, restorer) = (setup.inherited_redactor(), setup.tags.restorer());
+        let hide = |value| redactor.value(&restorer.value(value));
+        let inputs = hide(&setup.inputs);
+        let inputs = plan.inputs.iter().filter_map(|(name, input)| {
+            Some((&**name, input.without_sensitive(inputs.get(name)?)?))
+        });
+        Ok((plan.clone(), Json::object(inputs), hide(&setup.context)))
     }
 }
 

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use backstitch_bundle::Bundle;
+use backstitch_core::document::JsonFiles;
 use backstitch_core::load::{Draft, MAX_FILE_SIZE, Plugin, PluginSource};
 
 use super::components::{Compiled, Components};
@@ -152,8 +153,15 @@ impl Engine {
     pub(super) async fn load_files(&self, entry: &str, files: Files) -> Result<Workflow, Error> {
         let (entry, files) = (entry.to_owned(), Arc::new(files));
         let reader = files.clone();
-        let draft = blocking(move || Draft::parse(&entry, |name| reader.read(name, MAX_FILE_SIZE)))
-            .await??;
+        // A bundle that an earlier release packed must still open.
+        let json_files = match files.sealed {
+            Some(_) => JsonFiles::Lenient,
+            None => JsonFiles::Strict,
+        };
+        let draft = blocking(move || {
+            Draft::parse_with(&entry, json_files, |name| reader.read(name, MAX_FILE_SIZE))
+        })
+        .await??;
         let is_standard = |plugin: &Plugin| plugin.source == PluginSource::Undeclared;
         if files.sealed.is_none() && draft.plugins().iter().all(is_standard) {
             self.refuse_unsigned(draft.entry())?;
@@ -184,7 +192,8 @@ impl Engine {
                 }
             }
         }
-        let loaded = blocking(move || document.plan(&draft, faults)).await??;
+        let mut loaded = blocking(move || document.plan(&draft, faults)).await??;
+        loaded.warnings = loaded.warnings.in_folder(&files.folder);
         _ = loaded.code.set(Code::new(&loaded.document, code));
         Ok(self.remember(loaded))
     }

@@ -11,9 +11,9 @@ mod pin;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use backstitch_core::Name;
 use backstitch_core::load::Plugin;
 use backstitch_core::plan::Plan;
+use backstitch_core::{Diagnostics, Name};
 use backstitch_store::{Blob, Pin};
 pub use inspect::{PluginInfo, StepInfo};
 pub(crate) use load::read_at_most;
@@ -27,6 +27,7 @@ pub struct Workflow(pub(crate) Arc<Loaded>);
 
 pub(crate) struct Loaded {
     pub plan: Arc<Plan>,
+    warnings: Diagnostics,
     /// The plugins as the files declare them.
     pub declared: Vec<Plugin>,
     /// The pin's document, as stored.
@@ -74,6 +75,11 @@ impl Workflow {
     /// `sha256:` and a hash of its files and plugins.
     pub fn digest(&self) -> &str {
         &self.0.document.digest
+    }
+
+    /// What is most likely a mistake in its files, though they can be run.
+    pub fn warnings(&self) -> &Diagnostics {
+        &self.0.warnings
     }
 
     /// Reads text as the type that the input `name` declares, as `-i NAME=TEXT` does.

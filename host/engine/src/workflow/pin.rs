@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use backstitch_core::document::JsonFiles;
 use backstitch_core::load::{Catalog, Draft, Plugin, PluginSource, StepInfo};
 use backstitch_core::{Diagnostics, Json, Name};
 use backstitch_store::{Blob, Pin};
@@ -138,10 +139,11 @@ impl Document {
             });
             catalog.insert(id.clone(), Ok(steps.collect()));
         }
-        let plan = draft.plan(&catalog)?;
+        let (plan, warnings) = draft.plan_with_warnings(&catalog)?;
         let bytes = serde_json::to_vec(self).expect("its keys are strings");
         Ok(Loaded {
             plan,
+            warnings,
             declared: draft.plugins().to_vec(),
             document: Blob {
                 digest: digest_of(&bytes),
@@ -248,7 +250,11 @@ impl Engine {
                     .map(|text| text.clone().into_bytes())
                     .ok_or(io::ErrorKind::NotFound.into())
             };
-            let loaded = Draft::parse(&document.entry, read)
+            let json_files = match document.version {
+                1 => JsonFiles::AsYaml,
+                _ => JsonFiles::Lenient,
+            };
+            let loaded = Draft::parse_with(&document.entry, json_files, read)
                 .and_then(|draft| document.plan(&draft, Vec::new()));
             loaded
                 .map(|loaded| Loaded {

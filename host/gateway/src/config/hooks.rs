@@ -210,7 +210,7 @@ impl Reader<'_> {
                 .and_then(serde_json::Number::from_f64),
         };
         number
-            .map(Json::Number)
+            .map(|number| Json::Number(number.into()))
             .or_else(|| self.refuse(value.span(), "JSON has no such number", "put it in quotes"))
     }
 

@@ -6,6 +6,7 @@ use crate::bindings::{self, backstitch::plugin as wit};
 use crate::instance::State;
 use crate::limits::{MAX_NOTE, MAX_NOTE_KEY, Size};
 use crate::{Failure, Level, Log};
+use crate::{Masker, Reach};
 
 /// The engine's side of one call. Its futures are dropped if the call is cut off.
 #[async_trait::async_trait]
@@ -21,6 +22,11 @@ pub trait Host: Send + Sync {
 
     /// Runs an `around` step's body, with the call's clock stopped. `args` may be malformed.
     async fn run_body(&self, args: String) -> Result<String, Failure>;
+
+    /// What masks this call's secrets, if the caller has put any in its arguments.
+    fn masker(&self) -> Option<&Masker> {
+        None
+    }
 }
 
 pub(super) fn link(linker: &mut Linker<State>) -> wasmtime::Result<()> {
@@ -39,6 +45,7 @@ impl wit::host::Host for State {
         secret
             .map_err(|denial| self.session.tally.hint(denial.to_string()))
             .ok()
+            .inspect(|value| self.session.masker.give(value, Reach::Anywhere))
             .map(str::to_owned)
     }
 

@@ -46,7 +46,9 @@ impl Caller {
                 error.to_string()
             ))
         };
-        let mut reader = serde_json::Deserializer::from_slice(&bytes);
+        let text = str::from_utf8(&bytes).map_err(|error| malformed(&error))?;
+        let text = backstitch_core::json::prepare(text);
+        let mut reader = serde_json::Deserializer::from_str(&text);
         let value =
             serde_path_to_error::deserialize(&mut reader).map_err(|error| malformed(&error))?;
         reader

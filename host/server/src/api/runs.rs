@@ -73,9 +73,11 @@ pub struct Origin {
     version: Option<u64>,
     /// The id of the run that spawned it.
     parent: Option<String>,
-    /// With their defaults. Sensitive ones are left out.
-    inputs: Value,
-    context: Value,
+    /// With their defaults. What is sensitive is left out.
+    #[schemars(with = "Value")]
+    inputs: backstitch_core::Json,
+    #[schemars(with = "Value")]
+    context: backstitch_core::Json,
 }
 
 pub async fn start(

@@ -76,7 +76,8 @@ pub struct StepHistory {
     /// Its last 1,000 lines. A call's are there once it has ended.
     logs: VecDeque<News>,
     /// For an `interrupt`, the schema that its payload must fit.
-    payload_schema: Option<Value>,
+    #[schemars(with = "Option<Value>")]
+    payload_schema: Option<backstitch_core::Json>,
 }
 
 pub async fn list(
@@ -188,7 +189,7 @@ pub async fn one(
         history.payload_schema = interrupt
             .schema
             .as_ref()
-            .map(|schema| schema.source().into());
+            .map(|schema| schema.source().clone());
     }
     Ok(Json(history))
 }

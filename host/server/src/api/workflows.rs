@@ -31,7 +31,9 @@ pub struct WorkflowInfo {
     #[serde(flatten)]
     current: Deployment,
     description: Option<String>,
-    /// A JSON Schema with a property for each input. A sensitive one is `writeOnly`, and shows no default.
+    /// A JSON Schema with a property for each input. A sensitive one is also `writeOnly`. A default
+    /// shows nothing that is sensitive.
+    #[serde(serialize_with = "backstitch_core::json::serialize_exact")]
     inputs: Value,
     /// This version and the older ones that runs still have, newest first.
     versions: Vec<Deployment>,
@@ -88,7 +90,7 @@ pub async fn deploy(
         let _held = (turn, room);
         tenant.deploy(&name, bundle, signature).await
     }));
-    Ok(Json((&deployed.await???).into()))
+    Ok(Json(deployed.await???))
 }
 
 pub async fn withdraw(
@@ -118,16 +120,16 @@ pub fn picture(plan: &Arc<Plan>) -> Result<Response, Problem> {
 
 fn input_schema(plan: &Plan) -> Value {
     let property = |input: &Input| {
-        let mut schema = Value::from(input.schema.source())
-            .as_object()
-            .cloned()
-            .unwrap_or_default();
-        schema.extend(match &input.default {
-            _ if input.sensitive => Some(("writeOnly".into(), true.into())),
-            default => default
-                .as_ref()
-                .map(|default| ("default".into(), default.into())),
-        });
+        let source = input.schema.source().to_exact_value();
+        let mut schema = source.as_object().cloned().unwrap_or_default();
+        if input.sensitive {
+            schema.extend(["sensitive", "writeOnly"].map(|key| (key.into(), true.into())));
+        }
+        let default = input
+            .default
+            .as_ref()
+            .and_then(|it| input.without_sensitive(it));
+        schema.extend(default.map(|it| ("default".into(), it.to_exact_value())));
         Value::Object(schema)
     };
     let properties: Map<_, _> = plan

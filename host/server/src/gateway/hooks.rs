@@ -6,6 +6,7 @@ use axum::Json;
 use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use backstitch::{Run, Status};
+use backstitch_core::Json as Data;
 use backstitch_core::expression::Template;
 use backstitch_gateway::{Action, Backend, Body, Delivery, Hook};
 use http_body_util::BodyExt;
@@ -78,7 +79,7 @@ async fn act(tenant: &Tenant, action: &Action, delivery: Delivery) -> Result<Str
         } => {
             let id = identifier("interrupt", value("interrupt", correlation_id).await?)?;
             return tenant
-                .interrupt(&id, value("payload", payload).await?)
+                .interrupt(&id, value("payload", payload).await?.to_exact_value())
                 .await;
         }
     };
@@ -96,7 +97,7 @@ async fn act(tenant: &Tenant, action: &Action, delivery: Delivery) -> Result<Str
         }
         None => None,
     };
-    let inputs = match value("inputs", inputs).await? {
+    let inputs = match value("inputs", inputs).await?.to_exact_value() {
         Value::Object(inputs) => Some(inputs),
         Value::Null => None,
         _ => {
@@ -123,10 +124,10 @@ async fn act(tenant: &Tenant, action: &Action, delivery: Delivery) -> Result<Str
     }
 }
 
-fn identifier(key: &str, value: Value) -> Result<String, Problem> {
+fn identifier(key: &str, value: Data) -> Result<String, Problem> {
     match value {
-        Value::String(text) if !text.is_empty() && !text.contains('\0') => Ok(text),
-        Value::Number(number) => Ok(number.to_string()),
+        Data::String(text) if !text.is_empty() && !text.contains('\0') => Ok(text.to_string()),
+        Data::Number(number) => Ok(number.to_string()),
         _ => Err(unfit(
             key,
             "it must give a number, or text that is not empty and has no NUL",
@@ -157,7 +158,7 @@ fn unready(problem: Problem, route: &str) -> Problem {
 fn answer(run: Run, is_awaited: bool) -> Response {
     let id = HeaderValue::try_from(&run.id).ok();
     let mut response = match run.status {
-        Status::Succeeded if is_awaited => Json(run.result).into_response(),
+        Status::Succeeded if is_awaited => Json(Data::from(&run.result)).into_response(),
         status if is_awaited && (status.is_finished() || status == Status::Stuck) => {
             let detail = format!("the run {} is {status}", run.id);
             let mut problem = Problem::new(StatusCode::INTERNAL_SERVER_ERROR, detail);

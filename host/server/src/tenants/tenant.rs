@@ -18,7 +18,7 @@ use super::allowance::Allowance;
 use super::{Settings, check_name};
 use crate::index::Indexes;
 use crate::news::POLL;
-use crate::wire::{ResumeRun, StartRun};
+use crate::wire::{Deployment, ResumeRun, StartRun};
 use crate::{Problem, Server, locked};
 
 /// A tenant on one node. What it does to a run is durable by the time that it returns the run's id.
@@ -112,9 +112,12 @@ impl Tenant {
                 "the tenant has more calls than its quotas of calls and memory let run; try again when some have finished",
             ));
         }
-        let typed = text_inputs
-            .iter()
-            .map(|(name, text)| (name.clone(), workflow.read_input(name, text)));
+        let typed = text_inputs.iter().map(|(name, text)| {
+            (
+                name.clone(),
+                workflow.plan().read_input(name, text).to_exact_value(),
+            )
+        });
         let start = Start::new()
             .inputs(inputs.unwrap_or_default())
             .inputs(typed)
@@ -219,7 +222,7 @@ impl Tenant {
         name: &str,
         bundle: Vec<u8>,
         signature: Option<String>,
-    ) -> Result<Version, Problem> {
+    ) -> Result<Deployment, Problem> {
         self.server.check_is_serving()?;
         check_name("workflow", name)?;
         let node = &self.server.0;
@@ -245,7 +248,15 @@ impl Tenant {
             digest = &*version.pin,
             "deployed"
         );
-        Ok(version)
+        Ok(Deployment {
+            warnings: workflow
+                .warnings()
+                .brief()
+                .lines()
+                .map(String::from)
+                .collect(),
+            ..(&version).into()
+        })
     }
 
     pub(crate) async fn withdraw(&self, name: &str) -> Result<(), Problem> {

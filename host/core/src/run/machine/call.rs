@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::requests::{Awaits, Closed, CutOffBy, OpenCall};
 use super::slots::Lane;
 use super::{Detail, Limiter, Site, State, Stopped, World, ZoneId};
-use crate::run::{Command, Invocation, Outcome, Phase, Reply};
-use crate::{Failure, Json, code};
+use crate::run::{Command, Invocation, Outcome, Phase, Reply, Tracer};
+use crate::{Failure, code};
 
 /// Why a plugin is being called.
 #[derive(Clone, Copy)]
@@ -26,8 +26,6 @@ pub enum Role<'a> {
 /// How a call ended.
 pub struct Answer {
     pub outcome: Outcome,
-    /// Its result with marks in place of secrets, if it held any.
-    pub marked: Option<Json>,
     /// The moment when it started.
     pub started: u64,
     /// Whether it repeats a call that was cut off, and may have had its effect.
@@ -116,23 +114,28 @@ impl Call<'_> {
             let closed = world.request(command, Awaits::Call(open)).await;
             world.with(|state| state.slots.release());
             let follows_lost_call = self.lost.is_some();
-            let answer = |outcome, marked, started| Answer {
+            let answer = |outcome, started| Answer {
                 outcome,
-                marked,
                 started,
                 follows_lost_call,
             };
             match closed {
                 Closed::Replied(Reply::Returned(returned), admitted) => {
-                    let started = admitted.unwrap_or(started);
-                    return Ok(answer(returned.outcome, returned.marked, started));
+                    if returned.has_marks {
+                        world.with(|state| state.redactor.expect_marks(&state.marks));
+                    }
+                    let outcome = match Tracer::of_call(&self.invocation) {
+                        Some(tracer) => tracer.outcome(returned.outcome),
+                        None => returned.outcome,
+                    };
+                    return Ok(answer(outcome, admitted.unwrap_or(started)));
                 }
                 Closed::Replied(..) => unreachable!("a reply of another kind is refused"),
                 Closed::Lost => {
                     let message = "the call was cut off before it answered";
                     let failure = Failure::new(code::INTERRUPTED, message);
                     if cut_off_by == CutOffBy::Nothing {
-                        return Ok(answer(Outcome::Unknown(failure), None, started));
+                        return Ok(answer(Outcome::Unknown(failure), started));
                     }
                     self.end_event(&failure);
                     let path = &self.site.path;

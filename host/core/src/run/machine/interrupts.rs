@@ -27,14 +27,18 @@ pub struct Interrupts {
 struct Wait {
     task: TaskId,
     step: Arc<Step>,
-    correlation_id: Option<Name>,
+    /// With what gave it, which has its tags.
+    correlation_id: Option<(Name, Json)>,
 }
 
 impl Interrupts {
     pub fn waiting(&self, redactor: &Redactor) -> Vec<Waiting> {
         let shown = |(step, wait): (&Name, &Wait)| Waiting {
             step: step.clone(),
-            correlation_id: wait.correlation_id.as_ref().map(|id| redactor.name(id)),
+            correlation_id: wait
+                .correlation_id
+                .as_ref()
+                .map(|(_, id)| redactor.name(id)),
         };
         self.waits.iter().map(shown).collect()
     }
@@ -85,10 +89,11 @@ impl Interrupts {
         match addressee {
             Addressee::Step(path) => Ok(path.clone()),
             Addressee::Correlation(id) => {
-                let found = self
-                    .waits
-                    .iter()
-                    .find(|(_, wait)| wait.correlation_id.as_ref() == Some(id));
+                let found = self.waits.iter().find(|(_, wait)| {
+                    wait.correlation_id
+                        .as_ref()
+                        .is_some_and(|(own, _)| own == id)
+                });
                 found
                     .map(|(path, _)| path.clone())
                     .ok_or_else(|| format!("nothing is waiting on the correlation id `{id}`"))
@@ -140,7 +145,7 @@ impl World {
         zone: ZoneId,
         path: &Name,
         step: Arc<Step>,
-        correlation_id: Option<Name>,
+        correlation_id: Option<(Name, Json)>,
         timeout: Option<Duration>,
     ) -> Result<Option<Json>, Stopped> {
         let timer = self.with(|state| {

@@ -13,7 +13,7 @@ use super::timers::Timers;
 use super::zones::{ROOT, Stopped, ZoneId, Zones};
 use crate::plan::Plan;
 use crate::run::middleware::Chores;
-use crate::run::{Output, Redactor, Report, Rules, Setup, Status, Time};
+use crate::run::{MarkPrefix, Output, Redactor, Report, Rules, Setup, Status, Time};
 use crate::{Json, Name};
 
 /// Plugin calls in progress when neither the workflow nor the caller says.
@@ -35,6 +35,9 @@ pub struct State {
     pub chores: Chores,
     pub control: Control,
     pub redactor: Redactor,
+    pub marks: MarkPrefix,
+    /// The run's inputs, with their tags.
+    pub inputs: Json,
     pub output: Output,
 
     /// The time of the record being applied.
@@ -80,6 +83,8 @@ pub enum Cause {
 
 pub struct Lock {
     pub key: Name,
+    /// What gave the key, with its tags.
+    pub value: Json,
     pub held: bool,
 }
 
@@ -89,8 +94,9 @@ impl State {
             .concurrency
             .or(plan.concurrency)
             .unwrap_or(DEFAULT_CONCURRENCY);
-        let mut redactor = setup.redactor.clone();
-        redactor.hide_inputs(&plan, &setup.inputs);
+        let mut redactor = setup.inherited_redactor();
+        let (restorer, marks) = (setup.tags.restorer(), MarkPrefix::of(&setup.seed));
+        let inputs = redactor.hide_inputs(&plan, &restorer.value(&setup.inputs));
         Self {
             max_value: setup.max_value,
             fail_at: setup.fail_at.clone(),
@@ -105,9 +111,11 @@ impl State {
             chores: Chores::default(),
             control: Control::default(),
             redactor,
+            marks,
+            inputs,
             output: Output::default(),
             now: 0,
-            context: plan.context.under(&setup.context),
+            context: plan.context.under(&restorer.value(&setup.context)),
             result: Json::Null,
             events_emitted: 0,
             emitted_steps: 0,
@@ -227,8 +235,14 @@ impl World {
     }
 
     /// Waits for the lock with this key. A run that stops first has nothing to guard.
-    pub async fn take_lock(&self, key: Name) -> Result<(), Stopped> {
-        self.with(|state| state.control.lock = Some(Lock { key, held: false }));
+    pub async fn take_lock(&self, key: Name, value: Json) -> Result<(), Stopped> {
+        self.with(|state| {
+            state.control.lock = Some(Lock {
+                key,
+                value,
+                held: false,
+            })
+        });
         let mut taken = false;
         let outcome = self
             .until_stopped(ROOT, |state| {

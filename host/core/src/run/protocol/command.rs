@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Notice, Ticket};
-use crate::expression::Template;
+use crate::expression::{Address, Template};
 use crate::plan::Target;
 use crate::run::Effect;
 use crate::run::machine::Site;
@@ -150,6 +150,9 @@ pub struct Sealed {
     pub args: Option<Arguments>,
     /// Entries that the engine adds to `with`.
     pub added: Vec<(Name, Json)>,
+    /// The URLs and paths in `with`.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    pub addresses: Arc<[Address]>,
 }
 
 impl Arguments {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::{Invocation, LogLine, Ticket, Time};
-use crate::run::{Effect, Redactor, Rules};
+use crate::run::{Effect, Redactor, Rules, Tags};
 use crate::{Failure, Json, Name};
 
 /// What a run starts from, beside its workflow.
@@ -31,6 +31,9 @@ pub struct Setup {
     /// What the run that spawned this one was hiding.
     #[serde(default, skip_serializing_if = "Redactor::is_empty")]
     pub redactor: Redactor,
+    /// The short sensitive values that it put in these inputs and this context.
+    #[serde(default, skip_serializing_if = "Tags::is_empty")]
+    pub tags: Tags,
     /// The rules that it starts under.
     #[serde(default)]
     pub rules: Rules,
@@ -115,16 +118,16 @@ pub enum Reply {
 /// The reply to a call. It is stored as a list of its fields, which keeps a journal short.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Returned {
-    /// How the call ended, with secrets masked.
+    /// How the call ended. Secrets are marked in a value, and masked in a failure.
     pub outcome: Outcome,
     /// What it logged.
     pub logs: Vec<LogLine>,
     /// The call's [`Invocation::checksum`]. Replies from before the second rules have none.
     #[serde(default)]
     pub checksum: Option<u16>,
-    /// If the result held a secret, the result with [marks](crate::run::MARK_PREFIX) in its place.
+    /// Whether it holds [marks](crate::run::MarkPrefix).
     #[serde(default)]
-    pub marked: Option<Json>,
+    pub has_marks: bool,
 }
 
 impl Returned {
@@ -134,7 +137,7 @@ impl Returned {
             outcome,
             logs: Vec::new(),
             checksum: Some(call.checksum()),
-            marked: None,
+            has_marks: false,
         }
     }
 }
@@ -142,9 +145,9 @@ impl Returned {
 impl Serialize for Returned {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let (outcome, logs, checksum) = (&self.outcome, &self.logs, self.checksum);
-        match &self.marked {
-            Some(marked) => (outcome, logs, checksum, marked).serialize(serializer),
-            None => (outcome, logs, checksum).serialize(serializer),
+        match self.has_marks {
+            true => (outcome, logs, checksum, true).serialize(serializer),
+            false => (outcome, logs, checksum).serialize(serializer),
         }
     }
 }
@@ -174,13 +177,14 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    /// The result, if the call gave one.
-    pub fn result_mut(&mut self) -> Option<&mut Json> {
+    /// The result, or what a wrapper gave to its body.
+    pub fn value_mut(&mut self) -> Option<&mut Json> {
         match self {
             Self::Done(result)
             | Self::Expand(result, _)
             | Self::Halt(result)
-            | Self::Recovered(result) => Some(result),
+            | Self::Recovered(result)
+            | Self::RunBody(result) => Some(result),
             _ => None,
         }
     }

@@ -75,8 +75,7 @@ impl Way {
 pub enum Verdict {
     /// With what a supplied call gave. Its end event is left to the caller, who may yet recover.
     Done(Json),
-    /// With the result, and its marked form if it has one.
-    Recovered(Json, Option<Json>),
+    Recovered(Json),
     /// `compensate` asks for `run` to be called again.
     RunAgain(Setback),
     Failed(Failure),
@@ -98,6 +97,40 @@ impl Debt {
             self.undo.as_ref()
         } else {
             self.compensate.as_ref()
+        }
+    }
+
+    /// Visits every value that it holds.
+    pub(super) fn each_value(&mut self, visit: &mut dyn FnMut(&mut Json)) {
+        fn of_arguments(arguments: &mut Arguments, visit: &mut dyn FnMut(&mut Json)) {
+            visit(&mut arguments.args);
+            visit(&mut arguments.options);
+            if let Some(sealed) = arguments.sealed.as_mut().map(Arc::make_mut) {
+                visit(&mut sealed.variables);
+                (sealed.args.iter_mut()).for_each(|own| of_arguments(own, visit));
+            }
+        }
+        fn of_failure(failure: &mut Failure, visit: &mut dyn FnMut(&mut Json)) {
+            let mut message = failure.message_value();
+            visit(&mut message);
+            visit(&mut failure.details);
+            failure.tag = Failure::saying("", &message).tag;
+        }
+        of_arguments(&mut self.arguments, visit);
+        for way in self.undo.iter_mut().chain(&mut self.compensate) {
+            if let Way::Supplied(_, variables) = way {
+                visit(variables);
+            }
+        }
+        match &mut self.due {
+            Due::Undo(result) => visit(result),
+            Due::Compensation(failure, _) => of_failure(failure, visit),
+            Due::Answer { bodies, .. } => {
+                bodies.iter_mut().for_each(|body| match &mut body.outcome {
+                    Ok(result) => visit(result),
+                    Err(failure) => of_failure(failure, visit),
+                })
+            }
         }
     }
 
@@ -150,7 +183,7 @@ impl Debt {
                 Outcome::Done(result) => return Verdict::Done(result),
                 Outcome::Recovered(result) if is_own_compensate => {
                     emit(EventKind::CompensateContinue, Detail::Result(&result));
-                    return Verdict::Recovered(result, answer.marked);
+                    return Verdict::Recovered(result);
                 }
                 other => other.into_setback("an `undo` or a `compensate`"),
             };

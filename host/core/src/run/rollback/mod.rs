@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::machine::{Crew, Site, World, ZoneId};
 use super::middleware::call_error_hooks;
-use super::{Change, Command, Reply};
+use super::{Change, Command, Reply, Tags};
 use crate::Name;
 use crate::plan::Target;
 
@@ -33,6 +33,9 @@ pub struct Effect {
     started: u64,
     site: Site,
     owed: Owed,
+    /// The store keeps values without their tags.
+    #[serde(default, skip_serializing_if = "Tags::is_empty")]
+    tags: Tags,
 }
 
 /// What a rollback must do about an [`Effect`].
@@ -97,8 +100,13 @@ impl World {
 }
 
 impl Effect {
-    fn new(site: &Site, (started, position): (u64, u64), owed: Owed) -> Self {
+    fn new(site: &Site, (started, position): (u64, u64), mut owed: Owed) -> Self {
+        let mut tags = site.context.as_ref().map(Tags::of).unwrap_or_default();
+        if let Owed::Debt(debt) = &mut owed {
+            debt.each_value(&mut |value| tags.add(value));
+        }
         Self {
+            tags,
             position,
             zones: Name::default(),
             started,
@@ -121,8 +129,9 @@ impl Effect {
         let Self {
             position,
             started,
-            site,
+            mut site,
             owed,
+            tags,
             ..
         } = self;
         match owed {
@@ -131,6 +140,11 @@ impl Effect {
                 world.with(|state| state.output.changes.push(Change::Settle(position)));
             }
             Owed::Debt(mut debt) => {
+                if !tags.is_empty() {
+                    let restorer = tags.restorer();
+                    site.context = site.context.map(|context| restorer.value(&context));
+                    debt.each_value(&mut |value| *value = restorer.value(value));
+                }
                 world.with(|state| state.leftovers.reach_entry(position, debt.is_in_doubt()));
                 match debt.pay_off(world, zone, &site, position).await {
                     Ok(()) => world.with(|state| state.remove_entry(position, &site.path)),

@@ -35,9 +35,7 @@ impl Debt {
                 world.with(|state| state.leftovers.cured.insert((site.path.clone(), phase)));
             }
             match verdict {
-                Verdict::Recovered(result, marked) => {
-                    (self.due, self.attempts) = (Due::Undo(marked.unwrap_or(result)), 0)
-                }
+                Verdict::Recovered(result) => (self.due, self.attempts) = (Due::Undo(result), 0),
                 Verdict::Done(answer) => {
                     world.emit(site, phase.complete(), self.attempt(), Detail::Nothing);
                     world.with(|state| self.keep_child_s_left(state, zone, site, &answer));

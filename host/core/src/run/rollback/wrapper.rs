@@ -62,7 +62,7 @@ impl Debt {
         self.due = match answer.outcome {
             Outcome::Done(result) | Outcome::Halt(result) | Outcome::Expand(result, _) => {
                 emit(EventKind::RunComplete, Detail::Result(&result));
-                Due::Undo(answer.marked.unwrap_or(result))
+                Due::Undo(result)
             }
             other => {
                 let failure = other.into_setback("a wrapper").failure(None, attempt);

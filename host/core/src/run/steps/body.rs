@@ -65,9 +65,16 @@ impl<'a> Graph<'a> {
         }
     }
 
-    fn start(&self, position: usize) -> Boxed<'static, (usize, Result<Finished, Stopped>)> {
+    fn place_at(&self, position: usize) -> (Place, &Arc<Step>) {
         let (step, generation) = self.step_at(position);
-        let (place, step) = (self.place.of_step(step, generation), step.clone());
+        let mut place = self.place.of_step(step, generation);
+        place.is_emitted |= self.emitted.contains_key(&position);
+        (place, step)
+    }
+
+    fn start(&self, position: usize) -> Boxed<'static, (usize, Result<Finished, Stopped>)> {
+        let (place, step) = self.place_at(position);
+        let step = step.clone();
         Box::pin(async move { (position, run_step(&place, &step).await) })
     }
 
@@ -78,8 +85,7 @@ impl<'a> Graph<'a> {
             let (position, finished) = if let (&[only], 0) = (&self.ready[..], crew.size()) {
                 // A step with nothing beside it needs no task of its own.
                 self.ready.clear();
-                let (step, generation) = self.step_at(only);
-                let place = self.place.of_step(step, generation);
+                let (place, step) = self.place_at(only);
                 place.world.take_turns().await;
                 (only, run_step(&place, step).await)
             } else {
@@ -104,8 +110,7 @@ impl<'a> Graph<'a> {
             })?,
             None => false,
         };
-        self.scope
-            .set(position, finished.result, finished.marked, !is_replaced);
+        self.scope.set(position, finished.result, !is_replaced);
         if !is_replaced {
             let written = self
                 .body

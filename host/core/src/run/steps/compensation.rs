@@ -1,6 +1,6 @@
 //! Cleaning up after a step's own failure, which may yet save the run.
 
-use super::place::{ForUndo, Place};
+use super::place::Place;
 use crate::plan::{Compensate, Undo, Uses};
 use crate::run::doubt::Stakes;
 use crate::run::machine::{Detail, State};
@@ -25,8 +25,8 @@ pub enum Compensated {
     Done,
     /// Nothing was called.
     Untouched,
-    /// The plugin turned the failure into a success, which may have a marked form.
-    Recovered(Json, Option<Json>),
+    /// The plugin turned the failure into a success.
+    Recovered(Json),
     /// What the workflow's `recover` gave. That result is not undone.
     Replaced {
         result: Result<Json, Failure>,
@@ -52,12 +52,12 @@ impl Compensation<'_> {
         let undo = self.uses.and_then(|uses| match &uses.undo {
             Undo::Never => None,
             Undo::Plugin => self.own(),
-            Undo::Supplied(call) => Some(Way::supplied(call, &ForUndo(self.place))),
+            Undo::Supplied(call) => Some(Way::supplied(call, self.place)),
         });
         let is_undo = matches!(due, Due::Undo(_));
         let compensate = match self.key {
             _ if is_undo || !self.is_possible() => None,
-            Some(key) => (key.call.as_ref()).map(|call| Way::supplied(call, &ForUndo(self.place))),
+            Some(key) => (key.call.as_ref()).map(|call| Way::supplied(call, self.place)),
             None => self.own(),
         };
         let retry = self.uses.and_then(|uses| uses.undo_retry.clone());
@@ -113,7 +113,7 @@ impl Compensation<'_> {
             .await
         {
             Verdict::Done(answer) => answer,
-            Verdict::Recovered(result, marked) => return Compensated::Recovered(result, marked),
+            Verdict::Recovered(result) => return Compensated::Recovered(result),
             Verdict::RunAgain(setback) => return Compensated::RunAgain(debt.into(), setback),
             Verdict::Failed(failure) => return Compensated::Failed(debt.into(), failure),
             Verdict::Waived if has_call => return Compensated::Done,

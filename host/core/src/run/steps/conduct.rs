@@ -40,10 +40,12 @@ pub async fn conduct(world: World, setup: Setup) {
         frame: frame.into(),
         depth: 0,
         names: Names::default(),
+        is_emitted: false,
     };
     let workflow = Workflow::new(place.clone(), middleware);
 
-    if let Ok(result) = go_forward(&place, &workflow, &setup.inputs).await {
+    let inputs = world.with(|state| state.inputs.clone());
+    if let Ok(result) = go_forward(&place, &workflow, &inputs).await {
         world.with(|state| {
             state.result = result;
             state.rest(Status::Succeeded);

@@ -24,15 +24,13 @@ use place::Place;
 
 use super::machine::{Boxed, Detail, Stopped};
 use super::resolve::check_is_map;
-use super::{Arguments, Evaluation, EventKind, SPAWNER};
+use super::{Arguments, Evaluation, EventKind, SPAWNER, Tracer};
 use crate::plan::{Call, Kind, Plan, Step, Target, Undo, Uses};
 use crate::{Failure, Json, code};
 
 /// What a step gave.
 struct Finished {
     result: Json,
-    /// The result with marks in place of secrets, if it held any.
-    marked: Option<Json>,
     /// The steps that it adds to its scope.
     emitted: Option<Json>,
 }
@@ -41,7 +39,6 @@ impl From<Json> for Finished {
     fn from(result: Json) -> Self {
         Self {
             result,
-            marked: None,
             emitted: None,
         }
     }
@@ -115,8 +112,15 @@ async fn prepare(place: &Place, step: &Step) -> Result<Prepared, Failure> {
         (Kind::Uses(uses) | Kind::Around(uses, _), _) => {
             resolver.arguments(&uses.call, None).await?
         }
-        (_, Some(with)) => {
-            let args = resolver.resolve(with).await?;
+        (kind, Some(with)) => {
+            let before = match kind {
+                Kind::Group(group) => group.before.as_ref(),
+                _ => None,
+            };
+            let addresses = before.map_or(&[][..], |before| &before.call.addresses);
+            let args = resolver
+                .resolve_arguments(with, addresses, |_| false)
+                .await?;
             check_is_map(&args)?;
             Arguments::plain(args)
         }
@@ -137,9 +141,7 @@ async fn prepare(place: &Place, step: &Step) -> Result<Prepared, Failure> {
             ),
         )
     })?;
-    place
-        .world
-        .with(|state| state.redactor.hide_inputs(plan, &inputs));
+    let inputs = (place.world).with(|state| state.redactor.hide_inputs(plan, &inputs));
     Ok(Prepared::Run(Arguments::plain(inputs)))
 }
 
@@ -155,6 +157,7 @@ fn spawner_of(plan: &Plan) -> Uses {
             with: None,
             options: None,
             timeout: None,
+            addresses: Arc::default(),
         },
         once: false,
         read_only: None,
@@ -181,16 +184,14 @@ fn work<'a>(
                     args.clone(),
                 )
                 .await;
-            Ok(rendered
-                .map_err(|failure| place.fail(failure))?
-                .pop()
-                .unwrap_or_default())
+            let text = rendered.map_err(|failure| place.fail(failure))?.pop();
+            Ok(Tracer::of_computing(args).value(&text.unwrap_or_default()))
         }),
         Kind::Debug(value, level) => Box::pin(async move {
             place.world.log(
                 &place.site.path,
                 *level,
-                &place.resolve(value).await?.to_text(),
+                &place.resolve(value).await?.shown().to_text(),
             );
             Ok(Json::Null)
         }),
@@ -200,9 +201,10 @@ fn work<'a>(
             } else {
                 Json::Null
             };
+            let message = place.without_marks(&place.resolve(message).await?);
             Err(place.fail(Failure {
-                details,
-                ..Failure::new(code::FLUNK, place.resolve(message).await?.to_text())
+                details: place.without_marks(&details),
+                ..Failure::saying(code::FLUNK, &message)
             }))
         }),
         Kind::Sleep(duration) => Box::pin(waits::sleep(place, duration)),

@@ -238,11 +238,7 @@ impl<'a> Performance<'a> {
             }
         };
         place.emit(kind, self.attempt, Detail::Result(&result));
-        self.succeed(Finished {
-            result,
-            marked: answer.marked,
-            emitted,
-        })
+        self.succeed(Finished { result, emitted })
     }
 
     fn retry(&self) -> &'a Retry {
@@ -293,8 +289,7 @@ impl<'a> Performance<'a> {
                 Some(_) => self.started,
                 None => world.with(State::moment),
             };
-            let result = finished.marked.as_ref().unwrap_or(&finished.result);
-            let debt = self.compensation().debt(Due::Undo(result.clone()));
+            let debt = self.compensation().debt(Due::Undo(finished.result.clone()));
             world.owe(*zone, site, (self.started, position), Owed::Debt(debt));
         } else {
             let stakes = self.stakes();
@@ -345,13 +340,7 @@ impl<'a> Performance<'a> {
         let compensated = self.compensate(&reason).await;
         let keeps_every_doubt = self.place.world.rules().keeps_every_doubt();
         let is_untouched = match &compensated {
-            Compensated::Recovered(result, marked) => {
-                return self.succeed(Finished {
-                    result: result.clone(),
-                    marked: marked.clone(),
-                    emitted: None,
-                });
-            }
+            Compensated::Recovered(result) => return self.succeed(result.clone().into()),
             Compensated::Replaced { result, is_clean } => {
                 if keeps_every_doubt && !is_clean {
                     self.leave_to_rollback(&reason);

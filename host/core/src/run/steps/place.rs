@@ -21,6 +21,8 @@ pub struct Place {
     /// How many bodies lie around it.
     pub depth: usize,
     pub names: Names,
+    /// Whether a plugin wrote the step, or one around it. It then reads no secret, even in a result.
+    pub is_emitted: bool,
 }
 
 /// What the steps of one workflow, top-level or composed, have in common.
@@ -66,6 +68,26 @@ impl Names {
 
 impl Variables for Place {
     fn start_of(&self, reference: &Reference) -> Option<(Json, usize)> {
+        let (value, taken) = self.look_up(reference)?;
+        Some((
+            if self.is_emitted {
+                self.without_marks(&value)
+            } else {
+                value
+            },
+            taken,
+        ))
+    }
+}
+
+impl Place {
+    /// `value` with the secrets in it masked for good.
+    pub fn without_marks(&self, value: &Json) -> Json {
+        let marks = self.world.with(|state| state.redactor.marks().cloned());
+        marks.map_or_else(|| value.clone(), |marks| marks.mask(value))
+    }
+
+    fn look_up(&self, reference: &Reference) -> Option<(Json, usize)> {
         let value = match &*reference.root {
             "steps" => {
                 let name = reference.first_key()?;
@@ -87,22 +109,7 @@ impl Variables for Place {
         };
         Some((value, 0))
     }
-}
 
-/// A place's names as an undo reads them, with the marked form of each step's result.
-pub struct ForUndo<'a>(pub &'a Place);
-
-impl Variables for ForUndo<'_> {
-    fn start_of(&self, reference: &Reference) -> Option<(Json, usize)> {
-        if &*reference.root != "steps" {
-            return self.0.start_of(reference);
-        }
-        let (name, mut scopes) = (reference.first_key()?, self.0.names.scopes());
-        Some((scopes.find_map(|scope| scope.marked_result_of(name))?, 1))
-    }
-}
-
-impl Place {
     pub fn bind(mut self, name: impl Into<Name>, value: Json) -> Self {
         self.names = Names(Some(Arc::new((
             Binding::Variable(name.into(), value),
@@ -165,6 +172,7 @@ impl Place {
             frame: self.frame.clone(),
             depth: self.depth,
             names: self.names.clone(),
+            is_emitted: self.is_emitted,
         }
     }
 

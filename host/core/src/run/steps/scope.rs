@@ -1,6 +1,6 @@
 //! The results of one run of a body, by name.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use crate::plan::Body;
@@ -17,8 +17,6 @@ struct Entries {
     emitted: HashMap<Name, usize>,
     /// With whether each is final. A step that was replaced has a result for its replacement to read.
     results: Vec<(Json, bool)>,
-    /// The marked forms of the results that held a secret.
-    marked: BTreeMap<usize, Json>,
 }
 
 impl Scope {
@@ -26,7 +24,6 @@ impl Scope {
         let entries = Entries {
             emitted: HashMap::new(),
             results: vec![(Json::Null, false); body.steps.len()],
-            marked: BTreeMap::new(),
         };
         Self {
             body: body.clone(),
@@ -47,13 +44,6 @@ impl Scope {
             .map(|position| self.result_at(position))
     }
 
-    /// The result as an undo gets it.
-    pub fn marked_result_of(&self, name: &str) -> Option<Json> {
-        let position = self.position_of(name)?;
-        let marked = locked(&self.entries).marked.get(&position).cloned();
-        Some(marked.unwrap_or_else(|| self.result_at(position)))
-    }
-
     pub fn result_at(&self, position: usize) -> Json {
         locked(&self.entries).results[position].0.clone()
     }
@@ -62,13 +52,8 @@ impl Scope {
         locked(&self.entries).results[position].1
     }
 
-    pub fn set(&self, position: usize, result: Json, marked: Option<Json>, is_final: bool) {
-        let mut entries = locked(&self.entries);
-        entries.results[position] = (result, is_final);
-        match marked {
-            Some(marked) => entries.marked.insert(position, marked),
-            None => entries.marked.remove(&position),
-        };
+    pub fn set(&self, position: usize, result: Json, is_final: bool) {
+        locked(&self.entries).results[position] = (result, is_final);
     }
 
     /// Gives an emitted step its position.

@@ -7,7 +7,7 @@ use super::Place;
 use crate::expression::Template;
 use crate::plan::{Interrupt, Step, duration_of};
 use crate::run::machine::Stopped;
-use crate::run::{Change, Command, Reply};
+use crate::run::{Change, Command, Reply, Tracer};
 use crate::{Failure, Json, Name, code};
 
 /// The store indexes correlation ids and lock keys.
@@ -32,8 +32,8 @@ pub async fn interrupt(
     let id = setting("correlation_id")
         .map(|value| key_at(place, "correlation_id", value))
         .transpose()?;
-    if let Some(id) = &id {
-        listen(place, id).await?;
+    if let Some((id, value)) = &id {
+        listen(place, id, value).await?;
     }
     let payload = place
         .world
@@ -45,7 +45,7 @@ pub async fn interrupt(
             timeout,
         )
         .await;
-    if let Some(id) = id {
+    if let Some((id, _)) = id {
         place.world.with(|state| {
             state.interrupts.claimed.remove(&id);
             state.output.changes.push(Change::Unlisten(id));
@@ -54,7 +54,9 @@ pub async fn interrupt(
     payload?
         .or_else(|| settings.get("default").cloned())
         .ok_or_else(|| {
-            let waited = setting("timeout").map(Json::to_text).unwrap_or_default();
+            let waited = setting("timeout")
+                .map(|it| it.shown().to_text())
+                .unwrap_or_default();
             place.fail(Failure::new(
                 code::TIMEOUT,
                 format!("no payload arrived within the timeout of {waited}"),
@@ -63,7 +65,7 @@ pub async fn interrupt(
 }
 
 /// The store tells runs apart, so that a claim can be repeated after a crash. Steps are told apart here.
-async fn listen(place: &Place, id: &Name) -> Result<(), Stopped> {
+async fn listen(place: &Place, id: &Name, value: &Json) -> Result<(), Stopped> {
     let world = &place.world;
     if world.with(|state| state.interrupts.claimed.insert(id.clone())) {
         if matches!(
@@ -75,24 +77,25 @@ async fn listen(place: &Place, id: &Name) -> Result<(), Stopped> {
         world.with(|state| state.interrupts.claimed.remove(id));
     }
     let message = format!(
-        "another interrupt is already waiting on the correlation id `{id}`; make the id unique"
+        "another interrupt is already waiting on the correlation id `{}`; make the id unique",
+        value.shown().to_text()
     );
     Err(place.fail(Failure::new(code::CORRELATION_IN_USE, message)))
 }
 
 fn duration_at(place: &Place, key: &str, value: &Json) -> Result<Duration, Stopped> {
     duration_of(value).map_err(|why| {
-        place.fail(Failure::new(
-            code::INVALID_ARGUMENTS,
-            format!("`{key}`: {why}"),
-        ))
+        let failure = Failure::new(code::INVALID_ARGUMENTS, format!("`{key}`: {why}"));
+        place.fail(Tracer::of_computing(value).failure(failure))
     })
 }
 
-/// A correlation id or a lock's key, as text.
-pub fn key_at(place: &Place, key: &str, value: &Json) -> Result<Name, Stopped> {
-    let text = matches!(value, Json::String(_) | Json::Number(_)).then(|| value.to_text());
-    text.filter(|text| (1..=MAX_KEY_BYTES).contains(&text.len()) && !text.contains('\0')).map(Name::from).ok_or_else(|| {
+/// A correlation id or a lock's key as text, and as a value with its tags.
+pub fn key_at(place: &Place, key: &str, value: &Json) -> Result<(Name, Json), Stopped> {
+    let value = &place.without_marks(value);
+    let text =
+        matches!(value.untagged(), Json::String(_) | Json::Number(_)).then(|| value.to_text());
+    text.filter(|text| (1..=MAX_KEY_BYTES).contains(&text.len()) && !text.contains('\0')).map(|text| (text.into(), value.clone())).ok_or_else(|| {
         let message = format!("`{key}` must be a number, or text of 1 to {MAX_KEY_BYTES} bytes with no NUL; it is {}", value.kind());
         place.fail(Failure::new(code::INVALID_ARGUMENTS, message))
     })

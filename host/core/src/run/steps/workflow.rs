@@ -6,10 +6,10 @@ use super::body::run_body;
 use super::place::{Frame, Names, Place};
 use super::waits::key_at;
 use crate::plan::{Middleware, Plan};
-use crate::run::Phase;
 use crate::run::machine::{Alarm, Limiter, State, Stopped};
 use crate::run::middleware::Hooks;
 use crate::run::rollback::Owed;
+use crate::run::{Phase, Tracer};
 use crate::{Failure, Json, code};
 
 pub async fn compose(outer: &Place, plan: &Arc<Plan>, inputs: &Json) -> Result<Json, Stopped> {
@@ -111,8 +111,8 @@ impl Workflow {
         };
         let place = self.place.clone().bind("inputs", inputs);
         if let Some(lock) = &plan.lock {
-            let key = key_at(&place, "lock", &Box::pin(place.resolve(lock)).await?)?;
-            place.world.take_lock(key).await?;
+            let (key, value) = key_at(&place, "lock", &Box::pin(place.resolve(lock)).await?)?;
+            place.world.take_lock(key, value).await?;
         }
         match self.hooks.middleware.is_empty() {
             true => run_body(place, &plan.body).await,
@@ -158,11 +158,10 @@ impl Workflow {
                         "the transform of the input `{name}` failed: {}",
                         failure.message
                     );
-                    place.fail(Failure::new(&failure.code, message))
+                    let failure = Failure::new(&failure.code, message);
+                    place.fail(Tracer::of_computing(given).failure(failure))
                 })?;
-            if input.sensitive {
-                place.world.with(|state| state.redactor.hide(&value));
-            }
+            let value = (place.world).with(|state| state.redactor.hide_input(input, &value));
             transformed.push((name.clone(), value));
         }
         Ok(given.with(transformed))

@@ -27,6 +27,7 @@ fn to_jinja(value: &Json) -> Value {
     match value {
         Json::Null => ().into(),
         Json::Bool(truth) => (*truth).into(),
+        Json::Sensitive(it) => to_jinja(&it.value),
         Json::Number(number) => number.as_i64().unwrap().into(),
         Json::String(text) => (&**text).into(),
         Json::List(items) => items.iter().map(to_jinja).collect::<Vec<_>>().into(),

@@ -53,6 +53,7 @@ pub fn setup() -> Setup {
         max_value: 64 << 20,
         embedder_middleware: false,
         redactor: Redactor::default(),
+        tags: Default::default(),
         rules: Rules::LATEST,
     }
 }

@@ -8,13 +8,13 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response};
 use hyper::body::Frame;
 
-use crate::Masker;
+use crate::{Masker, Reach};
 
 pub(super) fn credentials(mut response: Response<Body>) -> Response<Body> {
     let Some(Credentials(secrets)) = response.extensions_mut().remove() else {
         return response;
     };
-    let masker = Masker::new(&*secrets);
+    let masker = Masker::new(&*secrets).with_all_given(Reach::Anywhere);
     blot_headers(&masker, response.headers_mut());
     response.map(|body| {
         Body::new(Blotted {

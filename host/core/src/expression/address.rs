@@ -1,0 +1,207 @@
+//! Keeps what `${{ }}` inserts into a URL or a path from changing where that leads.
+//!
+//! A workflow may well insert a query or several segments, so only what nobody can have meant is
+//! mended or refused.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Json, Name};
+
+/// An argument that its plugin's schema marks with `x-address`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Address {
+    /// The argument's name.
+    pub argument: Name,
+    /// Whether it is a URL, rather than a path.
+    pub is_url: bool,
+    /// From `x-removes`: `true`, or the values of other arguments with which the step removes its target.
+    #[serde(default, skip_serializing_if = "Json::is_null")]
+    pub removes: Json,
+}
+
+/// A stretch of an address.
+pub(super) struct Piece {
+    pub text: String,
+    /// Whether an expression gave it. One that begins the address counts as written.
+    pub is_inserted: bool,
+}
+
+/// Why an address is refused, with the position of the piece at fault.
+#[derive(Clone, Copy)]
+pub(super) enum Refusal {
+    Climbs(usize),
+    Vanishes(usize),
+}
+
+impl Refusal {
+    pub(super) fn describe(self, address: &Address, expression: &str) -> String {
+        let filter = if address.is_url {
+            "segment"
+        } else {
+            "filename"
+        };
+        let fault = match self {
+            Self::Climbs(_) => format!("climbs out of the written path with `..`; if it is one name, write `| {filter}` after it"),
+            Self::Vanishes(_) => "is empty or `.`, so the step would act on the parent; check the value, or skip the step with `when`".into(),
+        };
+        format!(
+            "in `{}`, the value of `{expression:.200}` {fault}",
+            address.argument
+        )
+    }
+}
+
+impl Address {
+    /// The marks in the schema of a step's arguments.
+    pub(crate) fn all_in(schema: &Json) -> impl Iterator<Item = Self> {
+        let properties = schema.get("properties").and_then(Json::as_map);
+        (properties.into_iter().flatten()).filter_map(|(argument, schema)| {
+            let kind = schema
+                .get("x-address")?
+                .as_str()
+                .filter(|it| matches!(*it, "url" | "path"))?;
+            Some(Self {
+                argument: argument.clone(),
+                is_url: kind == "url",
+                removes: schema.get("x-removes").cloned().unwrap_or_default(),
+            })
+        })
+    }
+
+    fn is_removed(&self, args: &Json) -> bool {
+        let is_given = |(name, wanted): (&Name, &Json)| {
+            let given = args.get(name).map(Json::to_text);
+            given.is_some_and(|it| it.trim().eq_ignore_ascii_case(&wanted.to_text()))
+        };
+        (self.removes.as_map()).map_or(self.removes.is_truthy(), |when| when.iter().all(is_given))
+    }
+
+    /// Mends the inserted pieces. `args` are all the step's arguments.
+    pub(super) fn mend(&self, pieces: &mut [Piece], args: &Json) -> Result<(), Refusal> {
+        if self.is_url {
+            encode(pieces);
+        }
+        check(
+            &segments(pieces, self.is_url),
+            self.is_url,
+            self.is_removed(args),
+        )
+    }
+}
+
+fn encode(pieces: &mut [Piece]) {
+    let mut is_in_query = false;
+    for at in 0..pieces.len() {
+        if pieces[at].is_inserted {
+            let mut text = pieces[at].text.replace('#', "%23");
+            if !is_in_query && text.contains('?') && is_path_after(&pieces[at + 1..]) {
+                text = text.replace('?', "%3F");
+            }
+            let before = &pieces[at - 1];
+            if is_in_query && !before.is_inserted && before.text.ends_with('=') {
+                text = text.replace('&', "%26");
+            }
+            pieces[at].text = text;
+        } else if pieces[at].text.contains('#') {
+            return;
+        }
+        is_in_query |= pieces[at].text.contains('?');
+    }
+}
+
+/// Whether the written text among `pieces` goes on with a path, or starts a query of its own.
+fn is_path_after(pieces: &[Piece]) -> bool {
+    let written = pieces.iter().filter(|it| !it.is_inserted);
+    let written: String = written.map(|it| &*it.text).collect();
+    let written = written.split('#').next().unwrap_or_default().trim();
+    match written.find(['/', '?', '&', '=']) {
+        Some(at) => written[at..].starts_with(['/', '?']),
+        None => !written.is_empty(),
+    }
+}
+
+/// What stands between two slashes.
+#[derive(Default)]
+struct Segment {
+    text: String,
+    /// The positions of the first and the last piece that have a character in it.
+    pieces: (usize, usize),
+    /// The last inserted piece that has a part in it, though that part may be empty.
+    inserted: Option<usize>,
+}
+
+/// The segments of a path, or of a URL up to its query.
+fn segments(pieces: &[Piece], is_url: bool) -> Vec<Segment> {
+    let mut segments = vec![Segment::default()];
+    for (position, piece) in pieces.iter().enumerate() {
+        let end = piece.text.find(['?', '#']).filter(|_| is_url);
+        let text = &piece.text[..end.unwrap_or(piece.text.len())];
+        // Many parsers of URLs take a backslash for a slash.
+        for (index, part) in text
+            .split(|c| c == '/' || (is_url && c == '\\'))
+            .enumerate()
+        {
+            if index > 0 {
+                segments.push(Segment::default());
+            }
+            let segment = segments.last_mut().expect("there is a first");
+            if !part.is_empty() {
+                let first = if segment.text.is_empty() {
+                    position
+                } else {
+                    segment.pieces.0
+                };
+                segment.pieces = (first, position);
+                segment.text.push_str(part);
+            }
+            // A value that is a query has no part in the path.
+            if piece.is_inserted && !(text.is_empty() && end.is_some()) {
+                segment.inserted = Some(position);
+            }
+        }
+        if end.is_some() {
+            break;
+        }
+    }
+    if is_url {
+        for Segment { text, .. } in &mut segments {
+            text.retain(|c| !"\t\r\n".contains(c));
+            *text = text.trim_end().replace("%2e", ".").replace("%2E", ".");
+        }
+    }
+    segments
+}
+
+fn check(segments: &[Segment], is_url: bool, is_removed: bool) -> Result<(), Refusal> {
+    let mut kept: Vec<&Segment> = Vec::new();
+    // The inserted pieces that have had a segment to name, and have so far named none.
+    let (mut vanished, mut last_named) = (Vec::new(), None);
+    for segment in segments {
+        match (&*segment.text, segment.inserted) {
+            ("..", Some(piece)) => {
+                let is_own =
+                    |it: &mut &Segment| it.pieces == (piece, piece) && segment.pieces == it.pieces;
+                kept.pop_if(is_own).ok_or(Refusal::Climbs(piece))?;
+                last_named = kept.last().and_then(|it| it.inserted);
+                vanished.extend(Some(piece).filter(|it| Some(*it) != last_named));
+            }
+            ("..", None) => _ = kept.pop(),
+            ("" | ".", inserted) => {
+                // After `a/${{ b }}${{ c }}`, a `b` that ends in a slash has named its segment.
+                let is_suffix =
+                    |piece: usize| last_named.is_some_and(|it| it == piece || it + 1 == piece);
+                vanished.extend(inserted.filter(|piece| !is_suffix(*piece)));
+            }
+            (_, inserted) => {
+                // A file in the parent may be meant. `//` in a URL never is.
+                vanished.retain(|piece| is_url && Some(*piece) != inserted);
+                last_named = inserted;
+                kept.push(segment);
+            }
+        }
+    }
+    match vanished.first() {
+        Some(piece) if is_removed => Err(Refusal::Vanishes(*piece)),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,59 @@
+//! Changes parts of a value. Each function gives `None` if nothing changed, and shares whatever did not.
+
+use super::Json;
+
+impl Json {
+    /// Offers each string, number and boolean to `change`, with the nearest key above it.
+    pub fn change_leaves(
+        &self,
+        key: &str,
+        change: &mut impl FnMut(&str, &Self) -> Option<Self>,
+    ) -> Option<Self> {
+        match self {
+            Self::Null => None,
+            Self::List(list) => change_items(list, |item| item.change_leaves(key, change)),
+            Self::Map(map) => {
+                let changed: Vec<_> = (map.iter())
+                    .filter_map(|(key, it)| Some((key.clone(), it.change_leaves(key, change)?)))
+                    .collect();
+                (!changed.is_empty()).then(|| self.with(changed))
+            }
+            leaf => change(key, leaf),
+        }
+    }
+
+    /// Offers each value that is no list or map to `change`, and each key as a string.
+    pub fn change_leaves_and_keys(
+        &self,
+        change: &mut impl FnMut(&Self) -> Option<Self>,
+    ) -> Option<Self> {
+        let map = match self {
+            Self::List(list) => return change_items(list, |it| it.change_leaves_and_keys(change)),
+            Self::Map(map) => map,
+            leaf => return change(leaf),
+        };
+        let mut changed: Option<Vec<_>> = None;
+        for (index, (key, entry)) in map.iter().enumerate() {
+            let new_key = change(&Self::String(key.clone()));
+            let new_entry = entry.change_leaves_and_keys(change);
+            if new_key.is_some() || new_entry.is_some() {
+                let all = || map.iter().map(|(k, v)| (k.clone(), v.clone())).collect();
+                changed.get_or_insert_with(all)[index] = (
+                    new_key.map_or_else(|| key.clone(), |it| it.to_text().into()),
+                    new_entry.unwrap_or_else(|| entry.clone()),
+                );
+            }
+        }
+        changed.map(Self::object)
+    }
+}
+
+fn change_items(items: &[Json], mut change: impl FnMut(&Json) -> Option<Json>) -> Option<Json> {
+    let mut changed: Option<Vec<_>> = None;
+    for (index, item) in items.iter().enumerate() {
+        if let Some(item) = change(item) {
+            changed.get_or_insert_with(|| items.to_vec())[index] = item;
+        }
+    }
+    changed.map(Json::from)
+}

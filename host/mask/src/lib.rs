@@ -1,0 +1,347 @@
+//! Finds secrets and sensitive values in text, so that they are not displayed or stored.
+//!
+//! It guards against accidents: a plugin that holds a value can always disguise it. This crate is
+//! an internal part of `backstitch`, whose API is the stable one.
+
+mod escapes;
+mod forms;
+mod json;
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use aho_corasick::AhoCorasick;
+
+use crate::escapes::Layers;
+use crate::forms::Form;
+
+/// How many bytes of forms go into one automaton, which takes some 25 times as many.
+const MAX_INDEXED: usize = 1 << 20;
+
+/// What is displayed in place of a secret or a sensitive value.
+pub const MASK: &str = "***";
+
+/// Whether other data may well hold this value by chance, as the order `4711` holds `471`.
+pub fn is_short(value: &str) -> bool {
+    value.trim().len() < 8
+}
+
+/// Where a short value is searched for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reach {
+    /// Only where no digit joins its digits, and no letter its letters.
+    Word = 1,
+    /// In the middle of other text too.
+    Anywhere = 2,
+}
+
+/// A stretch of text that holds a value.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Found {
+    /// Its bytes.
+    pub range: Range<usize>,
+    /// The value's position in [`Masker::values`].
+    pub value: usize,
+    /// Whether it is only a part of a value that is a URL.
+    pub is_part: bool,
+}
+
+/// Searches for values as written, percent-encoded in whole or in part, escaped as in JSON, and in
+/// base64. Of a URL it also finds the parts. Clones share all their state.
+///
+/// A [short](is_short) value is found only once it has been [given](Self::give).
+#[derive(Clone, Default)]
+pub struct Masker {
+    patterns: Option<Arc<Patterns>>,
+    /// The [`Reach`] of each value, or 0 before it is given.
+    given: Arc<[AtomicU8]>,
+}
+
+struct Patterns {
+    values: Vec<String>,
+    positions: HashMap<String, usize>,
+    /// Each with the position of its value.
+    forms: Vec<(usize, Form)>,
+    /// Has the first forms. The rest are searched for one by one.
+    finder: AhoCorasick,
+}
+
+impl Masker {
+    /// Masks these values. Blank ones are left alone.
+    pub fn new(values: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let (mut distinct, mut positions, mut forms) = (Vec::new(), HashMap::new(), Vec::new());
+        let (mut room, mut bulky) = (MAX_INDEXED, Vec::new());
+        for value in values {
+            let (value, position) = (value.as_ref(), distinct.len());
+            if positions.contains_key(value) {
+                continue;
+            }
+            positions.insert(value.to_owned(), position);
+            distinct.push(value.to_owned());
+            match room.checked_sub(forms::GROWTH * value.len()) {
+                Some(left) => {
+                    forms.extend(forms::of(value).into_iter().map(|it| (position, it)));
+                    room = left;
+                }
+                None => bulky.extend(forms::as_written(value).map(|it| (position, it))),
+            }
+        }
+        if forms.is_empty() && bulky.is_empty() {
+            return Self::default();
+        }
+        // A DFA would be quicker to search with, but takes long to build for a long value.
+        let finder = AhoCorasick::builder()
+            .kind(Some(aho_corasick::AhoCorasickKind::NoncontiguousNFA))
+            .build(forms.iter().map(|(_, form)| &form.bytes));
+        forms.append(&mut bulky);
+        let patterns = Patterns {
+            finder: finder.expect("the values are far smaller than 2GiB"),
+            values: distinct,
+            positions,
+            forms,
+        };
+        Self {
+            patterns: Some(patterns.into()),
+            ..Self::default()
+        }
+        .for_call()
+    }
+
+    /// A masker for the same values, of which none has been given.
+    pub fn for_call(&self) -> Self {
+        match &self.patterns {
+            None => self.clone(),
+            Some(patterns) => Self {
+                patterns: Some(patterns.clone()),
+                given: patterns.values.iter().map(|_| AtomicU8::new(0)).collect(),
+            },
+        }
+    }
+
+    /// Says that whoever writes the text has been given `value`, which is found from now on.
+    pub fn give(&self, value: &str, reach: Reach) {
+        if let Some(position) = self
+            .patterns
+            .as_ref()
+            .and_then(|it| it.positions.get(value))
+        {
+            self.given[*position].fetch_max(reach as u8, Relaxed);
+        }
+    }
+
+    /// Like [`give`](Self::give), for a value that was put somewhere in `text`. If it was joined
+    /// to other characters there, it may come back so.
+    pub fn give_within(&self, value: &str, text: &str) {
+        let mut places = text.match_indices(value.trim());
+        let is_joined = places.any(|(at, it)| !is_word(text.as_bytes(), at..at + it.len()));
+        self.give(
+            value,
+            if is_joined {
+                Reach::Anywhere
+            } else {
+                Reach::Word
+            },
+        );
+    }
+
+    /// Gives every value.
+    #[must_use]
+    pub fn with_all_given(self, reach: Reach) -> Self {
+        (self.given.iter()).for_each(|given| _ = given.fetch_max(reach as u8, Relaxed));
+        self
+    }
+
+    /// Whether there is nothing to mask.
+    pub fn is_empty(&self) -> bool {
+        self.patterns.is_none()
+    }
+
+    /// The values that it was made with, each once.
+    pub fn values(&self) -> &[String] {
+        self.patterns.as_ref().map_or(&[], |it| &it.values)
+    }
+
+    /// Masks plain text. It is borrowed if there was nothing to hide.
+    pub fn mask<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        mask_found(text, &self.find(text))
+    }
+
+    /// Overwrites what it finds with `*`, which keeps the length.
+    pub fn blot(&self, bytes: &mut [u8]) {
+        for found in self.find_in_bytes(bytes) {
+            bytes[found.range].fill(b'*');
+        }
+    }
+
+    /// Where the values are, in order. Where two overlap, the later one has what is left of its stretch.
+    pub fn find(&self, text: &str) -> Vec<Found> {
+        let mut found = self.find_in_bytes(text.as_bytes());
+        // A form that was decoded may start or end inside a character.
+        for Found { range, .. } in &mut found {
+            *range = text.floor_char_boundary(range.start)..text.ceil_char_boundary(range.end);
+        }
+        apart(found)
+    }
+
+    fn find_in_bytes(&self, bytes: &[u8]) -> Vec<Found> {
+        let Some(patterns) = &self.patterns else {
+            return Vec::new();
+        };
+        let (layers, mut all) = (Layers::of(bytes), Vec::new());
+        for (layer, text) in layers.iter().enumerate() {
+            let mut found: Vec<Found> = Vec::new();
+            for ((value, form), mut range) in patterns.hits(text) {
+                let is_wanted = match self.given[*value].load(Relaxed) {
+                    _ if !form.is_common => true,
+                    0 => false,
+                    reach => {
+                        reach == Reach::Anywhere as u8
+                            || form.is_embedded
+                            || is_word(text, range.clone())
+                    }
+                };
+                if is_wanted {
+                    // Joining the hits that overlap bounds how many are kept.
+                    let mut is_part = form.is_part;
+                    while let Some(last) = found.pop_if(|it| {
+                        it.value == *value && (range.start + 1..=range.end).contains(&it.range.end)
+                    }) {
+                        (range.start, is_part) =
+                            (range.start.min(last.range.start), is_part && last.is_part);
+                    }
+                    found.push(Found {
+                        range,
+                        value: *value,
+                        is_part,
+                    });
+                }
+            }
+            let mut found = apart(found);
+            layers.locate(layer, found.iter_mut().map(|it| &mut it.range));
+            all.append(&mut found);
+        }
+        apart(all)
+    }
+
+    /// The most bytes that one value can take in text.
+    pub fn longest(&self) -> usize {
+        let forms = self.patterns.iter().flat_map(|it| &it.forms);
+        forms.map(|(_, form)| form.bytes.len()).max().unwrap_or(0) * escapes::MAX_GROWTH
+    }
+
+    /// The last place at or before `wanted` where a stream that so far holds `bytes` can be split
+    /// without splitting a value, whatever is written next.
+    pub fn safe_split(&self, bytes: &[u8], wanted: usize) -> usize {
+        let Some(patterns) = &self.patterns else {
+            return wanted.min(bytes.len());
+        };
+        let from = bytes.len().saturating_sub(self.longest());
+        let whole = from + escapes::unfinished_from(&bytes[from..]);
+        let mut split = wanted.min(whole);
+        for end in [bytes.len(), whole] {
+            let layers = Layers::of(&bytes[from..end]);
+            for (layer, text) in layers.iter().enumerate() {
+                let ends = [text.len(), escapes::unfinished_from(text)];
+                let starts = ends.map(|end| end - patterns.longest_begun(&text[..end]));
+                let mut begun = starts[0].min(starts[1])..text.len();
+                layers.locate(layer, [&mut begun].into_iter());
+                split = split.min(from + begun.start);
+            }
+        }
+        let mut found = self.find_in_bytes(bytes).into_iter().rev();
+        // One value may run into the next, so that the stretch before is a part of it too.
+        let first = found.find(|it| it.range.start < split && split < it.range.end);
+        first.map_or(split, |first| {
+            found.fold(first.range.start, |at, it| {
+                if it.range.end == at {
+                    it.range.start
+                } else {
+                    at
+                }
+            })
+        })
+    }
+}
+
+impl Patterns {
+    fn hits<'a>(
+        &'a self,
+        text: &'a [u8],
+    ) -> impl Iterator<Item = (&'a (usize, Form), Range<usize>)> {
+        let indexed = self.finder.find_overlapping_iter(text);
+        let others = self.forms[self.finder.patterns_len()..].iter();
+        let others = others
+            .filter(|(_, form)| form.bytes.len() <= text.len())
+            .flat_map(|form| {
+                let starts = memchr::memmem::find_iter(text, &form.1.bytes);
+                starts.map(move |start| (form, start..start + form.1.bytes.len()))
+            });
+        indexed
+            .map(|hit| (&self.forms[hit.pattern()], hit.range()))
+            .chain(others)
+    }
+
+    /// The length of the longest end of `text` that is the start of a form.
+    fn longest_begun(&self, text: &[u8]) -> usize {
+        let begun = self.forms.iter().filter_map(|(_, Form { bytes, .. })| {
+            let mut lengths = (1..=text.len().min(bytes.len() - 1)).rev();
+            lengths.find(|length| text.ends_with(&bytes[..*length]))
+        });
+        begun.max().unwrap_or(0)
+    }
+}
+
+/// Masks what any of `maskers` finds in `text`.
+pub fn mask_with_all<'a>(maskers: &[Masker], text: &'a str) -> Cow<'a, str> {
+    mask_found(
+        text,
+        &apart(maskers.iter().flat_map(|it| it.find(text)).collect()),
+    )
+}
+
+/// `text` with [`MASK`] for each of these stretches. Those that touch are masked as one.
+pub fn mask_found<'a>(text: &'a str, found: &[Found]) -> Cow<'a, str> {
+    let (mut masked, mut copied) = (String::new(), 0);
+    for Found { range, .. } in found {
+        if range.start > copied || masked.is_empty() {
+            masked.extend([&text[copied..range.start], MASK]);
+        }
+        copied = range.end;
+    }
+    match found {
+        [] => Cow::Borrowed(text),
+        _ => Cow::Owned(masked + &text[copied..]),
+    }
+}
+
+fn apart(mut found: Vec<Found>) -> Vec<Found> {
+    found.sort_by_key(|it| (it.range.start, usize::MAX - it.range.end));
+    let mut covered = 0;
+    found.retain_mut(|Found { range, .. }| {
+        range.start = range.start.max(covered);
+        covered = covered.max(range.end);
+        range.start < range.end
+    });
+    found
+}
+
+fn is_word(text: &[u8], range: Range<usize>) -> bool {
+    let joins = |at: usize| match (at.checked_sub(1).map(|before| text[before]), text.get(at)) {
+        (Some(a), Some(b)) if a.is_ascii_digit() => b.is_ascii_digit(),
+        (Some(a), Some(b)) => a.is_ascii_alphabetic() && b.is_ascii_alphabetic(),
+        _ => false,
+    };
+    !joins(range.start) && !joins(range.end)
+}
+
+impl fmt::Debug for Masker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Masker").finish_non_exhaustive()
+    }
+}
