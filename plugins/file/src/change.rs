@@ -100,7 +100,7 @@ impl Step for Remove {
     fn run(self, call: &Call) -> Result<Value> {
         plan::run(call, &[], &|plan| {
             let path = Path::exact(&self.path)?;
-            let kind = path.kind()?;
+            let kind = plan.look(&path)?;
             if kind == Some(Kind::Folder) && !self.recursive && !path.entries()?.is_empty() {
                 let message = format!("{path} is not empty; remove it all with `recursive: true`");
                 return Err(Failure::new("not_empty", message));
@@ -200,4 +200,11 @@ impl Step for Link {
     }
 }
 
-support::undone_by_plan!(Copy, Move, Remove, MakeFolder, Touch, Link);
+support::undone_by_plan!(
+    Copy: [to],
+    Move: [from, to],
+    Remove: [path],
+    MakeFolder: [path],
+    Touch: [path],
+    Link: [path]
+);

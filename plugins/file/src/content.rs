@@ -146,7 +146,7 @@ impl Step for Write {
     }
 }
 
-support::undone_by_plan!(Write);
+support::undone_by_plan!(Write: [path]);
 
 /// Adds to the end of a file, making it if need be. Parallel appends do not mix, and undo takes
 /// out just what was added.

@@ -92,7 +92,12 @@ impl Step for Download {
         if self.0.destination()?.is_none() {
             return Err(Failure::invalid_arguments("`save_to` is missing"));
         }
-        self.discard(call)?;
+        match self.discard(call) {
+            // An earlier attempt saved the file, and it has been replaced since. That save stands,
+            // so only the reply is fetched again.
+            Err(failure) if failure.code == "changed" => {}
+            result => result?,
+        }
         let keep = |staged: &Staged| {
             plan::run(call, &[], &|plan| plan.place(staged).map(|()| Value::Null)).map(drop)
         };

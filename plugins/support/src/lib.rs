@@ -7,8 +7,10 @@ pub mod append;
 mod digest;
 mod folders;
 pub mod fs;
+mod lock;
 pub mod page;
 mod path;
+mod patience;
 pub mod plan;
 mod stamp;
 pub mod text;
@@ -44,10 +46,11 @@ pub fn rows<'a, T>(rows: &'a Option<Vec<T>>, row: &'a Option<T>) -> Result<&'a [
     }
 }
 
-/// Implements `Undo` and `Compensate` for steps that are made with [`plan::run`].
+/// Implements `Undo` and `Compensate` for steps that are made with [`plan::run`]. Each is followed
+/// by the fields that name what it changes.
 #[macro_export]
 macro_rules! undone_by_plan {
-    ($($step:ty),+) => {$(
+    ($($step:ty: [$($path:ident),+]),+) => {$(
         impl Undo for $step {
             fn undo(self, call: &Call, _: Value) -> Result<()> {
                 $crate::plan::undo(call)
@@ -56,7 +59,7 @@ macro_rules! undone_by_plan {
 
         impl Compensate for $step {
             fn compensate(self, call: &Call, _: Failure) -> Result<Compensated<Value>> {
-                $crate::plan::discard(call).map(|()| Compensated::Done)
+                $crate::plan::compensate(call, &[$(&self.$path),+])
             }
         }
     )+};

@@ -118,6 +118,13 @@ impl Path {
         folder.join(&format!("{SCRATCH}{}", Digest::of(purpose)))
     }
 
+    /// Like [`scratch`](Self::scratch), but at the top of the granted folder, which no step can
+    /// move or remove.
+    pub(crate) fn scratch_at_top(&self, purpose: &str) -> Self {
+        let top = self.ancestors().last().unwrap_or_else(|| self.clone());
+        top.scratch(purpose)
+    }
+
     /// Whether this belongs to a step that is still at work.
     pub fn is_scratch(&self) -> bool {
         self.0.split('/').any(|name| name.starts_with(SCRATCH))

@@ -1,10 +1,13 @@
-//! What appends to one file tell each other.
+//! What the steps that write one file tell each other.
 //!
 //! Appends that overlapped are undone in any order, so the last to go may not be the one that
 //! made the file. Steps cannot read each other's notes, and a file beside the user's would be
 //! litter. So the facts ride in the part of the file's modification time that is below a
 //! millisecond: three digits that stand for the run, and one for how the file began. Where a file
 //! system drops them, an undo only becomes more cautious.
+//!
+//! A file that is written whole is stamped too. That tells an undo that what is in its way is the
+//! run's own work, and so worth waiting for.
 
 use backstitch_sdk::Call;
 
@@ -32,6 +35,11 @@ impl Stamper {
         let number = u64::from_str_radix(&Digest::of(&call.run_id)[..8], 16).unwrap_or(0);
         // Never 0, which is what a coarse clock gives.
         Self(1 + number % 999)
+    }
+
+    /// For files that are written whole. It never equals the stamp of the run's appends.
+    pub fn for_writes(call: &Call) -> Self {
+        Self(1 + Self::new(call).0 % 999)
     }
 
     /// A time in the last millisecond or two.

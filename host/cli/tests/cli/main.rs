@@ -16,6 +16,7 @@ mod running;
 mod saved_forms;
 mod server;
 mod services;
+mod shared_paths;
 mod sharing;
 mod stores;
 mod support;

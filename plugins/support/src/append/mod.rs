@@ -2,15 +2,17 @@
 //! the same however long the file is, and can be taken out again in any order.
 
 mod edit;
-mod lock;
+mod turn;
 
 use backstitch_sdk::{Call, Result, host};
 use serde_json::Value;
 
-use self::edit::{Edit, Tail};
-use self::lock::Turn;
+pub(crate) use self::edit::Edit;
+use self::edit::Tail;
+use self::turn::Turn;
 use crate::folders::{self, Pruner};
 use crate::fs::{self, BLOCK, File, Stat};
+use crate::patience::Patience;
 use crate::stamp::{Origin, Stamper};
 use crate::text::UTF8_BOM;
 use crate::{Path, changed};
@@ -51,7 +53,10 @@ pub fn run(step: &dyn Appender, call: &Call) -> Result<Value> {
 
 /// Takes out what was appended.
 pub fn undo(step: &dyn Appender, call: &Call) -> Result<()> {
-    Append::new(step, call)?.undo()
+    let mut append = Append::new(step, call)?;
+    let patience = Patience::new(call);
+    append.waits_for_writes = !patience.is_spent();
+    patience.attempt(&append.path, &|| append.undo())
 }
 
 /// Takes out whatever an unfinished attempt appended.
@@ -65,6 +70,8 @@ struct Append<'a> {
     call: &'a Call,
     path: Path,
     stamper: Stamper,
+    /// Whether to leave the file alone while it holds what a later write of this run put there.
+    waits_for_writes: bool,
 }
 
 impl<'a> Append<'a> {
@@ -76,6 +83,7 @@ impl<'a> Append<'a> {
             call,
             path,
             stamper,
+            waits_for_writes: false,
         })
     }
 
@@ -177,6 +185,10 @@ impl<'a> Append<'a> {
             };
         };
         let gone = || changed(&self.path, "what this step added is no longer there");
+        // The write may hold the same bytes by chance.
+        if self.waits_for_writes && Stamper::for_writes(self.call).read(stat.modified).is_some() {
+            return Err(gone());
+        }
         let batch = self.step.render(&self.path, &head).map_err(|_| gone())?;
         let length = batch.bytes.len() as u64;
         let written_at = added.new_size.and_then(|end| end.checked_sub(length));

@@ -1,29 +1,38 @@
 //! Changes to files that can be finished after a crash, and undone at any time.
 //!
-//! A step first works out its whole plan: what is at each path, and what will be. The plan and
-//! the old bytes go into the step's notes, and only then does anything change. Every change is
-//! atomic, so whoever comes next sees from the disk alone which ones have been made.
+//! A step locks its path and works out its whole plan: what is there, and what will be. The plan
+//! and the old bytes go into the step's notes, and only then does anything change. So the steps on
+//! one path form a chain, in which each has kept just what the one before it left.
 
 mod change;
+mod locks;
 mod node;
 mod notes;
+mod parents;
 mod planner;
+mod queue;
 mod staged;
-
-use std::collections::BTreeSet;
+mod undo;
+mod worker;
 
 use backstitch_sdk::host::{self, Level};
-use backstitch_sdk::{Call, Result};
+use backstitch_sdk::{Call, Compensated, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use self::change::{Change, Worker};
+use self::change::Change;
+use self::locks::Locks;
+use self::notes::Stage;
 pub use self::planner::Planner;
 pub use self::staged::Staged;
+pub use self::undo::undo;
+use self::worker::Worker;
 use crate::Path;
 
 #[derive(Serialize, Deserialize)]
 struct Plan {
+    locked: Vec<Path>,
+    /// Never empty.
     changes: Vec<Change>,
     result: Value,
 }
@@ -35,52 +44,128 @@ pub fn run(
     content: &[u8],
     draw_up: &dyn Fn(&mut Planner) -> Result<Value>,
 ) -> Result<Value> {
-    let plan = match notes::load_plan()? {
-        Some(plan) => plan,
+    let locks = Locks::new(call);
+    let outcome = carry_out(call, &locks, content, draw_up);
+    let released = locks.release();
+    if outcome.is_err() {
+        // If this fails too, so will `compensate`, and say why.
+        let _ = parents::remove_empty();
+    }
+    outcome.and_then(|result| released.map(|()| result))
+}
+
+fn carry_out(
+    call: &Call,
+    locks: &Locks,
+    content: &[u8],
+    draw_up: &dyn Fn(&mut Planner) -> Result<Value>,
+) -> Result<Value> {
+    let mut worker = Worker::new(call, locks, content);
+    let plan = match resume(locks, &mut worker)? {
+        Some((plan, Stage::Unfinished)) => plan,
+        Some((plan, _)) => return Ok(plan.result),
         None => {
-            let mut planner = Planner::new(content);
+            let mut planner = Planner::new(call, locks, content);
             let result = draw_up(&mut planner)?;
             let changes = planner.finish()?;
             if changes.is_empty() {
                 return Ok(result);
             }
-            let plan = Plan { changes, result };
+            let plan = Plan {
+                locked: locks.paths(),
+                changes,
+                result,
+            };
             notes::save_plan(&plan)?;
             plan
         }
     };
-    let mut worker = Worker::new(call, content);
-    if let Err(failure) = plan.changes.iter().try_for_each(|it| worker.apply(it)) {
+    let applied = plan.changes.iter().try_for_each(|it| worker.apply(it));
+    let done = applied.and_then(|()| {
+        worker::sync(&plan.changes);
+        Stage::Done.save()
+    });
+    if let Err(failure) = done {
         // So that a retry starts afresh. If this fails too, so will `compensate`, and say why.
-        let _ = discard(call);
+        let _ = abandon(&plan.changes, &mut worker);
         return Err(failure);
     }
-    sync(&plan);
     Ok(plan.result)
 }
 
-/// Takes the step's changes back, unless something else has changed one of its files since.
-pub fn undo(call: &Call) -> Result<()> {
+/// Locks the paths of an earlier attempt's plan, and finds out how far it got.
+fn resume(locks: &Locks, worker: &mut Worker) -> Result<Option<(Plan, Stage)>> {
     let Some(plan) = notes::load_plan()? else {
-        return Ok(());
+        return Ok(None);
     };
-    let mut worker = Worker::new(call, &[]);
-    plan.changes.iter().try_for_each(|it| worker.check(it))?;
-    plan.changes
-        .iter()
-        .rev()
-        .try_for_each(|it| worker.revert(it))?;
-    sync(&plan);
-    Ok(())
+    for path in Locks::in_order(&plan.locked) {
+        locks.take_existing(path)?;
+    }
+    let mut stage = Stage::load()?;
+    if let (Stage::Unfinished, Some((last, rest))) = (stage, plan.changes.split_last()) {
+        let seen = locks.takeover_marks(last.path())?;
+        if last.was_made(&seen)? {
+            stage = Stage::Done;
+            stage.save()?;
+        } else if !seen.is_empty() {
+            // Others have had the path since, so the plan is out of date.
+            worker.sweep(last)?;
+            abandon(rest, worker)?;
+            return Ok(None);
+        }
+    }
+    Ok(Some((plan, stage)))
 }
 
-/// Takes back whatever an unfinished attempt changed, and forgets its plan.
+/// Takes back whatever a failed attempt changed. `paths` are those that the step changes.
+///
+/// If the attempt did all its work and something has changed that since, it cannot be taken back
+/// yet, and would return with the undo of that other change. So the step counts as a success.
+pub fn compensate(call: &Call, paths: &[&str]) -> Result<Compensated<Value>> {
+    let locks = Locks::new(call);
+    let outcome = take_back(call, &locks);
+    // A path that cannot be used has stopped `run` before it began.
+    let paths = paths
+        .iter()
+        .flat_map(|it| [Path::exact(it), Path::follow(it)]);
+    locks.release_also(paths.flatten())?;
+    match outcome? {
+        Some(plan) => Ok(Compensated::Recovered(plan.result)),
+        None => parents::remove().map(|()| Compensated::Done),
+    }
+}
+
+/// Like [`compensate`], for a step whose result is not its plan's. That cannot count as a success,
+/// so it fails with `changed`. [`Staged::sweep`] must follow.
 pub fn discard(call: &Call) -> Result<()> {
-    let Some(plan) = notes::load_plan()? else {
-        return Ok(());
+    let locks = Locks::new(call);
+    let outcome = take_back(call, &locks);
+    locks.release()?;
+    match outcome?.as_ref().and_then(|plan| plan.changes.first()) {
+        Some(change) => Err(worker::since(change.path())),
+        None => Ok(()),
+    }
+}
+
+/// Gives the plan if it has to stay.
+fn take_back(call: &Call, locks: &Locks) -> Result<Option<Plan>> {
+    let mut worker = Worker::new(call, locks, &[]);
+    let Some((plan, stage)) = resume(locks, &mut worker)? else {
+        return Ok(None);
     };
-    let mut worker = Worker::new(call, &[]);
-    for change in plan.changes.iter().rev() {
+    if stage == Stage::Done {
+        if !worker.are_on_top(&plan.changes)? {
+            return Ok(Some(plan));
+        }
+        locks.forget_takeovers()?;
+        Stage::Unfinished.save()?;
+    }
+    abandon(&plan.changes, &mut worker).map(|()| None)
+}
+
+/// Reverts those of the changes that were made, and forgets the plan.
+fn abandon(changes: &[Change], worker: &mut Worker) -> Result<()> {
+    for change in changes.iter().rev() {
         worker.sweep(change)?;
         match worker.check(change).and_then(|()| worker.revert(change)) {
             // What is there now is somebody else's, so nothing of this step is left behind.
@@ -88,14 +173,12 @@ pub fn discard(call: &Call) -> Result<()> {
             result => result?,
         }
     }
-    sync(&plan);
+    worker::sync(changes);
     notes::forget_plan()
 }
 
-fn sync(plan: &Plan) {
-    let mut folders = BTreeSet::new();
-    for path in plan.changes.iter().flat_map(Change::paths) {
-        folders.extend(path.parent());
-    }
-    folders.iter().for_each(Path::sync_folder);
+/// The marks of what a step that was cut off has left at `path`, for whoever takes over its lock.
+pub(crate) fn take_stock(path: &Path, run: &str) -> Result<Vec<String>> {
+    worker::mend(path, run)?;
+    node::marks(path)
 }

@@ -76,6 +76,21 @@ impl Node {
         !target.starts_with('/') && target.split('/').all(|name| name != "..")
     }
 
+    /// Equal for nodes that hold the same. Unless it is a large file's, it is also the node's
+    /// [`fingerprint`].
+    pub fn mark(&self) -> String {
+        let (kind, detail) = match self {
+            Self::Missing => return Digest::of(""),
+            Self::Folder => (Kind::Folder, String::new()),
+            Self::Link(target) => (Kind::Link, target.clone()),
+            Self::File(file) => {
+                let outline = || outline(file.size, file.modified.unwrap_or(0));
+                (Kind::File, file.digest.clone().unwrap_or_else(outline))
+            }
+        };
+        Digest::of(line("", kind, &detail))
+    }
+
     /// Whether this is what `path` holds.
     pub fn is_at(&self, path: &Path) -> Result<bool> {
         let Some(stat) = path.look()? else {
@@ -114,12 +129,32 @@ pub fn fingerprint(root: &Path) -> Result<String> {
         let stat = path.stat()?;
         let mark = match kind {
             Kind::File if stat.size <= MAX_MOVED_DIGEST => digest(&path, stat.size)?,
-            Kind::File => format!("{} {}", stat.size, stat.modified),
+            Kind::File => outline(stat.size, stat.modified),
             Kind::Link => path.target()?.unwrap_or_default(),
             Kind::Folder | Kind::Other => String::new(),
         };
         let name = path.below(root).unwrap_or_default();
-        all.add(format!("{name}\0{kind:?}\0{mark}\0").as_bytes());
+        all.add(line(name, kind, &mark).as_bytes());
     }
     Ok(all.finish())
+}
+
+/// Every [mark](Node::mark) by which a plan may know what is at `path`.
+pub fn marks(path: &Path) -> Result<Vec<String>> {
+    Ok(match path.look()? {
+        Some(stat) if stat.kind == Kind::File => {
+            let details = [digest(path, stat.size)?, outline(stat.size, stat.modified)];
+            Vec::from(details.map(|it| Digest::of(line("", Kind::File, &it))))
+        }
+        // A tree that cannot be walked is in no plan.
+        _ => Vec::from_iter(fingerprint(path)),
+    })
+}
+
+fn outline(size: u64, modified: Time) -> String {
+    format!("{size} {modified}")
+}
+
+fn line(name: &str, kind: Kind, detail: &str) -> String {
+    format!("{name}\0{kind:?}\0{detail}\0")
 }

@@ -1,6 +1,7 @@
 //! Keeps a plan and old bytes in notes, each of which has a size limit and costs a disk sync.
 
 use backstitch_sdk::{Failure, Result, host};
+use serde::{Deserialize, Serialize};
 
 use super::Plan;
 
@@ -34,6 +35,27 @@ pub fn load_plan() -> Result<Option<Plan>> {
 
 pub fn forget_plan() -> Result<()> {
     host::save("plan.0", &[])
+}
+
+/// How far a plan has got. The disk cannot tell, since other steps may have changed it again.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Stage {
+    /// Any of its changes may be there.
+    #[default]
+    Unfinished,
+    Done,
+    Undoing,
+    Undone,
+}
+
+impl Stage {
+    pub fn load() -> Result<Self> {
+        Ok(host::load_json("stage")?.unwrap_or_default())
+    }
+
+    pub fn save(self) -> Result<()> {
+        host::save_json("stage", &self)
+    }
 }
 
 /// Saves old files end to end, so that many small ones share a note.

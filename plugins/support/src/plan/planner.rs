@@ -1,17 +1,27 @@
-//! Works out what a step will change, and changes nothing.
+//! Locks what a step will change, and works out how. Only missing folders are made.
 
-use backstitch_sdk::{Failure, Result};
+use std::time::Duration;
+
+use backstitch_sdk::{Call, Failure, Result};
 
 use super::Staged;
 use super::change::Change;
+use super::locks::Locks;
 use super::node::{Content, Node, Source, fingerprint};
 use super::notes::{BackupWriter, MAX_BACKUP};
+use crate::Path;
 use crate::digest::Digest;
 use crate::fs::{self, Kind};
-use crate::{Path, folders};
+use crate::stamp::{Origin, Stamper};
+
+/// How long, in all, a tree that is to go waits for the steps that are at work in it.
+const QUIET_POLLS: u32 = 40;
+const QUIET_POLL: Duration = Duration::from_millis(50);
 
 /// Collects a step's changes. Each path may be changed once.
 pub struct Planner<'a> {
+    locks: &'a Locks<'a>,
+    stamper: Stamper,
     content: &'a [u8],
     changes: Vec<Change>,
     /// Whether to keep the bytes that are replaced or removed. Without them, undo fails.
@@ -21,8 +31,10 @@ pub struct Planner<'a> {
 }
 
 impl<'a> Planner<'a> {
-    pub(super) fn new(content: &'a [u8]) -> Self {
+    pub(super) fn new(call: &Call, locks: &'a Locks<'a>, content: &'a [u8]) -> Self {
         Self {
+            locks,
+            stamper: Stamper::for_writes(call),
             content,
             changes: Vec::new(),
             backup: true,
@@ -30,17 +42,48 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// Keeps other steps away from `path`, and says what is there.
+    pub fn look(&self, path: &Path) -> Result<Option<Kind>> {
+        if !self.locks.take_existing(path)? {
+            // Whatever has appeared there since is not locked.
+            return Ok(None);
+        }
+        self.locks.forget_takeovers()?;
+        Ok(path.kind()?)
+    }
+
+    /// Keeps other steps away from `path`, and makes the folders above it.
+    fn lock(&self, path: &Path) -> Result<()> {
+        self.locks.take(path)?;
+        self.locks.forget_takeovers()
+    }
+
+    fn lock_move(&self, from: &Path, to: &Path) -> Result<()> {
+        apart(from, to)?;
+        inside_grant(from)?;
+        from.stat()?;
+        for path in Locks::in_order([from, to]) {
+            if path == to {
+                self.locks.take(to)?;
+            } else {
+                self.locks.take_existing(from)?;
+            }
+        }
+        self.locks.forget_takeovers()?;
+        wait_for_quiet(from)
+    }
+
     /// Gives the file the step's content. `in_place` keeps its inode, and so is not atomic.
     pub fn write(&mut self, path: &Path, in_place: bool) -> Result<()> {
+        self.lock(path)?;
         let exists = path.expect_file("write")?.is_some();
         let after = Node::File(Content {
             size: self.content.len() as u64,
             digest: Some(Digest::of(self.content)),
-            modified: None,
+            modified: Some(self.stamper.stamp(Origin::Filled)),
             source: Source::Given,
         });
         self.overwrite = true;
-        self.parents(path)?;
         self.put(path, after)?;
         if let Some(Change::Set { in_place: it, .. }) = self.changes.last_mut() {
             *it = in_place && exists;
@@ -50,20 +93,24 @@ impl<'a> Planner<'a> {
 
     /// Puts a staged file where it was meant to go.
     pub fn place(&mut self, staged: &Staged) -> Result<()> {
+        self.lock(&staged.destination)?;
+        staged
+            .file
+            .suggest_modified(self.stamper.stamp(Origin::Filled));
         let after = Node::read(&staged.scratch, Source::Staged(staged.scratch.clone()))?;
         self.overwrite = true;
-        self.parents(&staged.destination)?;
         self.put(&staged.destination, after)
     }
 
     /// Makes a folder, unless it is there.
     pub fn make_folder(&mut self, path: &Path) -> Result<()> {
-        self.parents(path)?;
+        self.lock(path)?;
         self.put(path, Node::Folder)
     }
 
     /// Sets the time of what is there to now, or else makes a file.
     pub fn touch(&mut self, path: &Path) -> Result<()> {
+        self.lock(path)?;
         let Some(stat) = path.look()? else {
             return self.write(path, false);
         };
@@ -84,22 +131,24 @@ impl<'a> Planner<'a> {
                  folder or below it; for a file elsewhere, use `hard: true`"
             )));
         }
-        self.parents(path)?;
+        self.lock(path)?;
         self.put(path, Node::Link(target.into()))
     }
 
     /// Gives the file `target` a second name.
     pub fn hard_link(&mut self, path: &Path, target: &Path) -> Result<()> {
         target.open()?;
-        self.parents(path)?;
+        self.lock(path)?;
         self.put(path, Node::read(target, Source::HardLink(target.clone()))?)
     }
 
     /// Copies a file, symlink or tree. A folder that is already there keeps its other entries.
     pub fn copy(&mut self, from: &Path, to: &Path) -> Result<()> {
         apart(from, to)?;
-        self.parents(to)?;
+        from.stat()?;
+        self.lock(to)?;
         for path in tree(from)?.iter().filter(|path| !path.is_scratch()) {
+            self.locks.show_progress();
             let node = Node::read(path, Source::Copy(path.clone()))?;
             self.put(&rebased(path, from, to), node)?;
         }
@@ -108,11 +157,9 @@ impl<'a> Planner<'a> {
 
     /// Moves within one file system.
     pub fn rename(&mut self, from: &Path, to: &Path) -> Result<()> {
-        apart(from, to)?;
-        inside_grant(from)?;
+        self.lock_move(from, to)?;
         let is_folder = from.stat()?.kind == Kind::Folder;
         let replaced = self.replaced(to, is_folder)?;
-        self.parents(to)?;
         let (from, to, moved) = (from.clone(), to.clone(), fingerprint(from)?);
         self.changes.push(Change::Rename {
             from,
@@ -125,6 +172,7 @@ impl<'a> Planner<'a> {
 
     /// Moves by copying and then removing. The copies are the backup.
     pub fn transfer(&mut self, from: &Path, to: &Path) -> Result<()> {
+        self.lock_move(from, to)?;
         self.copy(from, to)?;
         self.take_away(from, &|path| Source::Copy(rebased(path, from, to)))
     }
@@ -132,6 +180,8 @@ impl<'a> Planner<'a> {
     /// Removes a file, symlink or tree.
     pub fn remove(&mut self, path: &Path) -> Result<()> {
         inside_grant(path)?;
+        self.look(path)?;
+        wait_for_quiet(path)?;
         self.take_away(path, &|_| Source::Nowhere)
     }
 
@@ -140,12 +190,6 @@ impl<'a> Planner<'a> {
             let before = Node::read(&path, source(&path))?;
             self.set(path, before, Node::Missing);
         }
-        Ok(())
-    }
-
-    fn parents(&mut self, path: &Path) -> Result<()> {
-        let missing = folders::missing(path)?.into_iter().rev();
-        self.changes.extend(missing.map(Change::Parent));
         Ok(())
     }
 
@@ -189,13 +233,16 @@ impl<'a> Planner<'a> {
     /// Saves the bytes that would otherwise be lost.
     pub(super) fn finish(mut self) -> Result<Vec<Change>> {
         if self.backup {
-            back_up(self.changes.iter_mut().filter_map(Change::lost).collect())?;
+            back_up(
+                self.changes.iter_mut().filter_map(Change::lost).collect(),
+                self.locks,
+            )?;
         }
         Ok(self.changes)
     }
 }
 
-fn back_up(mut files: Vec<(&Path, &mut Content)>) -> Result<()> {
+fn back_up(mut files: Vec<(&Path, &mut Content)>, locks: &Locks) -> Result<()> {
     let largest = files.iter().max_by_key(|(_, content)| content.size);
     let Some(&(largest, _)) = largest else {
         return Ok(());
@@ -209,6 +256,7 @@ fn back_up(mut files: Vec<(&Path, &mut Content)>) -> Result<()> {
         content.source = Source::Notes(writer.offset());
         let mut digest = Digest::default();
         path.open()?.stream(0..content.size, &mut |block| {
+            locks.show_progress();
             digest.add(block);
             writer.write(block).map_err(|failure| unkept(path, failure))
         })?;
@@ -224,6 +272,18 @@ fn tree(root: &Path) -> Result<Vec<Path>> {
         paths.extend(root.walk(&|_| true)?.into_iter().map(|(path, _)| path));
     }
     Ok(paths)
+}
+
+/// A step that is at work in a tree has scratch entries there, which must not go along with it.
+/// Those that outlast the wait are left from a crash.
+fn wait_for_quiet(root: &Path) -> Result<()> {
+    for _ in 0..QUIET_POLLS {
+        if !tree(root)?.iter().any(Path::is_scratch) {
+            break;
+        }
+        std::thread::sleep(QUIET_POLL);
+    }
+    Ok(())
 }
 
 fn rebased(path: &Path, from: &Path, to: &Path) -> Path {

@@ -1,5 +1,7 @@
 use backstitch_sdk::{Call, Result};
 
+use super::locks::Locks;
+use super::parents;
 use crate::fs::File;
 use crate::{Path, folders};
 
@@ -7,7 +9,7 @@ use crate::{Path, folders};
 pub struct Staged {
     pub(super) destination: Path,
     pub(super) scratch: Path,
-    file: File,
+    pub(super) file: File,
     size: u64,
 }
 
@@ -15,7 +17,7 @@ impl Staged {
     /// Starts empty. No folder is made yet.
     pub fn new(destination: &Path, call: &Call) -> Result<Self> {
         destination.expect_file("write")?;
-        Self::sweep(destination, call)?;
+        remove_scratch(destination, call)?;
         let missing = folders::missing(destination)?;
         let scratch = scratch(missing.last().unwrap_or(destination), call);
         Ok(Self {
@@ -26,10 +28,11 @@ impl Staged {
         })
     }
 
-    /// Removes what an attempt that was cut off may have left.
+    /// Removes what an attempt that was cut off may have left, its lock and folders included.
     pub fn sweep(destination: &Path, call: &Call) -> Result<()> {
-        let mut places = destination.ancestors().chain([destination.clone()]);
-        Ok(places.try_for_each(|path| scratch(&path, call).remove())?)
+        Locks::new(call).release_also([destination.clone()])?;
+        remove_scratch(destination, call)?;
+        parents::remove()
     }
 
     /// Adds bytes.
@@ -58,6 +61,11 @@ impl Drop for Staged {
     fn drop(&mut self) {
         let _ = self.scratch.remove();
     }
+}
+
+fn remove_scratch(destination: &Path, call: &Call) -> Result<()> {
+    let mut places = destination.ancestors().chain([destination.clone()]);
+    Ok(places.try_for_each(|path| scratch(&path, call).remove())?)
 }
 
 fn scratch(neighbour: &Path, call: &Call) -> Path {

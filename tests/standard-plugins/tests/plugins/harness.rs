@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::future::poll_fn;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Mutex, OnceLock, mpsc};
 use std::task::Poll;
 use std::time::Duration;
@@ -126,6 +126,7 @@ impl World {
             call,
             notes: Arc::default(),
             result,
+            undo_attempt: 1.into(),
         }
     }
 
@@ -148,12 +149,14 @@ impl World {
         }
     }
 
-    /// Calls `run` or `undo` on all the steps at once.
+    /// Calls `run` or `undo` on all the steps at once, and then on those that ask for a retry.
     pub fn all<'a>(&self, steps: impl IntoIterator<Item = &'a Step<'a>>, verb: Verb) {
-        let calls = steps.into_iter().map(|step| step.call(verb));
-        self.runtime
-            .block_on(futures::future::try_join_all(calls))
-            .unwrap();
+        let mut steps = Vec::from_iter(steps);
+        while !steps.is_empty() {
+            let calls = futures::future::try_join_all(steps.iter().map(|step| step.attempt(verb)));
+            let mut results = self.runtime.block_on(calls).unwrap().into_iter();
+            steps.retain(|_| results.next() == Some(None));
+        }
     }
 }
 
@@ -175,31 +178,55 @@ pub struct Step<'a> {
     pub call: Call,
     pub notes: Arc<Notes>,
     result: Mutex<Value>,
+    undo_attempt: AtomicU32,
 }
 
 impl Step<'_> {
     async fn call(&self, verb: Verb) -> Result<Value, Failure> {
+        loop {
+            if let Some(result) = self.attempt(verb).await? {
+                return Ok(result);
+            }
+        }
+    }
+
+    /// `None` if an undo asks for another attempt.
+    async fn attempt(&self, verb: Verb) -> Result<Option<Value>, Failure> {
+        let mut call = self.call.clone();
+        if let Verb::Undo = verb {
+            call.attempt = self.undo_attempt.load(Relaxed);
+        }
         let phase = match verb {
             Verb::Run => Phase::Run,
             Verb::Compensate => Phase::Compensate(Failure::new("timeout", "cut off")),
             Verb::Undo => Phase::Undo(self.result.lock().unwrap().to_string()),
         };
         let request = Request {
-            call: self.call.clone(),
+            call,
             phase,
             timeout: Duration::from_secs(300),
         };
         let reply = self
             .plugin
             .call(&self.world.access, None, request, self.notes.clone());
-        match reply.await.outcome {
-            Outcome::Run(RunResult::Done(json)) => {
+        let outcome = reply.await.outcome;
+        if let Outcome::Undo(UndoResult::Retry(_) | UndoResult::Failed(_)) = outcome {
+            self.undo_attempt.fetch_add(1, Relaxed);
+        }
+        match outcome {
+            Outcome::Run(RunResult::Done(json))
+            | Outcome::Compensate(CompensateResult::Recovered(json)) => {
                 let result: Value = serde_json::from_str(&json).unwrap();
                 self.result.lock().unwrap().clone_from(&result);
-                Ok(result)
+                Ok(Some(result))
             }
             Outcome::Compensate(CompensateResult::Done) | Outcome::Undo(UndoResult::Done) => {
-                Ok(Value::Null)
+                Ok(Some(Value::Null))
+            }
+            Outcome::Undo(UndoResult::Retry(_)) => {
+                let made = self.undo_attempt.load(Relaxed) - 1;
+                assert!(!made.is_multiple_of(5), "an undo gets five attempts");
+                Ok(None)
             }
             Outcome::Run(RunResult::Failed(failure))
             | Outcome::Compensate(CompensateResult::Failed(failure))
@@ -216,11 +243,19 @@ impl Step<'_> {
         self.world.runtime.block_on(self.call(Verb::Undo)).map(drop)
     }
 
+    /// Makes one attempt at the undo, and says whether it needs no other.
+    pub fn try_undo(&self) -> Result<bool, Failure> {
+        let result = self.world.runtime.block_on(self.attempt(Verb::Undo));
+        result.map(|it| it.is_some())
+    }
+
     pub fn compensate(&self) -> Result<(), Failure> {
-        self.world
-            .runtime
-            .block_on(self.call(Verb::Compensate))
-            .map(drop)
+        self.recover().map(|result| assert_eq!(result, Value::Null))
+    }
+
+    /// Compensates, and gives the result with which the step has recovered, or else null.
+    pub fn recover(&self) -> Result<Value, Failure> {
+        self.world.runtime.block_on(self.call(Verb::Compensate))
     }
 
     /// Drops the call at its nth wait, which is for a file operation or a note. Says whether it
@@ -235,7 +270,7 @@ impl Step<'_> {
     /// Drops the call at the first wait after which `is_time` holds.
     pub fn crash_when(&self, verb: Verb, mut is_time: impl FnMut() -> bool) -> bool {
         self.world.runtime.block_on(async {
-            let mut call = Box::pin(self.call(verb));
+            let mut call = Box::pin(self.attempt(verb));
             loop {
                 // There is one thread for files. Holding it makes the call wait for every
                 // operation, however quick, and a task after that waits for the operation too.

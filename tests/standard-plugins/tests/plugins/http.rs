@@ -392,6 +392,20 @@ fn a_download_is_undone_wherever_it_was_cut_off() {
 }
 
 #[test]
+fn a_download_that_is_repeated_after_a_parallel_write_is_not_saved_twice() {
+    let (world, origin) = served();
+    let args = json!({"url": format!("{origin}/mirror"), "body": "a", "save_to": "/data/x/f"});
+    let download = world.step("http/download", args);
+    let write = world.step("file/write", json!({"path": "/data/x/f", "content": "b"}));
+    for step in [&download, &write, &download] {
+        step.run().unwrap();
+    }
+    assert_eq!(world.text("x/f"), "b");
+    world.all([&download, &write], Verb::Undo);
+    assert_eq!(world.tree(), [].into());
+}
+
+#[test]
 fn a_value_near_the_size_limit_fits_in_the_memory_limit() {
     let (world, origin) = served();
     let text = format!("{}\n", "x".repeat(1023)).repeat(60 << 10);

@@ -9,6 +9,7 @@ mod harness;
 mod http;
 mod jsonl;
 mod nginx;
+mod overlap;
 mod random_trees;
 
 use harness::{PLUGINS, World, plugin};
