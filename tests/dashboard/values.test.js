@@ -157,3 +157,19 @@ scenario("a large value is shown a portion at a time", async (page) => {
   await button(page, "Show more").click();
   assert.equal((await shown(page, "Result")).length, 20_000);
 });
+
+scenario("only `sensitive` makes a field a password, at any depth", async (page) => {
+  await server.deploy(
+    "login",
+    `
+inputs:
+  login:
+    type: object
+    properties: {hint: {type: string, writeOnly: true}, pin: {type: string, sensitive: true}}
+steps: {a: {collect: 1}}`,
+  );
+  await open(page, "workflows/login");
+  assert.equal(await page.getByLabel("pin").getAttribute("type"), "password");
+  assert.notEqual(await page.getByLabel("hint").getAttribute("type"), "password");
+  assert.equal(await page.getByText("string, sensitive").count(), 1);
+});

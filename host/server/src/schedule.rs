@@ -13,7 +13,7 @@ use backstitch_core::plan::{Overlap, Schedule};
 use backstitch_core::run::Time;
 use backstitch_store::{Cursor, Position};
 use jiff::Timestamp;
-use serde_json::json;
+use serde_json::Map;
 use tokio::task::{AbortHandle, JoinSet};
 
 use crate::wire::StartRun;

@@ -21,4 +21,5 @@ mod sharing;
 mod stores;
 mod support;
 mod terminal;
+mod values;
 mod verdicts;

@@ -205,3 +205,135 @@ fn check(segments: &[Segment], is_url: bool, is_removed: bool) -> Result<(), Ref
         _ => Ok(()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::expression::Template;
+
+    /// Each `{}` of `written` gets a value. A refusal gives the word that tells its kind.
+    fn mended(is_url: bool, removes: bool, written: &str, values: &[&str]) -> String {
+        let source = Json::object([("at", written.replace("{}", "${{ v }}").into())]);
+        let address = Address {
+            argument: "at".into(),
+            is_url,
+            removes: removes.into(),
+        };
+        let values: Vec<_> = values.iter().map(|it| Json::from(*it)).collect();
+        match Template::parse(source)
+            .unwrap()
+            .assemble_arguments(&values, &[address])
+        {
+            Ok(args) => args.get("at").unwrap().to_text(),
+            Err(why) if why.contains("climbs") => "climbs".into(),
+            Err(_) => "parent".into(),
+        }
+    }
+
+    #[test]
+    fn what_may_be_meant_in_a_url_is_left_alone() {
+        let cases: [(&str, &[&str]); 16] = [
+            ("{}", &["http://a/b/../c?d=e&f#g"]),
+            ("{}/orders/{}", &["http://a/v1/..", "2024/17"]),
+            ("{}{}", &["http://a/orders/", "17?force=1&why=x"]),
+            ("http://{}/orders", &["a:8080/v1"]),
+            ("http://a/orders?{}", &["a=1&b=2?"]),
+            ("http://a/orders/{}", &["?status=old"]),
+            ("http://a/orders{}&page=2", &["?q=1"]),
+            ("http://a/orders{}page=2", &["?q=1&"]),
+            ("http://a/orders?q={}{}", &["1", "&page=2"]),
+            ("http://a/orders?path={}", &["../.."]),
+            ("http://a/orders/17{}", &[""]),
+            ("http://a/orders/{}{}", &["17/", ""]),
+            ("http://a/orders/{}", &["a/../b"]),
+            ("http://a/orders/{}", &["a%2Fb c+d&e"]),
+            ("http://a/orders/{}.json", &[".."]),
+            ("http://a/page#{}", &["a#b"]),
+        ];
+        for (written, values) in cases {
+            let plain =
+                (values.iter()).fold(written.to_owned(), |text, it| text.replacen("{}", it, 1));
+            assert_eq!(mended(true, true, written, values), plain);
+        }
+    }
+
+    #[test]
+    fn what_nobody_can_have_meant_in_a_url_is_mended_or_refused() {
+        let cases: [(&str, &[&str], &str); 22] = [
+            ("/o/{}", &["#1001"], "/o/%231001"),
+            ("{}/{}", &["http://a", "#1"], "http://a/%231"),
+            ("/o/{}/hold", &["a?c"], "/o/a%3Fc/hold"),
+            ("/o/{}.json", &["a?c"], "/o/a%3Fc.json"),
+            ("/o/{}?force=1", &["a?c"], "/o/a%3Fc?force=1"),
+            ("/o?a=1&name={}", &["A&B #1?"], "/o?a=1&name=A%26B %231?"),
+            ("{}&name={}", &["/o?a=1", "A&B"], "/o?a=1&name=A%26B"),
+            ("/o/{}", &["../x"], "climbs"),
+            ("/o/{}", &["a/../../x"], "climbs"),
+            ("/o/{}", &["%2E%2e/x"], "climbs"),
+            ("/o/{}", &["..\\x"], "climbs"),
+            ("/o/{}", &[".. \n"], "climbs"),
+            ("/o/{}", &["..?a=1"], "climbs"),
+            ("/o/.{}/x", &["."], "climbs"),
+            ("/o/id-{}", &["/../other"], "climbs"),
+            ("/o/{}/{}", &["a", "../b"], "climbs"),
+            ("/o/{}", &[""], "parent"),
+            ("/o/{}", &[" "], "parent"),
+            ("/o/{}/?force=1", &["."], "parent"),
+            ("/o/{}", &["a/.."], "parent"),
+            ("/o/{}/hold", &[""], "parent"),
+            ("/o/{}/{}", &["a", "/"], "parent"),
+        ];
+        for (written, values, expected) in cases {
+            assert_eq!(
+                mended(true, true, written, values),
+                expected,
+                "{written} {values:?}"
+            );
+        }
+        assert_eq!(mended(true, false, "/o/{}", &[""]), "/o/");
+    }
+
+    #[test]
+    fn a_path_is_never_encoded() {
+        let cases: [(&str, &[&str], &str); 9] = [
+            ("/out/{}", &["#1?/%2e%2e/..\\ "], "/out/#1?/%2e%2e/..\\ "),
+            ("{}/a", &["/out/b/.."], "/out/b/../a"),
+            ("/out/b/../{}", &["a"], "/out/b/../a"),
+            ("/out/{}/a.txt", &["."], "/out/./a.txt"),
+            ("/out/{}/{}", &["", "a"], "/out//a"),
+            ("/out/b/{}.txt", &["../notes"], "climbs"),
+            ("/out/b/{}", &[""], "parent"),
+            ("/out/b/{}/", &["./."], "parent"),
+            ("/out/{}/{}", &["b", ""], "parent"),
+        ];
+        for (written, values, expected) in cases {
+            assert_eq!(
+                mended(false, true, written, values),
+                expected,
+                "{written} {values:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn no_text_gets_a_removal_out_of_its_folder_or_onto_it() {
+        let mut random = fastrand::Rng::with_seed(17);
+        for _ in 0..5000 {
+            let pieces =
+                (0..random.usize(..7)).map(|_| random.choice(["a", ".", "..", "/"]).unwrap());
+            let value: String = pieces.collect();
+            let (path, mut names) = (mended(false, true, "/out/b/{}", &[&value]), Vec::new());
+            for name in path.split('/').filter(|name| !["", "."].contains(name)) {
+                match name {
+                    ".." => _ = names.pop(),
+                    _ => names.push(name),
+                }
+            }
+            let is_inside = names.len() > 2 && names[..2] == ["out", "b"];
+            assert!(
+                is_inside || matches!(&*path, "climbs" | "parent"),
+                "{value}"
+            );
+        }
+    }
+}

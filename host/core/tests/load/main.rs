@@ -12,3 +12,4 @@ mod reference;
 mod refusals;
 mod schedules;
 mod support;
+mod warnings;

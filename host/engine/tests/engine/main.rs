@@ -5,4 +5,5 @@ mod faults;
 mod faulty;
 mod sharing;
 mod support;
+mod values;
 mod verdicts;

@@ -1,5 +1,5 @@
 steps:
-  a: {collect: 18446744073709551616}
+  a: {collect: 0x100000000000000000}
   b: {collect: .inf}
   a: {collect: 2}
   c: {collect: !env HOME}
