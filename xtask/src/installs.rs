@@ -11,7 +11,7 @@ use crate::shell::{cargo, command, root, run};
 use crate::toolchain::Toolchain;
 
 /// Each is published as `backstitch-NAME`, but for the library.
-const CRATES: [&str; 13] = [
+const CRATES: [&str; 14] = [
     "",
     "-authoring",
     "-bundle",
@@ -25,6 +25,7 @@ const CRATES: [&str; 13] = [
     "-server",
     "-store",
     "-test-postgres",
+    "-tls",
 ];
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 

@@ -33,6 +33,7 @@ const TOOLS: &[(&str, &str)] = &[
     ("/usr/share/zoneinfo/Europe/London", "tzdata"),
     ("minisign", "minisign"),
     ("nginx", "nginx"),
+    ("openssl", "openssl"),
     ("promtool", "prometheus"),
     ("skopeo", "skopeo"),
 ];

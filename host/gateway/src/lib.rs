@@ -14,7 +14,8 @@ mod service;
 mod target;
 mod telemetry;
 
-pub use backstitch_sender::{Body, SERVICE_NAME_RULE, Services, cryptography, is_service_name};
+pub use backstitch_sender::{Body, SERVICE_NAME_RULE, Services, is_service_name};
+pub use backstitch_tls::cryptography;
 pub use config::{Action, Algorithm, Config, Hook, Scope};
 pub use front::{Backend, Bounds, Delivery, Front, Impatient, Tls};
 pub use gateway::{Gateway, ServiceStatus};

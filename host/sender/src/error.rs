@@ -29,7 +29,7 @@ pub enum Fault {
     Dns(String),
     #[error("cannot load the system's certificates ({0}); install them, or set SSL_CERT_FILE")]
     Roots(String),
-    #[error("{0}; to trust a private authority, set SSL_CERT_FILE")]
+    #[error("{0}; to trust a private authority or a self-signed certificate, set SSL_CERT_FILE")]
     Certificate(rustls::Error),
     #[error("TLS failed: {0}")]
     Tls(rustls::Error),

@@ -21,7 +21,7 @@ use http::{Request, Response};
 pub use pool::{Connections, Protocol, Terms};
 pub use replay::Replay;
 pub use send::{Patience, Sender};
-pub use tls::{Authorities, cryptography};
+pub use tls::Authorities;
 
 /// Any error.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;

@@ -3,19 +3,10 @@
 use std::io;
 use std::sync::Arc;
 
-use hyper_rustls::ConfigBuilderExt;
+use backstitch_tls::Trust;
+use rustls::ClientConfig;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
-
-/// The cryptography of every TLS connection.
-#[allow(
-    deprecated,
-    reason = "the post-quantum alternative is a large C library"
-)]
-pub fn cryptography() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
 
 /// Certificates to trust in place of the system's.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -26,26 +17,21 @@ impl Authorities {
     pub fn from_pem(pem: &[u8]) -> Option<Self> {
         let certificates: Result<_, _> = CertificateDer::pem_slice_iter(pem).collect();
         let all = Self(certificates.ok()?);
-        (!all.0.is_empty() && all.store().len() == all.0.len()).then_some(all)
+        (!all.0.is_empty() && all.trust().count() == all.0.len()).then_some(all)
     }
 
-    fn store(&self) -> RootCertStore {
-        let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(self.0.iter().cloned());
-        store
+    fn trust(&self) -> Trust {
+        Trust::new(self.0.to_vec())
     }
 }
 
 /// With no `authorities` it reads the system's, which takes milliseconds.
 pub(crate) fn trusting(authorities: Option<&Authorities>) -> io::Result<ClientConfig> {
-    let builder = ClientConfig::builder_with_provider(cryptography().into())
-        .with_safe_default_protocol_versions()
-        .map_err(io::Error::other)?;
-    let mut config = match authorities {
-        Some(authorities) => builder.with_root_certificates(authorities.store()),
-        None => builder.with_native_roots()?,
-    }
-    .with_no_client_auth();
+    let trust = match authorities {
+        Some(authorities) => authorities.trust(),
+        None => Trust::system().map_err(io::Error::other)?,
+    };
+    let mut config = backstitch_tls::https_client(trust, None);
     // A resumed session would link one tenant's requests to another's.
     config.resumption = rustls::client::Resumption::disabled();
     Ok(config)

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use backstitch::Error;
 use backstitch_server::Problem;
+use backstitch_tls::{Trust, https_client};
 use reqwest::header::{AUTHORIZATION, HeaderValue};
 use reqwest::{Method, RequestBuilder, Response, StatusCode, Url, redirect};
 use serde::de::DeserializeOwned;
@@ -35,14 +36,19 @@ impl Client {
             .map_err(|_| anyhow!("BACKSTITCH_TOKEN does not hold a token"))?;
         token.set_sensitive(true);
 
-        backstitch_server::install_tls_provider();
         let mut http = reqwest::Client::builder()
             .connect_timeout(CONNECT_TIMEOUT)
             .redirect(redirect::Policy::none());
+        let mut trust = Trust::default();
         if base.scheme() == "http" {
-            // A proxy would see the token, and there is no need of the system's certificates.
-            http = http.no_proxy().tls_certs_only([]);
+            // A proxy would see the token.
+            http = http.no_proxy();
+        } else {
+            trust = Trust::system().map_err(|why| {
+                anyhow!("cannot load the system's certificates ({why}); install them, or set SSL_CERT_FILE")
+            })?;
         }
+        let http = http.tls_backend_preconfigured(https_client(trust, None));
         Ok(Self {
             http: http.build()?,
             base,

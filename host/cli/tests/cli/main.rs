@@ -7,6 +7,7 @@ mod crashes;
 mod docs;
 mod examples;
 mod halting;
+mod https;
 mod limits;
 mod privacy;
 mod registries;

@@ -173,6 +173,14 @@ impl Project {
         self.spawn(&mut command).wait()
     }
 
+    /// Runs `openssl` with these words, in this folder.
+    #[track_caller]
+    pub fn openssl(&self, words: &str) {
+        let mut command = Command::new("openssl");
+        self.set_up(command.args(words.split_whitespace()));
+        self.spawn(&mut command).wait().exits(0);
+    }
+
     pub fn start(&self, words: &str) -> Process {
         self.spawn(&mut self.command(words))
     }

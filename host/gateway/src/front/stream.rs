@@ -7,10 +7,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use backstitch_sender::cryptography;
+use backstitch_tls::{Identity, cryptography};
 use rustls::ServerConfig;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
@@ -23,28 +21,12 @@ pub struct Tls(Arc<ServerConfig>);
 impl Tls {
     /// Reads a certificate chain and its private key, both in PEM.
     pub fn read(chain: &Path, key: &Path) -> Result<Self, String> {
-        let unreadable = |what: &str, path: &Path, error| {
-            format!("cannot read {what} in PEM from {}: {error}", path.display())
-        };
-        let certificates = CertificateDer::pem_file_iter(chain)
-            .and_then(Iterator::collect)
-            .map_err(|error| unreadable("certificates", chain, error))?;
-        let private = PrivateKeyDer::from_pem_file(key)
-            .map_err(|error| unreadable("a private key", key, error))?;
+        let identity = Identity::read(chain, key)?;
         let config = ServerConfig::builder_with_provider(cryptography().into())
             .with_safe_default_protocol_versions()
-            .and_then(|builder| {
-                builder
-                    .with_no_client_auth()
-                    .with_single_cert(certificates, private)
-            })
-            .map_err(|error| {
-                format!(
-                    "{} and {} are not a certificate and its key: {error}",
-                    chain.display(),
-                    key.display()
-                )
-            })?;
+            .map_err(|error| error.to_string())?
+            .with_no_client_auth()
+            .with_cert_resolver(identity.into_resolver());
         Ok(Self(config.into()))
     }
 

@@ -275,7 +275,7 @@ async fn https_needs_a_trusted_certificate_for_the_name() {
         (
             "shop.test",
             false,
-            Some("to trust a private authority, set SSL_CERT_FILE"),
+            Some("to trust a private authority or a self-signed certificate, set SSL_CERT_FILE"),
         ),
     ] {
         let [served, unrelated] = [name, "unrelated.test"]

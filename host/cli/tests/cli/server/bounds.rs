@@ -107,7 +107,7 @@ fn tls_is_a_setting() {
     project
         .run("serve --listen 127.0.0.1:0 --tls-cert cert.pem --tls-key cert.pem")
         .exits(2)
-        .says("cannot read a private key");
+        .says("cert.pem holds no private key");
     let token = project.add_tenant("acme");
     let node = project.serve("--tls-cert cert.pem --tls-key key.pem");
     assert!(node.url.starts_with("https://"));
