@@ -34,6 +34,7 @@ const TOOLS: &[(&str, &str)] = &[
     ("minisign", "minisign"),
     ("nginx", "nginx"),
     ("openssl", "openssl"),
+    ("pgbouncer", "pgbouncer"),
     ("promtool", "prometheus"),
     ("skopeo", "skopeo"),
 ];

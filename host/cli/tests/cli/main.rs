@@ -9,6 +9,7 @@ mod examples;
 mod halting;
 mod https;
 mod limits;
+mod postgres;
 mod privacy;
 mod registries;
 mod rehearsing;

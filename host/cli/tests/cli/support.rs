@@ -138,8 +138,12 @@ impl Project {
 
     /// Has a command that leads to ours run in this folder, with this store.
     pub fn set_up(&self, command: &mut Command) {
-        for (name, _) in std::env::vars_os()
-            .filter(|(name, _)| name.to_string_lossy().starts_with("BACKSTITCH_"))
+        let is_setting = |name: &str| {
+            ["BACKSTITCH_", "OTEL_", "PG"]
+                .iter()
+                .any(|it| name.starts_with(it))
+        };
+        for (name, _) in std::env::vars_os().filter(|(name, _)| is_setting(&name.to_string_lossy()))
         {
             command.env_remove(name);
         }

@@ -1,13 +1,17 @@
 //! The pool of connections, and statements on it.
 
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use deadpool_postgres::{Client, GenericClient, Hook, HookError, Manager, Pool};
+use deadpool::managed::{Manager, Metrics, Object, Pool, RecycleError, RecycleResult};
+use deadpool_postgres::{ClientWrapper, GenericClient};
 use tokio_postgres::Row;
 use tokio_postgres::types::{FromSqlOwned, ToSql};
 
 use super::address::Address;
 use super::fault::{Fault, within};
+use super::login::{Session, log_in};
+use super::pooler;
 use crate::{Error, Result};
 
 /// How long an ordinary request may take, and the wait for a connection.
@@ -36,22 +40,20 @@ pub const PATIENT: &str = "SET LOCAL idle_in_transaction_session_timeout = '1min
 
 #[derive(Clone)]
 pub struct Database {
-    pool: Pool,
+    pool: Pool<Connector>,
     pub name: std::sync::Arc<str>,
 }
 
 impl Database {
-    pub fn new(address: &Address) -> Result<Self> {
-        let pool = Pool::builder(Manager::new(address.config.clone(), address.tls.clone()))
+    /// Fails if the server cannot be reached, or only through a pooler that shares its sessions.
+    pub async fn open(address: &Address) -> Result<Self> {
+        let sessions = within(REQUEST_TIMEOUT, Box::pin(pooler::check(address))).await;
+        let connector = Connector {
+            address: address.clone(),
+            unused: (sessions.map_err(|fault| fault.explain(&address.name))?).into(),
+        };
+        let pool = Pool::builder(connector)
             .max_size(address.pool_size)
-            .post_create(Hook::async_fn(|client, _| {
-                Box::pin(async move {
-                    client
-                        .batch_execute(SESSION_SETTINGS)
-                        .await
-                        .map_err(HookError::Backend)
-                })
-            }))
             .build()
             .map_err(|error| Error::Unavailable(error.to_string()))?;
         Ok(Self {
@@ -72,7 +74,11 @@ impl Database {
         params: Params<'_>,
     ) -> std::result::Result<Vec<Row>, Fault> {
         let connection = self.connection().await?;
-        let outcome = within(limit, query(&connection.0, sql, params)).await;
+        let outcome = within(limit, async {
+            let statement = connection.0.prepare_cached(sql).await?;
+            Ok(connection.0.query(&statement, params).await?)
+        })
+        .await;
         connection.finish(outcome)
     }
 
@@ -106,8 +112,39 @@ impl Database {
     }
 }
 
+/// Makes the pool's connections.
+pub struct Connector {
+    address: Address,
+    /// Open already, and not set up yet.
+    unused: Mutex<Vec<Session>>,
+}
+
+impl Manager for Connector {
+    type Type = ClientWrapper;
+    type Error = Fault;
+
+    async fn create(&self) -> std::result::Result<ClientWrapper, Fault> {
+        let unused = (self.unused.lock().unwrap_or_else(PoisonError::into_inner)).pop();
+        let Session { client, task } = match unused.filter(|it| !it.client.is_closed()) {
+            Some(session) => session,
+            // Boxed, or every request would carry its large state.
+            None => Box::pin(log_in(&self.address, None)).await?,
+        };
+        client.batch_execute(SESSION_SETTINGS).await?;
+        let task = tokio::spawn(async { _ = task.join_all().await });
+        Ok(ClientWrapper::new(client, task))
+    }
+
+    async fn recycle(&self, client: &mut ClientWrapper, _: &Metrics) -> RecycleResult<Fault> {
+        match client.is_closed() {
+            true => Err(RecycleError::message("it has closed")),
+            false => Ok(()),
+        }
+    }
+}
+
 /// A connection that is on loan from the pool.
-pub struct Connection(pub Client);
+pub struct Connection(pub Object<Connector>);
 
 impl Connection {
     /// Gives the connection back, unless it has gone silent or leads to what is no longer the primary.
@@ -118,7 +155,7 @@ impl Connection {
         if let Err(fault) = &outcome
             && (matches!(fault, Fault::Unreachable(_)) || fault.code() == Some("25006"))
         {
-            drop(Client::take(self.0));
+            drop(Object::take(self.0));
         }
         outcome
     }

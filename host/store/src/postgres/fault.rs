@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use deadpool_postgres::{HookError, PoolError};
+use deadpool::managed::PoolError;
 
 use crate::Error;
 use crate::tenancy::too_much_stored;
@@ -14,16 +14,19 @@ pub enum Fault {
     Postgres(#[from] tokio_postgres::Error),
     #[error("{0}")]
     Unreachable(String),
+    /// Each way of logging in that was tried, with what came of it.
+    #[error("{}", Vec::from_iter(.0.iter().map(|(way, fault)| format!("{way}: {fault}"))).join("; "))]
+    Attempts(Vec<(String, Fault)>),
+    #[error("its connections do not keep their server process")]
+    SharedSessions,
     #[error(transparent)]
     Store(#[from] Error),
 }
 
-impl From<PoolError> for Fault {
-    fn from(error: PoolError) -> Self {
+impl From<PoolError<Fault>> for Fault {
+    fn from(error: PoolError<Fault>) -> Self {
         match error {
-            PoolError::Backend(error) | PoolError::PostCreateHook(HookError::Backend(error)) => {
-                error.into()
-            }
+            PoolError::Backend(fault) => fault,
             other => Self::Unreachable(other.to_string()),
         }
     }
@@ -34,7 +37,17 @@ impl Fault {
     pub fn code(&self) -> Option<&str> {
         match self {
             Self::Postgres(error) => error.code().map(|code| code.code()),
+            Self::Attempts(all) => all.iter().rev().find_map(|(_, fault)| fault.code()),
             _ => None,
+        }
+    }
+
+    /// Whether the cause of the client's own error, in any attempt, passes `test`.
+    fn has_cause(&self, test: fn(&(dyn std::error::Error + 'static)) -> bool) -> bool {
+        match self {
+            Self::Postgres(error) => std::error::Error::source(error).is_some_and(test),
+            Self::Attempts(all) => all.iter().any(|(_, fault)| fault.has_cause(test)),
+            _ => false,
         }
     }
 
@@ -44,7 +57,27 @@ impl Fault {
         }
         let say = |what: &str, cure: &str| format!("the store {store} {what} ({self}); {cure}");
         let code = self.code().unwrap_or("08000");
+        let pooled = || {
+            say(
+                "is behind a pooler in transaction or statement mode, such as PgBouncer",
+                "set its `pool_mode` to `session`, or connect to PostgreSQL directly",
+            )
+        };
         match (code.get(..2).unwrap_or_default(), code) {
+            _ if matches!(self, Self::SharedSessions) => Error::Unusable(pooled()),
+            // A prepared statement is missing, or is some other client's.
+            (_, "26000" | "42P05") => Error::Unavailable(pooled()),
+            ("08", _) if self.has_cause(is_bad_certificate) => Error::Unavailable(say(
+                "has a certificate that is not accepted",
+                "use the host name that is in it, and give its authority as `sslrootcert`, whose default is ~/.postgresql/root.crt or else `system`",
+            )),
+            // The client tells this only in words.
+            ("08", _) if self.has_cause(|it| it.to_string() == "password missing") => {
+                Error::Unavailable(say(
+                    "wants a password",
+                    "put it in the URL, in PGPASSWORD, or in a ~/.pgpass of mode 600",
+                ))
+            }
             (_, "BS001") => Error::Fenced,
             (_, "BS002") => too_much_stored(self.to_string().parse().unwrap_or_default()),
             ("28", _) => Error::Unusable(say(
@@ -79,8 +112,16 @@ impl Fault {
     }
 }
 
+fn is_bad_certificate(cause: &(dyn std::error::Error + 'static)) -> bool {
+    let inner = cause.downcast_ref().and_then(std::io::Error::get_ref);
+    matches!(
+        inner.and_then(|inner| inner.downcast_ref()),
+        Some(rustls::Error::InvalidCertificate(_))
+    )
+}
+
 /// The error and its sources. Of the server's own, just the message: its detail may quote a row.
-pub fn causes(error: &tokio_postgres::Error) -> String {
+fn causes(error: &tokio_postgres::Error) -> String {
     match (error.as_db_error(), std::error::Error::source(error)) {
         (Some(refusal), _) => refusal.message().into(),
         (None, Some(source)) => format!("{error}: {source}"),

@@ -2,13 +2,12 @@
 
 use std::path::PathBuf;
 
-use deadpool_postgres::Client;
 use rusqlite::Connection;
 use rusqlite::types::ValueRef;
 use sha2::{Digest, Sha256};
-use tokio_postgres::Transaction;
 use tokio_postgres::binary_copy::BinaryCopyInWriter;
 use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{Client, Transaction};
 
 use super::Postgres;
 use super::database::PATIENT;

@@ -8,12 +8,13 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use tokio::sync::{Notify, oneshot};
-use tokio_postgres::{AsyncMessage, Client};
+use tokio_postgres::{Client, Notification};
 
 use super::address::Address;
 use super::database::SESSION_SETTINGS;
 use super::fault::{Fault, within};
 use super::lease::{Lease, Moment, Owner};
+use super::login::{Session, log_in};
 use crate::{Claim, Error, News};
 
 /// Several renewals can fail before the lease runs out.
@@ -101,12 +102,6 @@ struct Duty {
     strays: HashSet<(i64, i64)>,
 }
 
-/// A connection, which closes when this is dropped, even if it has gone silent.
-struct Session {
-    client: Client,
-    _connection: tokio::task::JoinSet<()>,
-}
-
 impl Duty {
     async fn serve(mut self, stopped: oneshot::Receiver<()>) {
         let shared = self.shared.clone();
@@ -179,30 +174,18 @@ impl Duty {
 }
 
 async fn connect(address: &Address, shared: &Arc<Shared>) -> Result<Session, Fault> {
-    let (client, mut connection) = address.config.connect(address.tls.clone()).await?;
-    let (mut task, shared) = (tokio::task::JoinSet::new(), shared.clone());
-    task.spawn(async move {
-        while let Some(Ok(message)) =
-            std::future::poll_fn(|context| connection.poll_message(context)).await
-        {
-            if let AsyncMessage::Notification(notification) = message {
-                let news = match notification.channel() {
-                    "backstitch_signals" => News::Signals,
-                    _ => News::Work,
-                };
-                shared.bell(news).notify_one();
-            }
-        }
-    });
-    client
-        .batch_execute(&format!(
-            "{SESSION_SETTINGS}; LISTEN backstitch_signals; LISTEN backstitch_work"
-        ))
-        .await?;
-    Ok(Session {
-        client,
-        _connection: task,
-    })
+    let shared = shared.clone();
+    let listener = move |notification: Notification| {
+        let news = match notification.channel() {
+            "backstitch_signals" => News::Signals,
+            _ => News::Work,
+        };
+        shared.bell(news).notify_one();
+    };
+    let session = log_in(address, Some(Arc::new(listener))).await?;
+    let set_up = format!("{SESSION_SETTINGS}; LISTEN backstitch_signals; LISTEN backstitch_work");
+    session.client.batch_execute(&set_up).await?;
+    Ok(session)
 }
 
 async fn resign(client: &Client, owner: Option<Owner>) -> Result<(), Fault> {

@@ -1,6 +1,6 @@
 //! Brings a store's format up to date.
 
-use deadpool_postgres::{Client, GenericClient};
+use tokio_postgres::{Client, GenericClient};
 
 use super::database::PATIENT;
 use super::fault::Fault;
@@ -15,8 +15,8 @@ const MIGRATIONS: &[&str] = &[
     ),
     include_str!("002_batches.sql"),
     include_str!("003_starts.sql"),
-    // No table changes, but an older release would misread the new records and headers.
-    "",
+    // An older release would also misread this format's records and headers.
+    include_str!("004_keys.sql"),
 ];
 
 /// All or nothing, and one process at a time. A store that is up to date is only read.

@@ -7,10 +7,12 @@ mod fault;
 mod import;
 mod keeper;
 mod lease;
+mod login;
 mod migrate;
+mod pooler;
 mod reads;
+mod sequences;
 mod tenancy;
-mod tls;
 mod writer;
 mod writes;
 
@@ -57,12 +59,20 @@ impl Postgres {
         location.starts_with("postgres://") || location.starts_with("postgresql://")
     }
 
+    /// Where `url` leads, once libpq's variables and defaults are filled in. It holds no password.
+    pub fn name_of(url: &str) -> Result<String> {
+        Ok(Address::parse(url)?.name)
+    }
+
     /// Opens the store at `url`, making its tables if need be.
     pub async fn connect(url: &str) -> Result<Self> {
         let address = Address::parse(url)?;
-        let database = Database::new(&address)?;
-        let migrated =
-            async { migrate::migrate(&mut database.connection().await?.0, &address.name).await };
+        let database = Database::open(&address).await?;
+        let migrated = async {
+            let mut connection = database.connection().await?;
+            migrate::migrate(&mut connection.0, &address.name).await?;
+            sequences::catch_up(&connection.0).await
+        };
         within(BULK_TIMEOUT, migrated)
             .await
             .map_err(|fault| database.explain(&fault))?;

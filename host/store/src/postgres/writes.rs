@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use deadpool_postgres::Client;
+use deadpool_postgres::ClientWrapper;
 
 use super::Postgres;
 use super::batches::{Appending, Claiming, Creating};
@@ -91,7 +91,7 @@ impl Postgres {
     }
 }
 
-async fn keep_pin(client: &mut Client, pin: &Pin) -> std::result::Result<(), Fault> {
+async fn keep_pin(client: &mut ClientWrapper, pin: &Pin) -> std::result::Result<(), Fault> {
     let transaction = client.transaction().await?;
     transaction
         .batch_execute(&format!(

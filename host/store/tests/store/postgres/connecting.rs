@@ -40,7 +40,14 @@ async fn no_error_shows_the_password() {
         (format!("me:a@hunter2@127.0.0.1:{closed}/a"), "%40"),
         (format!("127.0.0.1:{closed}/a?password=a@hunter2"), "%40"),
         ("me:hunter2/a".into(), "`port`"),
-        ("me:hunter2@/a".into(), "names no host"),
+        (
+            format!("127.0.0.1:{closed}/a?password=a&hunter2"),
+            "write `&` in a value as %26",
+        ),
+        (
+            format!("guarded@127.0.0.1:{port}/{name}?password=&passfile=absent"),
+            "wants a password",
+        ),
         (
             format!("me:hunter2@127.0.0.1:{closed}/a?lease=0"),
             "from 1s to 1h",
@@ -154,4 +161,43 @@ async fn what_is_not_a_store_of_a_known_format_is_refused() {
             "{error}"
         );
     }
+}
+
+/// Nothing is dialled here.
+#[test]
+fn a_url_is_read_as_libpq_reads_it() {
+    for (url, expected) in [
+        ("me@a/db?port=", "me@a:5432/db"),
+        ("me@a:1/?dbname=", "me@a:1/me"),
+        (
+            "me@a:1/db?host=b&port=2&user=you&dbname=d%2Fb",
+            "you@b:2/d/b",
+        ),
+        ("me@a,[::1]:2/db", "me@a:5432,[::1]:2/db"),
+        ("me@/db?host=a,b&port=1", "me@a:1,b:1/db"),
+        ("me@/db?host=a&host=b&port=1&port=2", "me@a:1,b:2/db"),
+        ("me@%2Frun%2Fhere:1/db", "me@/run/here:1/db"),
+    ] {
+        let name = Postgres::name_of(&format!("postgres://{url}"));
+        assert_eq!(name, Ok(format!("postgres://{expected}")));
+    }
+    let name = Postgres::name_of("postgres://me@/db?host=&port=").unwrap();
+    let defaults = ["/var/run/postgresql", "/tmp"].map(|it| format!("postgres://me@{it}:5432/db"));
+    assert!(defaults.contains(&name), "{name}");
+}
+
+#[tokio::test]
+async fn a_server_that_says_nothing_is_passed_over() {
+    let database = Database::shared();
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let (silent, port) = (listener.local_addr().unwrap(), database.server.port);
+    let url = |hosts: String| {
+        format!(
+            "postgres://postgres@{hosts}/{}?connect_timeout=2",
+            database.name
+        )
+    };
+    let why = refusal(&url(silent.to_string())).await.to_string();
+    assert!(why.contains("no answer within 2s"), "{why}");
+    connect(&url(format!("{silent},127.0.0.1:{port}"))).await;
 }

@@ -1,0 +1,30 @@
+//! Logical replication copies rows but not sequences, so a replica that takes over would hand out
+//! keys that are in use.
+
+use tokio_postgres::Client;
+
+use super::fault::Fault;
+
+/// Moves each sequence past its table's keys. A store whose sequences are ahead is only read.
+pub async fn catch_up(client: &Client) -> Result<(), Fault> {
+    let statements = ["runs", "signals"].map(|table| {
+        let behind = format!(
+            "FROM {table}_key_seq, (SELECT max(key) FROM {table}) AS used
+             WHERE used.max >= last_value + is_called::integer"
+        );
+        // It looks again under the lock, since another node may have moved it and started runs.
+        format!(
+            "SELECT pg_advisory_xact_lock(hashtext('backstitch sequences'), 0) {behind};
+             SELECT setval('{table}_key_seq', used.max) {behind};"
+        )
+    });
+    match client
+        .batch_execute(&statements.concat())
+        .await
+        .map_err(Fault::from)
+    {
+        // A user or a server that may only read starts no runs.
+        Err(fault) if matches!(fault.code(), Some("42501" | "25006")) => Ok(()),
+        outcome => outcome,
+    }
+}
