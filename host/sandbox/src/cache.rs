@@ -26,6 +26,9 @@ impl Cache {
             engine.precompile_compatibility_hash(),
         )
             .hash(&mut hasher);
+        // Only its owner may use a folder, so one that root made must not stand in a service's way.
+        #[cfg(unix)]
+        rustix::process::geteuid().as_raw().hash(&mut hasher);
         Self {
             path: root.join(format!("code-{:016x}", hasher.finish())),
             engine,

@@ -1,5 +1,6 @@
 //! The subcommands, a file for each job.
 
+mod backup;
 mod build;
 mod check;
 mod deploy;
@@ -41,6 +42,7 @@ pub enum Command {
     Runs(runs::Runs),
     Show(show::Show),
     Prune(prune::Prune),
+    Backup(backup::Backup),
     Migrate(migrate::Migrate),
     New(new::New),
     Build(build::Build),
@@ -75,6 +77,7 @@ impl Command {
             Self::Cancel(command) => command.run(global).await,
             Self::Runs(command) => command.run(global).await,
             Self::Show(command) => command.run(global).await,
+            Self::Backup(command) => command.run(global),
             Self::Migrate(command) => command.run(global).await,
             Self::Prune(command) => command.run(global).await,
             Self::New(command) => command.run(global),

@@ -1,5 +1,6 @@
 //! The real binary, with real plugins and real stores.
 
+mod backups;
 mod bundles;
 mod cluster;
 mod compatibility;

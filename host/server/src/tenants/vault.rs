@@ -92,8 +92,9 @@ fn place(tenant: &str, name: &str) -> Aad<String> {
 fn create_key(path: &Path) -> io::Result<()> {
     let path = std::path::absolute(path)?;
     let folder = path.parent().unwrap_or(&path);
-    std::fs::create_dir_all(folder)?;
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    backstitch_store::create_private_folder(folder)?;
+    let mut file =
+        tempfile::Builder::new().make_in(folder, backstitch_store::create_private_file)?;
     writeln!(
         file,
         "{}",

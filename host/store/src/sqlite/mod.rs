@@ -1,5 +1,6 @@
 //! The default store: one SQLite file, which several processes can share.
 
+mod backup;
 mod checkpoints;
 mod handover;
 mod open;
@@ -82,7 +83,7 @@ impl Fault {
             }
             Some(ErrorCode::CannotOpen) => unavailable(
                 "cannot be opened",
-                "check that it is a file, and that it and its folder are writable",
+                "check that it is a file, and that this user can write to it, to its folder and to the files beside it",
             ),
             Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => {
                 unavailable("is held by another process", "let that finish")

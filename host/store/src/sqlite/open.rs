@@ -9,7 +9,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior, ffi};
 
 use super::{Fault, checkpoints};
-use crate::Error;
+use crate::{Error, create_private_file, create_private_folder};
 
 /// Number `n` leads from format `n` to format `n + 1`. One that has been released never changes.
 const MIGRATIONS: &[&str] = &[
@@ -25,7 +25,7 @@ const MIGRATIONS: &[&str] = &[
 ];
 
 /// `Stch`, which tells a store from any other database.
-const APPLICATION_ID: i32 = 0x5374_6368;
+pub const APPLICATION_ID: i32 = 0x5374_6368;
 
 /// How long to wait for another process's write. One may be storing a plugin of 256 MiB.
 pub const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -33,24 +33,14 @@ pub const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 /// More than the store has, so that none is prepared twice.
 const STATEMENTS_KEPT: usize = 128;
 
-/// Makes a folder, and those above it, that only its user can enter.
-pub fn create_private_folder(path: &Path) -> std::io::Result<()> {
-    let mut builder = fs::DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(path)
-}
-
-/// SQLite would make the file readable by all. Its `-wal` and `-shm` files follow this one's mode.
+/// SQLite would make the file readable by all. Its `-wal` and `-shm` files follow this one's
+/// mode and owner.
 pub fn create_if_missing(path: &Path) -> std::io::Result<()> {
     path.parent()
         .filter(|folder| !folder.as_os_str().is_empty())
         .map_or(Ok(()), create_private_folder)?;
-    let mut options = fs::OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
     // Closing a file that exists would drop the locks that SQLite holds on it in this process.
-    match options.write(true).create_new(true).open(path) {
+    match create_private_file(path) {
         Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
         _ => Ok(()),
     }
@@ -85,9 +75,12 @@ pub fn connect_writer(path: &Path) -> Result<Connection, Fault> {
     connection.pragma_update(None, "wal_autocheckpoint", checkpoints::MAX_PAGES)?;
     if format == 0 {
         // It lets a prune give space back, and cannot be turned on later.
-        patiently(|| {
-            connection.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")
-        })?;
+        patiently(|| connection.execute_batch("PRAGMA auto_vacuum = INCREMENTAL"))?;
+    }
+    // Every time, since a backup is not in WAL mode. A copy that is read-only can be read as it is.
+    match patiently(|| connection.execute_batch("PRAGMA journal_mode = WAL")) {
+        Err(error) if error.sqlite_error_code() == Some(ErrorCode::ReadOnly) => {}
+        outcome => outcome?,
     }
     if format < MIGRATIONS.len() {
         let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
@@ -119,7 +112,7 @@ fn patiently(action: impl Fn() -> rusqlite::Result<()>) -> rusqlite::Result<()> 
 }
 
 /// 0 for an empty file.
-fn format_of(connection: &Connection, path: &Path) -> Result<usize, Fault> {
+pub fn format_of(connection: &Connection, path: &Path) -> Result<usize, Fault> {
     let (application, format, tables): (i32, u32, i64) = connection.query_row(
         "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version",
         [],

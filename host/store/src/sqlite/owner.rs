@@ -8,9 +8,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
-use super::open::create_private_folder;
+use crate::private::{create_folder_for, create_private_file};
 
 pub struct Owners {
+    store: PathBuf,
     folder: PathBuf,
     pub me: String,
     /// Taken at the first claim, so that a store that is only read needs no file.
@@ -22,6 +23,7 @@ impl Owners {
         let mut folder = store.as_os_str().to_owned();
         folder.push("-owners");
         Self {
+            store: store.into(),
             folder: folder.into(),
             me: format!("{}-{:016x}", std::process::id(), fastrand::u64(..)),
             lock: Mutex::default(),
@@ -32,9 +34,12 @@ impl Owners {
     pub fn come_alive(&self) -> io::Result<()> {
         let mut lock = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
         if lock.is_none() {
-            create_private_folder(&self.folder)?;
-            let file = File::create(self.folder.join(&self.me))?;
-            file.lock()?;
+            let file = create_folder_for(&self.folder, Some(&self.store))
+                .and_then(|()| create_private_file(&self.folder.join(&self.me)))
+                // The store's own path would send the reader to the wrong file.
+                .map_err(|error| io::Error::other(format!("{}: {error}", self.folder.display())))?;
+            file.lock()
+                .inspect_err(|_| _ = fs::remove_file(self.folder.join(&self.me)))?;
             *lock = Some(file);
         }
         Ok(())
