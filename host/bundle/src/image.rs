@@ -22,7 +22,7 @@ const MARKER: &str = r#"{"imageLayoutVersion":"1.0.0"}"#;
 const BLOBS: &str = "blobs/sha256/";
 
 /// The most that registries take for an image's manifest.
-const MAX_JSON: usize = 4 << 20;
+pub const MAX_JSON: usize = 4 << 20;
 
 /// By digest.
 pub type Blobs = BTreeMap<String, Bytes>;

@@ -1,93 +1,92 @@
 //! Requests to one repository of a registry.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use http::HeaderValue;
-use oci_client::client::{ClientConfig, ClientProtocol};
-use oci_client::errors::OciDistributionError as Fault;
-use oci_client::secrets::RegistryAuth;
-use oci_client::{Client, RegistryOperation};
+use reqwest::header::ACCEPT;
+use reqwest::{Method, Url};
 
+use super::fault::{Fault, root_cause};
+use super::session::Session;
+use super::transport::{Request, Transport, header_text, read};
+use super::upload::upload;
 use super::{Reference, blocking, credentials};
-use crate::image::{self, Blobs, Descriptor, Image};
-use crate::{Error, Result, quoted};
+use crate::image::{self, Blobs, Descriptor, Image, hash_in};
+use crate::{Error, Result};
 
 /// Hosts, with commas between them, that may be reached without TLS, as loopback always may.
 const INSECURE: &str = "BACKSTITCH_INSECURE_REGISTRIES";
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
+const DOCKER_IMAGE: &str = "application/vnd.docker.distribution.manifest.v2+json";
 const PARALLEL_BLOBS: usize = 4;
 
+/// What a connection may do, as a token's scope names it.
+pub const PULL: &str = "pull";
+pub const PUSH: &str = "pull,push";
+
 pub struct Connection {
-    client: Client,
-    repository: oci_client::Reference,
-    /// Or why there are none.
-    credentials: Result<RegistryAuth, String>,
+    session: Session,
+    repository: Reference,
+    /// Why there is no password, if there is none.
+    no_password: Option<String>,
 }
 
 impl Connection {
-    pub async fn open(reference: &Reference, operation: RegistryOperation) -> Result<Self> {
-        #[allow(
-            deprecated,
-            reason = "the post-quantum alternative is a large C library"
-        )]
-        let cryptography = rustls::crypto::ring::default_provider();
-        // This fails only if the process has already chosen its own.
-        _ = cryptography.install_default();
-        let repository = reference.0.clone();
-        let credentials = blocking(move || credentials::find(&repository)).await?;
-        let connect = async |protocol| {
-            let client = client(reference, protocol)?;
-            let auth = credentials.as_ref().unwrap_or(&RegistryAuth::Anonymous);
-            match client.auth(&reference.0, auth, operation).await? {
-                // The client would panic on it.
-                Some(token) if HeaderValue::from_str(&token).is_err() => {
-                    Err(Fault::RegistryTokenDecodeError("it is not text".into()))
-                }
-                _ => Ok(client),
-            }
+    pub async fn open(reference: &Reference, actions: &str) -> Result<Self> {
+        let repository = reference.clone();
+        let (login, transport) = blocking(move || {
+            let login = credentials::find(&repository.0);
+            (login, Transport::new(repository.is_loopback()))
+        })
+        .await?;
+        let host = reference.0.resolve_registry();
+        let unusable = |why: &(dyn std::error::Error + 'static)| {
+            Error(format!(
+                "cannot reach the registry {host}: {}",
+                root_cause(why)
+            ))
         };
-        let client = match connect(ClientProtocol::Https).await {
-            Err(Fault::RequestError(secure))
-                if may_be_plain(reference) && !is_bad_certificate(&secure) =>
+        let transport = transport.map_err(|error| unusable(&error))?;
+        let base = Url::parse(&format!("https://{host}/v2/")).map_err(|error| unusable(&error))?;
+        let scope = format!("repository:{}:{actions}", reference.0.repository());
+        let mut connection = Self {
+            session: Session::new(transport, base, scope, login.as_ref().ok()),
+            repository: reference.clone(),
+            no_password: login.err(),
+        };
+        let begun = match connection.session.begin().await {
+            // A registry that does speak TLS is never asked again without it.
+            Err(secure @ Fault::Unreachable(..))
+                if may_be_plain(reference) && !secure.is_bad_certificate() =>
             {
-                match connect(ClientProtocol::Http).await {
-                    Err(Fault::RequestError(_)) => Err(secure.into()),
+                connection.session.base =
+                    Url::parse(&format!("http://{host}/v2/")).map_err(|error| unusable(&error))?;
+                match connection.session.begin().await {
+                    Err(Fault::Unreachable(..)) => Err(secure),
                     plain => plain,
                 }
             }
             other => other,
         };
-        let client = client.map_err(|fault| explain(&fault, &reference.0, &credentials))?;
-        Ok(Self {
-            client,
-            repository: reference.0.clone(),
-            credentials,
-        })
+        begun.map_err(|fault| connection.explain(&fault))?;
+        Ok(connection)
     }
 
     /// The image that `reference` names, or `None` if there is no such thing.
     pub async fn image(&self, reference: &Reference) -> Result<Option<Bytes>> {
-        let auth = self
-            .credentials
-            .as_ref()
-            .unwrap_or(&RegistryAuth::Anonymous);
         // Docker's type is asked for so that a container image is refused as what it is.
-        let types = [
-            image::IMAGE,
-            oci_client::manifest::IMAGE_MANIFEST_MEDIA_TYPE,
-        ];
-        match self
-            .client
-            .pull_manifest_raw(&reference.0, auth, &types)
-            .await
-        {
-            Ok((image, _)) => Ok(Some(image)),
-            Err(fault) if status(&fault) == Some(404) => Ok(None),
-            Err(fault) => Err(self.explain(&fault)),
+        let request = Request::new(Method::GET, self.image_url(reference))
+            .header(ACCEPT, &format!("{}, {DOCKER_IMAGE}", image::IMAGE));
+        let response = match self.session.send(&request).await {
+            Err(fault) if fault.is_not_found() => return Ok(None),
+            response => response.map_err(|fault| self.explain(&fault))?,
+        };
+        let stated = header_text(&response, "docker-content-digest");
+        let stated = stated.filter(|it| hash_in(it).is_some()).map(str::to_owned);
+        let image = read(response, image::MAX_JSON as u64).await;
+        let image = image.map_err(|fault| self.explain(&fault))?;
+        match reference.0.digest().or(stated.as_deref()) {
+            Some(digest) if digest != image::digest(&image) => Err(spoilt(digest, MISMATCH)),
+            _ => Ok(Some(image)),
         }
     }
 
@@ -99,64 +98,66 @@ impl Connection {
         pulls.buffer_unordered(PARALLEL_BLOBS).try_collect().await
     }
 
-    /// Takes no more than the stated size. The client checks the digest.
-    pub async fn blob(&self, blob: &Descriptor) -> Result<Bytes> {
-        let chunks = self
-            .client
-            .pull_blob_stream(&self.repository, blob.digest.as_str())
-            .await;
-        let mut chunks = chunks.map_err(|fault| self.explain(&fault))?;
-        let spoilt = |why: &str| {
-            Error(format!(
-                "the registry's copy of {} did not arrive whole: {why}; try again, or push it again",
-                blob.digest
-            ))
+    /// Takes no more than the stated size, and checks the digest.
+    pub async fn blob(&self, Descriptor { digest, size, .. }: &Descriptor) -> Result<Bytes> {
+        let request = Request::new(Method::GET, self.url(&format!("blobs/{digest}")));
+        let response = self.session.send(&request).await;
+        let data = match read(response.map_err(|fault| self.explain(&fault))?, *size).await {
+            Err(Fault::TooLong) => return Err(spoilt(digest, "it is longer than stated")),
+            Err(Fault::Broken(why)) => return Err(spoilt(digest, &why)),
+            data => data.map_err(|fault| self.explain(&fault))?,
         };
-        let mut data = Vec::new();
-        while let Some(chunk) = chunks
-            .try_next()
-            .await
-            .map_err(|error| spoilt(&root_cause(&error)))?
-        {
-            data.extend_from_slice(&chunk);
-            if data.len() as u64 > blob.size {
-                return Err(spoilt("it is longer than stated"));
-            }
+        match blocking(move || (image::digest(&data), data)).await? {
+            (actual, data) if actual == *digest => Ok(data),
+            _ => Err(spoilt(digest, MISMATCH)),
         }
-        Ok(data.into())
     }
 
     /// Sends the blobs that the registry lacks, and then the image that lists them.
     pub async fn send(&self, reference: &Reference, image: Bytes, blobs: Blobs) -> Result<()> {
         let pushes = stream::iter(blobs).map(|(digest, data)| async move {
-            if !self
-                .client
-                .blob_exists(&self.repository, &digest)
-                .await
-                .unwrap_or(false)
-            {
-                self.client
-                    .push_blob(&self.repository, data, &digest)
-                    .await?;
+            let request = Request::new(Method::HEAD, self.url(&format!("blobs/{digest}")));
+            match self.session.send(&request).await {
+                // Some registries refuse the question with another status than 404.
+                Err(Fault::Refused(it)) if it.status != 429 => {
+                    upload(&self.session, &self.url("blobs/uploads/"), &digest, data).await
+                }
+                answer => answer.map(drop),
             }
-            Ok::<_, Fault>(())
         });
-        pushes
-            .buffer_unordered(PARALLEL_BLOBS)
-            .try_collect::<()>()
-            .await
-            .map_err(|fault| self.explain(&fault))?;
-        let sent = self.client.push_manifest_raw(
-            &reference.0,
-            image,
-            HeaderValue::from_static(image::IMAGE),
-        );
+        let sent = async {
+            pushes
+                .buffer_unordered(PARALLEL_BLOBS)
+                .try_collect::<()>()
+                .await?;
+            let request = Request::new(Method::PUT, self.image_url(reference));
+            self.session.send(&request.body(image::IMAGE, image)).await
+        };
         sent.await.map(drop).map_err(|fault| self.explain(&fault))
     }
 
-    fn explain(&self, fault: &Fault) -> Error {
-        explain(fault, &self.repository, &self.credentials)
+    fn url(&self, path: &str) -> Url {
+        let mut url = self.session.base.clone();
+        url.set_path(&format!("/v2/{}/{path}", self.repository.0.repository()));
+        url
     }
+
+    fn image_url(&self, Reference(reference): &Reference) -> Url {
+        let name = reference.digest().or(reference.tag()).unwrap_or("latest");
+        self.url(&format!("manifests/{name}"))
+    }
+
+    fn explain(&self, fault: &Fault) -> Error {
+        fault.explain(self.repository.0.registry(), self.no_password.as_deref())
+    }
+}
+
+const MISMATCH: &str = "it does not match its digest";
+
+fn spoilt(digest: &str, why: &str) -> Error {
+    Error(format!(
+        "the registry's copy of {digest} did not arrive whole: {why}; try again, or push it again"
+    ))
 }
 
 fn may_be_plain(reference: &Reference) -> bool {
@@ -165,71 +166,4 @@ fn may_be_plain(reference: &Reference) -> bool {
         || hosts
             .split(',')
             .any(|host| host.trim() == reference.0.registry())
-}
-
-/// A registry that does speak TLS is never asked again without it.
-fn is_bad_certificate(error: &(dyn std::error::Error + 'static)) -> bool {
-    // An I/O error's `source` skips the error that it wraps.
-    let wrapped = error.downcast_ref().and_then(std::io::Error::get_ref);
-    let cause = wrapped.map(|it| it as _).or(error.source());
-    matches!(
-        error.downcast_ref(),
-        Some(rustls::Error::InvalidCertificate(_))
-    ) || cause.is_some_and(is_bad_certificate)
-}
-
-fn client(reference: &Reference, protocol: ClientProtocol) -> Result<Client, Fault> {
-    let mut config = ClientConfig {
-        protocol,
-        connect_timeout: Some(CONNECT_TIMEOUT),
-        read_timeout: Some(SILENCE_TIMEOUT),
-        user_agent: concat!("backstitch/", env!("CARGO_PKG_VERSION")),
-        ..ClientConfig::default()
-    };
-    if reference.is_loopback() {
-        // A proxy that is never used is the only way to turn off those of the environment.
-        config.http_proxy = Some(format!("http://{}", reference.0.registry()));
-        config.no_proxy = Some("*,0.0.0.0/0".into());
-    }
-    config.try_into()
-}
-
-fn status(fault: &Fault) -> Option<u16> {
-    use oci_client::errors::OciErrorCode::{
-        Denied, ManifestUnknown, NameUnknown, NotFound, Unauthorized,
-    };
-    match fault {
-        Fault::ServerError { code, .. } => Some(*code),
-        Fault::UnauthorizedError { .. } | Fault::AuthenticationFailure(_) => Some(401),
-        Fault::RegistryError { envelope, .. } => match envelope.errors.first()?.code {
-            ManifestUnknown | NameUnknown | NotFound => Some(404),
-            Denied | Unauthorized => Some(403),
-            _ => None,
-        },
-        _ => None,
-    }
-}
-
-fn explain(
-    fault: &Fault,
-    repository: &oci_client::Reference,
-    credentials: &Result<RegistryAuth, String>,
-) -> Error {
-    let host = repository.registry();
-    Error(match (fault, status(fault), credentials) {
-        (_, Some(401 | 403), Ok(_)) => format!(
-            "the registry refused the stored password, or its user may not do this; run `docker login {host}`"
-        ),
-        (_, Some(401 | 403), Err(why)) => {
-            format!("the registry wants a password, and {why}; run `docker login {host}`")
-        }
-        (Fault::RequestError(error), ..) => {
-            format!("cannot reach the registry {host}: {}", root_cause(error))
-        }
-        _ => format!("the registry failed: {}", quoted(&fault.to_string())),
-    })
-}
-
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
 }

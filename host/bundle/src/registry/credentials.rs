@@ -6,9 +6,13 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use oci_client::Reference;
-use oci_client::secrets::RegistryAuth;
+use oci_spec::distribution::Reference;
 use serde::Deserialize;
+
+pub struct Login {
+    pub user: String,
+    pub password: String,
+}
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -30,7 +34,7 @@ struct Stored {
 }
 
 /// The credentials for a registry, or why there are none. The reason never quotes what was read.
-pub fn find(reference: &Reference) -> Result<RegistryAuth, String> {
+pub fn find(reference: &Reference) -> Result<Login, String> {
     let folder = std::env::var_os("DOCKER_CONFIG")
         .filter(|folder| !folder.is_empty())
         .map(PathBuf::from);
@@ -54,7 +58,7 @@ pub fn find(reference: &Reference) -> Result<RegistryAuth, String> {
         helper => Some(ask(helper, host)?),
     };
     stored
-        .and_then(Stored::into_auth)
+        .and_then(Stored::into_login)
         .ok_or_else(|| format!("none is stored in {}", path.display()))
 }
 
@@ -96,12 +100,18 @@ fn ask(helper: &str, server: &str) -> Result<Stored, String> {
 }
 
 impl Stored {
-    fn into_auth(self) -> Option<RegistryAuth> {
+    fn into_login(self) -> Option<Login> {
         if !self.username.is_empty() {
-            return Some(RegistryAuth::Basic(self.username, self.password));
+            return Some(Login {
+                user: self.username,
+                password: self.password,
+            });
         }
         let pair = String::from_utf8(BASE64_STANDARD.decode(self.auth).ok()?).ok()?;
         let (user, password) = pair.split_once(':')?;
-        Some(RegistryAuth::Basic(user.into(), password.into()))
+        Some(Login {
+            user: user.into(),
+            password: password.into(),
+        })
     }
 }

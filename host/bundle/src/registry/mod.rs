@@ -3,18 +3,22 @@
 mod cache;
 mod connection;
 mod credentials;
+mod fault;
 mod reference;
+mod session;
+mod silence;
+mod transport;
+mod upload;
 
 use std::path::PathBuf;
 
-use oci_client::RegistryOperation;
 pub use reference::Reference;
 
 use crate::image::{self, Blobs, Descriptor, Image};
 use crate::keys::MAX_TEXT;
 use crate::{Bundle, Error, PublicKey, Result};
 use cache::Cache;
-use connection::Connection;
+use connection::{Connection, PULL, PUSH};
 
 /// Pushes bundles to OCI registries and pulls them, with the passwords that `docker login` stored.
 #[derive(Clone, Debug)]
@@ -73,7 +77,7 @@ impl Registry {
     }
 
     async fn download(&self, reference: &Reference) -> Result<Bundle> {
-        let connection = Connection::open(reference, RegistryOperation::Pull).await;
+        let connection = Connection::open(reference, PULL).await;
         let connection = connection.map_err(|error| match self.cache.last_digest(reference) {
             Some(digest) if reference.0.digest().is_none() => Error(format!(
                 "{error}; to use what was last pulled, write {}",
@@ -84,7 +88,7 @@ impl Registry {
         let missing = || {
             Error("the registry has no such bundle; check the name and the tag, or push it".into())
         };
-        // The client has checked this against the digest in the reference, if there is one.
+        // This has been checked against the digest in the reference, if there is one.
         let image = connection.image(reference).await?.ok_or_else(missing)?;
         let digest = image::digest(&image);
         let mut bundle = match self.cached(&digest).await? {
@@ -145,7 +149,7 @@ async fn push(bundle: &Bundle, reference: &Reference) -> Result<()> {
             ));
         }
     }
-    let connection = Connection::open(reference, RegistryOperation::Push).await?;
+    let connection = Connection::open(reference, PUSH).await?;
     if let Some(signature) = bundle.signature() {
         let mut blobs = Blobs::new();
         let config = Descriptor::add(&mut blobs, image::SIGNATURE, "{}".into());

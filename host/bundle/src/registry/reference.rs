@@ -4,6 +4,8 @@ use std::net::Ipv4Addr;
 use std::path::Path;
 use std::str::FromStr;
 
+use oci_spec::distribution;
+
 use crate::image::hash_in;
 use crate::{Error, Result, quoted};
 
@@ -13,7 +15,7 @@ const SCHEME: &str = "oci://";
 ///
 /// The tag defaults to `latest`, and a digest overrides it. `oci://` may be left out, but the host may not.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Reference(pub(super) oci_client::Reference);
+pub struct Reference(pub(super) distribution::Reference);
 
 impl Reference {
     /// The text of `source`, if it starts with `oci://` and so is no path.
@@ -46,7 +48,7 @@ impl Reference {
     }
 
     fn tagged(&self, tag: &str) -> Self {
-        Self(oci_client::Reference::with_tag(
+        Self(distribution::Reference::with_tag(
             self.0.registry().into(),
             self.0.repository().into(),
             tag.into(),
@@ -84,8 +86,8 @@ impl FromStr for Reference {
         if !host.contains(['.', ':']) && host != "localhost" {
             return Err(refused("it names no registry"));
         }
-        let reference: oci_client::Reference = rest.parse().map_err(|why| match why {
-            oci_client::ParseError::ReferenceInvalidFormat => {
+        let reference: distribution::Reference = rest.parse().map_err(|why| match why {
+            distribution::ParseError::ReferenceInvalidFormat => {
                 refused("a name is lowercase letters and digits, joined by `.`, `_`, `-` or `/`")
             }
             other => refused(&other.to_string()),

@@ -26,11 +26,9 @@ impl<'a> Registry<'a> {
         Self::start(project, json!({"http": {}}))
     }
 
-    /// With TLS and a password.
+    /// With a password, and a self-signed certificate on P-521.
     fn guarded(project: &'a Project) -> Self {
-        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-        project.write("tls.pem", made.cert.pem());
-        project.write("tls.key", made.signing_key.serialize_pem());
+        project.openssl("req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-521 -subj /CN=127.0.0.1 -keyout tls.key -out tls.pem");
         project.write("htpasswd", HTPASSWD);
         let settings = json!({
             "http": {"tls": {"certificate": "tls.pem", "key": "tls.key"}},
@@ -192,7 +190,6 @@ fn a_plugin_comes_from_a_registry_and_is_packed_with_its_workflow() {
 fn a_large_blob_arrives_whole_and_a_changed_one_is_refused() {
     let project = Project::new();
     let registry = Registry::open(&project);
-    // More than one chunk of an upload.
     let blob: Vec<u8> = (0..=250).cycle().take(5 << 20).collect();
     let bundle = Bundle::pack(Contents {
         plugins: [("large".into(), blob.clone().into())].into(),
@@ -220,6 +217,48 @@ fn a_large_blob_arrives_whole_and_a_changed_one_is_refused() {
             .says(why);
     }
     assert!(!project.path("again.stitch").exists());
+}
+
+#[test]
+fn a_large_blob_gets_through_a_proxy_that_limits_the_size_of_a_request() {
+    let project = Project::new();
+    let registry = Registry::open(&project);
+    let (port, target) = (test_postgres::free_port(), &registry.host);
+    let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
+    let folders = folders
+        .map(|name| format!("{name}_temp_path {name};"))
+        .concat();
+    let config = format!(
+        "daemon off; master_process off; pid nginx.pid; events {{}}
+         http {{ access_log off; {folders} server {{
+             listen 127.0.0.1:{port}; client_max_body_size 5m;
+             location / {{ proxy_pass http://{target}; proxy_set_header Host $http_host; }}
+         }} }}"
+    );
+    project.write("nginx.conf", config);
+    // Debian keeps it where only root's `PATH` leads.
+    let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap());
+    let mut nginx = Command::new("nginx");
+    nginx
+        .env("PATH", path)
+        .args(["-e", "stderr", "-c", "nginx.conf", "-p"]);
+    let _nginx = project.spawn(nginx.arg(project.path("")));
+    eventually("nginx listens", || {
+        std::net::TcpStream::connect(("127.0.0.1", port)).ok()
+    });
+
+    let blob: Vec<u8> = (0..=250).cycle().take(20 << 20).collect();
+    let contents = Contents {
+        plugins: [("large".into(), blob.into())].into(),
+        ..Contents::default()
+    };
+    let bundle = Bundle::pack(contents).unwrap();
+    bundle.save(project.path("sent.stitch")).unwrap();
+    registry
+        .run(&format!("push sent.stitch 127.0.0.1:{port}/large"))
+        .exits(0);
+    registry.run("pull HOST/large --cache-dir cache").exits(0);
+    assert!(bytes(&project, "large.stitch") == bundle.as_bytes());
 }
 
 #[test]
