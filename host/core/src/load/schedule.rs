@@ -18,6 +18,11 @@ impl Checker<'_> {
                 self.problems
                     .add(Problem::new(cron.span(), message).help(help));
             });
+        if timetable.is_ok()
+            && let Some(problem) = unlike_vixie_cron(cron)
+        {
+            self.problems.add(problem.warning());
+        }
 
         let given = node
             .get("inputs")
@@ -54,4 +59,27 @@ impl Checker<'_> {
         }
         Some(name.clone())
     }
+}
+
+/// Vixie cron needs both day fields to fit if either starts with `*`, as `*/2` does. Here that takes
+/// a `+`, and it must stay so, since deployed schedules would move.
+fn unlike_vixie_cron(cron: Node<'_>) -> Option<Problem> {
+    let [.., day, _month, weekday] = cron.text()?.split_whitespace().collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    let is_unrestricted = |field: &str| matches!(field.split(',').next(), Some("*" | "?"));
+    if is_unrestricted(day) || is_unrestricted(weekday) || weekday.starts_with('+') {
+        return None;
+    }
+    let spelt_out = match (day.strip_prefix('*'), weekday.strip_prefix('*')) {
+        (None, None) => return None,
+        (Some(step), None) => format!("`1-31{step}`"),
+        (None, Some(step)) => format!("`0-6{step}`"),
+        (Some(first), Some(second)) => format!("`1-31{first}` and `0-6{second}`"),
+    };
+    let message = format!(
+        "this ticks when either the day `{day}` or the weekday `{weekday}` fits, but Vixie cron would need both"
+    );
+    let help = format!("write `+{weekday}` to need both, or {spelt_out} to keep either");
+    Some(Problem::new(cron.span(), message).help(help))
 }

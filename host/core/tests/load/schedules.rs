@@ -1,5 +1,6 @@
 //! The `schedule` key, and the ticks that follow from it.
 
+use backstitch_core::load::{Catalog, Draft};
 use backstitch_core::plan::{Overlap, Timetable};
 use jiff::{SignedDuration, Timestamp};
 
@@ -150,5 +151,49 @@ fn a_schedule_is_checked_with_its_workflow() {
     ] {
         let problem = only_problem(with(schedule));
         assert!(problem.contains(expected), "{schedule}: {problem}");
+    }
+}
+
+#[test]
+fn a_pattern_that_vixie_cron_reads_otherwise_keeps_its_ticks_and_earns_a_warning() {
+    let warning = |cron: &str| {
+        let text = format!("schedule: {{cron: '{cron}'}}\nreturn: 1");
+        let draft = Draft::parse("main.yaml", |_| Ok(text.clone().into())).unwrap();
+        let (_, warnings) = draft.plan_with_warnings(&Catalog::default()).unwrap();
+        warnings
+            .reported()
+            .first()
+            .map(|it| it.help.clone().unwrap())
+    };
+    let days = |cron: &str| {
+        let ticks = ticks(cron, "2026-06-01T00:00-04", 5);
+        Vec::from_iter(ticks.iter().map(|tick| &tick[..2])).join(" ")
+    };
+    // June 2026 starts on a Monday.
+    assert_eq!(days("0 0 */2 * MON"), "03 05 07 08 09");
+    assert_eq!(days("0 0 */2 * +MON"), "15 29 13 27 03");
+    for (cron, both, either) in [
+        ("0 0 */2 * MON", "`+MON`", "0 0 1-31/2 * MON"),
+        ("0 0 0 */1 * 1-5", "`+1-5`", "0 0 0 1-31/1 * 1-5"),
+        ("0 0 3 * */2", "`+*/2`", "0 0 3 * 0-6/2"),
+        ("0 0 */5 * */3", "`+*/3`", "0 0 1-31/5 * 0-6/3"),
+    ] {
+        let said = warning(cron).expect(cron);
+        let mut spelt_out = either.split(' ').filter(|field| field.contains('/'));
+        assert!(
+            said.contains(both) && spelt_out.all(|it| said.contains(it)),
+            "{said}"
+        );
+        assert_eq!((days(either), warning(either)), (days(cron), None));
+    }
+    for cron in [
+        "0 0 */2 * +MON",
+        "0 0 3 * +*/2",
+        "0 0 */2 * *",
+        "0 0 ? * */2",
+        "0 0 13 * FRI",
+        "@daily",
+    ] {
+        assert_eq!(warning(cron), None, "{cron}");
     }
 }

@@ -127,3 +127,19 @@ fn after_an_outage_only_the_latest_of_the_missed_ticks_starts() {
         "2021-01-01T00:00:00Z"
     );
 }
+
+#[test]
+fn check_and_deploy_warn_of_a_pattern_that_vixie_cron_reads_otherwise() {
+    let project = Project::with("{schedule: {cron: '0 0 */2 * MON'}, steps: {a: {collect: 1}}}");
+    project
+        .run("check main.yaml")
+        .exits(0)
+        .says("warning")
+        .says("`+MON`");
+
+    let token = project.add_tenant("acme");
+    let node = project.serve("");
+    let mut deploy = project.command(&format!("deploy main.yaml --server {}", node.url));
+    let deployed = project.spawn(deploy.env("BACKSTITCH_TOKEN", token)).wait();
+    deployed.exits(0).says("Vixie cron").says("`+MON`");
+}
