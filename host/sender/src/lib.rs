@@ -20,7 +20,7 @@ pub use error::{Fault, SendError};
 use http::{Request, Response};
 pub use pool::{Connections, Protocol, Terms};
 pub use replay::Replay;
-pub use send::{Patience, Sender};
+pub use send::{Patience, Sender, announce_body};
 pub use tls::Authorities;
 
 /// Any error.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::request::Parts;
-use http::{Request, Response};
+use http::{HeaderMap, HeaderValue, Request, Response, header};
 use hyper::body::Incoming;
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::capture_connection;
@@ -31,6 +31,18 @@ pub struct Patience {
 /// Sends requests. Clones share their connections.
 #[derive(Clone)]
 pub struct Sender(pub(crate) Arc<Client<Connector, Reader>>);
+
+/// Says in a request's headers that it has a body, if no length does.
+///
+/// Over HTTP/1.1 the client would otherwise drop the body of a GET or HEAD. HTTP/2 leaves the header out.
+pub fn announce_body(headers: &mut HeaderMap) {
+    if !headers.contains_key(header::CONTENT_LENGTH) {
+        headers.insert(
+            header::TRANSFER_ENCODING,
+            HeaderValue::from_static("chunked"),
+        );
+    }
+}
 
 /// A try that got no answer.
 struct Miss {

@@ -1,8 +1,9 @@
 //! A `service` route: passes a request to a target, and streams both ways.
 
-use backstitch_sender::{Body, Fault, Patience};
+use backstitch_sender::{Body, Fault, Patience, announce_body};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version, header};
 use http_body_util::BodyExt;
+use hyper::body::Body as _;
 
 use super::dispatch::Visit;
 use super::refusal::Refusal;
@@ -37,9 +38,21 @@ impl Commons {
         } else {
             String::new()
         };
+        // Only the chunks have been decoded, and the header that names any other coding goes no further.
+        if tokens(request.headers(), "transfer-encoding")
+            .any(|it| !it.eq_ignore_ascii_case("chunked"))
+        {
+            return Err(Refusal::new(
+                StatusCode::NOT_IMPLEMENTED,
+                "the gateway takes no `Transfer-Encoding` but `chunked`; use `Content-Encoding`",
+            ));
+        }
         let wants_trailers = has_token(request.headers(), "te", "trailers");
         pass_on(request.headers_mut(), is_websocket);
         introduce(request.headers_mut(), &visit, &stripped);
+        if !request.body().is_end_stream() {
+            announce_body(request.headers_mut());
+        }
         if wants_trailers {
             request
                 .headers_mut()

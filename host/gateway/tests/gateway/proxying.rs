@@ -211,3 +211,24 @@ async fn a_target_that_takes_too_long_is_a_504() {
     let rig = Rig::new(&app([&target], &format!("timeout = '20ms'\n{ROUTE}")));
     assert_eq!(rig.get("/hold").await.status, 504);
 }
+
+#[tokio::test]
+async fn a_chunked_body_is_passed_on_whatever_the_method() {
+    let target = Upstream::start();
+    for protocol in ["", "protocol = 'http2'"] {
+        let rig = Rig::new(&app([&target], &format!("{protocol}\n{ROUTE}")));
+        let ask = async |method: &str, rest: &str| {
+            let head = format!("{method} / HTTP/1.1\r\nhost: a\r\nconnection: close\r\n");
+            rig.raw(format!("{head}{rest}")).await
+        };
+        let chunks =
+            |coding| format!("transfer-encoding: {coding}\r\n\r\n2\r\nab\r\n1\r\nc\r\n0\r\n\r\n");
+        for method in ["GET", "DELETE", "OPTIONS", "POST"] {
+            let answer = ask(method, &chunks("chunked")).await;
+            assert!(answer.contains(r#""body":"abc""#), "{answer}");
+            assert!(!ask(method, "\r\n").await.contains("chunked"));
+        }
+        let answer = ask("POST", &chunks("gzip, chunked")).await;
+        assert!(answer.starts_with("HTTP/1.1 501"), "{answer}");
+    }
+}

@@ -55,6 +55,8 @@ async fn a_body_is_announced_only_if_there_is_one() {
         ("DELETE", 0, "transfer-encoding", ""),
         ("DELETE", 0, "content-length", ""),
         ("DELETE", 1, "transfer-encoding", "chunked"),
+        ("GET", 0, "transfer-encoding", ""),
+        ("GET", 1, "transfer-encoding", "chunked"),
         ("POST", 0, "content-length", "0"),
     ] {
         let url = format!("{}/header?{header}", server.origin());

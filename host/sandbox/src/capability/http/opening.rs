@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use backstitch_sender::{Body, BoxError};
+use backstitch_sender::{Body, BoxError, announce_body};
 use bytes::Bytes;
 use http::{HeaderValue, Method, Request, header};
 use http_body_util::BodyExt;
@@ -57,7 +57,10 @@ pub(super) async fn settle(request: Request<Body>, guest: &Activity) -> Request<
             biased;
             first = body.frame() => match first {
                 None => Body::default(),
-                first => Body::new(Begun { first, rest: body }),
+                first => {
+                    announce_body(&mut head.headers);
+                    Body::new(Begun { first, rest: body })
+                }
             },
             () = guest.idles() => body,
         };
