@@ -49,6 +49,7 @@ mod queries;
 mod rehearsal;
 mod services;
 mod setup;
+mod spans;
 mod view;
 mod workflow;
 

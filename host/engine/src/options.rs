@@ -24,6 +24,7 @@ pub struct Start {
     pub(crate) concurrency: Option<usize>,
     pub(crate) fail_at: Vec<Name>,
     pub(crate) traceparent: Option<String>,
+    pub(crate) tracestate: Option<String>,
     pub(crate) driving: Driving,
 }
 
@@ -107,6 +108,14 @@ impl Start {
     pub fn traceparent(self, traceparent: impl Into<String>) -> Self {
         Self {
             traceparent: Some(traceparent.into()),
+            ..self
+        }
+    }
+
+    /// The W3C `tracestate` that came with the [`traceparent`](Self::traceparent).
+    pub fn tracestate(self, tracestate: impl Into<String>) -> Self {
+        Self {
+            tracestate: Some(tracestate.into()),
             ..self
         }
     }

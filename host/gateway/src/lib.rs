@@ -15,9 +15,8 @@ mod target;
 mod telemetry;
 
 pub use backstitch_sender::{Body, SERVICE_NAME_RULE, Services, is_service_name};
-pub use backstitch_tls::cryptography;
 pub use config::{Action, Algorithm, Config, Hook, Scope};
-pub use front::{Backend, Bounds, Delivery, Front, Impatient, Tls};
+pub use front::{Backend, Bounds, Delivery, Front, Impatient, Tls, TraceContext};
 pub use gateway::{Gateway, ServiceStatus};
 pub use target::{State, TargetStatus};
 pub use telemetry::MILESTONES;

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use crate::capability::http::TraceState;
 use crate::instance::Instance;
 use crate::load::Loaded;
 use crate::pool::new_owner;
@@ -68,6 +69,7 @@ impl Plugin {
                 .for_each(|(_, value)| session.masker.give(value, crate::Reach::Word));
         }
         session.run.clone_from(&request.call.run_id);
+        session.trace_state = TraceState::of(&request.call.meta);
         session.extra_memory = request.extra_memory();
         let instance = Instance::begin(&mut lease.instance, &shared.engine, session);
         let Request { call, phase, .. } = &request;

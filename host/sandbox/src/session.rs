@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use crate::capability::http::{Activity, Answers};
+use crate::capability::http::{Activity, Answers, TraceState};
 use crate::deadline::Deadline;
 use crate::{Access, Host, Masker, lock};
 
@@ -20,6 +20,7 @@ pub(crate) struct Session {
     pub host: Option<Arc<dyn Host>>,
     /// The id of the run that calls, which a `sticky` service keeps on one target.
     pub run: String,
+    pub trace_state: Option<TraceState>,
     /// By the real clock, which unlike tokio's cannot be paused.
     pub began: Instant,
     pub timeout: Duration,
@@ -59,6 +60,7 @@ impl Session {
             access,
             host,
             run: String::new(),
+            trace_state: None,
             began: Instant::now(),
             timeout,
             extra_memory: 0,

@@ -22,7 +22,6 @@ pub mod wire;
 
 pub use backstitch_gateway::Tls;
 pub use gateway::ServiceList;
-pub use listen::install_tls_provider;
 pub use problem::Problem;
 pub use server::{Options, Server};
 pub use telemetry::Telemetry;

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use axum::Router;
-use backstitch_gateway::{Impatient, Tls, cryptography};
+use backstitch_gateway::{Impatient, Tls};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -20,11 +20,6 @@ const MAX_HEAD: usize = 64 << 10;
 
 /// How long answers that are under way get once the node has drained.
 const FAREWELL: Duration = Duration::from_secs(2);
-
-/// Chooses the process's cryptography for TLS, unless that has been done.
-pub fn install_tls_provider() {
-    _ = cryptography().install_default();
-}
 
 /// Serves connections until the node stops.
 pub async fn accept(server: Server, listener: TcpListener, tls: Option<Tls>, router: Router) {

@@ -73,12 +73,18 @@ impl Watcher for Newsroom {
         }
     }
 
-    fn adopt(&self, span: &tracing::Span, tenant: &str, traceparent: Option<&str>) {
-        telemetry::adopt(span, traceparent);
+    fn adopt(
+        &self,
+        span: &tracing::Span,
+        tenant: &str,
+        traceparent: Option<&str>,
+        tracestate: Option<&str>,
+    ) {
+        telemetry::adopt(span, traceparent, tracestate);
         telemetry::name_tenant(span, tenant);
     }
 
     fn traceparent(&self) -> Option<String> {
-        telemetry::traceparent(&tracing::Span::current())
+        telemetry::context_of(&tracing::Span::current()).map(|context| context.parent)
     }
 }

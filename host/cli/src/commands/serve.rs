@@ -41,13 +41,8 @@ pub struct Serve {
         value_name = "TOKEN"
     )]
     metrics_token: Option<String>,
-    /// Send traces to this collector, as OTLP over HTTP
-    #[arg(
-        long,
-        env = "OTEL_EXPORTER_OTLP_ENDPOINT",
-        hide_env_values = true,
-        value_name = "URL"
-    )]
+    /// Send traces to this collector, as OTLP over HTTP [default: as the OTEL_* variables say]
+    #[arg(long, value_name = "URL")]
     otlp_endpoint: Option<String>,
     #[command(flatten)]
     limits: NodeLimits,
@@ -96,7 +91,7 @@ impl Serve {
             Level::WARN,
             Level::ERROR,
         ][global.log_level as usize];
-        let collector = self.otlp_endpoint.as_deref().filter(|url| !url.is_empty());
+        let collector = self.otlp_endpoint.as_deref();
         let _telemetry =
             Telemetry::start(if global.quiet { Level::WARN } else { level }, collector)?;
         let tls = self

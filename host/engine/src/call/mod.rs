@@ -43,7 +43,9 @@ pub(crate) fn span_of(command: &Command) -> Span {
         plugin = &*invocation.target.plugin,
         uses = &*invocation.target.step,
         function,
-        attempt = invocation.attempt
+        attempt = invocation.attempt,
+        otel.status_description = tracing::field::Empty,
+        error.type = tracing::field::Empty,
     )
 }
 

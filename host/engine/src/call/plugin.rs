@@ -208,15 +208,12 @@ async fn begin(
             permit: None,
         }));
     }
-    let account = context.engine.account();
     let permit = match permit {
         Some(permit) => permit,
         // Only a wrapper whose instance turned out to be of no use comes without one.
         None => Box::pin(InstancePermit::take(context, invocation)).await,
     };
-    let traceparent = account.and_then(|account| account.watcher().traceparent());
-    let traceparent = traceparent.or_else(|| context.header.traceparent.clone());
-    let meta = traceparent.map(|text| Json::object([("traceparent", text.into())]));
+    let meta = crate::spans::meta(context);
     let or_empty = |map: Option<&Json>| map.map_or_else(|| "{}".into(), Json::to_json);
     let call = backstitch_sandbox::Call {
         step: (*target.step).into(),

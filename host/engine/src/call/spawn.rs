@@ -45,6 +45,7 @@ async fn start(
         grants,
         limits,
         traceparent,
+        tracestate,
         ..
     } = &parent.header;
     let mut given = Json::from_iter([invocation.arguments.args, invocation.context]);
@@ -82,6 +83,7 @@ async fn start(
         grants: grants.clone(),
         limits: *limits,
         traceparent: traceparent.clone(),
+        tracestate: tracestate.clone(),
         deployed_as: None,
     };
     let (workflow, driving) = (parent.workflow.clone(), parent.driving.for_child());

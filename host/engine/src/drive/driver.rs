@@ -104,15 +104,22 @@ impl Driver {
         let span = tracing::info_span!(
             "run",
             id = &**self.context.id(),
-            workflow = &*self.run.plan().name
+            workflow = &*self.run.plan().name,
+            otel.status_description = tracing::field::Empty,
+            error.type = tracing::field::Empty,
         );
         let Context { engine, header, .. } = &*self.context;
         if let Some(account) = engine.account() {
-            account
-                .watcher()
-                .adopt(&span, &engine.tenant.name, header.traceparent.as_deref());
+            account.watcher().adopt(
+                &span,
+                &engine.tenant.name,
+                header.traceparent.as_deref(),
+                header.tracestate.as_deref(),
+            );
         }
-        let ending = self.turn_until_rest().instrument(span).await;
+        let ending = self.turn_until_rest().instrument(span.clone()).await;
+        crate::spans::end_run(&span, &ending);
+        drop(span);
         self.ready.clear();
         self.work.stop().await;
         if let Err(error) = &ending {

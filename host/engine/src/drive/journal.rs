@@ -26,6 +26,8 @@ pub struct Header {
     pub limits: Limits,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub traceparent: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tracestate: Option<String>,
     /// On a server, the name that its workflow was deployed under.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub deployed_as: Option<Name>,

@@ -98,6 +98,7 @@ impl Launch {
             grants,
             limits: start.limits,
             traceparent: start.traceparent,
+            tracestate: start.tracestate,
             deployed_as: None,
         };
         Ok(Self {

@@ -68,7 +68,12 @@ impl Work {
             tokio::select! {
                 biased;
                 error = context.lost(), if !is_evaluation => Err(error),
-                reply = call::carry_out(&context, &command, admission, &redactor) => Ok((ticket, Done::Reply(reply?))),
+                reply = call::carry_out(&context, &command, admission, &redactor) => {
+                    if let Command::Call(_) = command {
+                        crate::spans::end_call(&tracing::Span::current(), &reply);
+                    }
+                    Ok((ticket, Done::Reply(reply?)))
+                }
             }
         });
         if !span.is_disabled() {

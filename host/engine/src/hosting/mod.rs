@@ -47,7 +47,13 @@ pub trait Watcher: Send + Sync + 'static {
     fn observe(&self, tenant: &str, update: Update<'_>);
 
     /// Makes a run's new span part of the trace that started the run.
-    fn adopt(&self, span: &tracing::Span, tenant: &str, traceparent: Option<&str>);
+    fn adopt(
+        &self,
+        span: &tracing::Span,
+        tenant: &str,
+        traceparent: Option<&str>,
+        tracestate: Option<&str>,
+    );
 
     /// The `traceparent` of the current span, if spans are being recorded.
     fn traceparent(&self) -> Option<String>;

@@ -14,7 +14,7 @@ struct Nobody;
 impl Watcher for Nobody {
     fn observe(&self, _: &str, _: Update<'_>) {}
 
-    fn adopt(&self, _: &tracing::Span, _: &str, _: Option<&str>) {}
+    fn adopt(&self, _: &tracing::Span, _: &str, _: Option<&str>, _: Option<&str>) {}
 
     fn traceparent(&self) -> Option<String> {
         None

@@ -11,7 +11,7 @@ use tracing::Instrument;
 
 use super::connection::Client;
 use super::refusal::Refusal;
-use super::{Commons, Routing};
+use super::{Commons, Routing, TraceContext};
 use crate::config::{Destination, Route};
 use crate::telemetry::{Side, Trace};
 
@@ -26,7 +26,7 @@ pub struct Visit<'a> {
     pub route: String,
     /// How many bytes of the request's path the route's covers.
     pub prefix: usize,
-    pub traceparent: Option<String>,
+    pub context: Option<TraceContext>,
     pub trace: &'a Arc<Trace>,
 }
 
@@ -38,16 +38,12 @@ impl Commons {
         request: Request<Incoming>,
     ) -> Response<Body> {
         let span = Trace::span("server", request.method());
-        let given = request
-            .headers()
-            .get("traceparent")
-            .and_then(|it| it.to_str().ok());
-        let traceparent = self.backend.adopt(&span, given);
+        let context = self.backend.adopt(&span, request.headers());
         let trace = Trace::inbound(&self.gateway.0.metrics, span.clone(), client.clone());
         let request =
             request.map(|body| trace.watch(Side::Request, body, Some(self.client_timeout)));
         let answer = self
-            .answer(routing, &client, traceparent, &trace, request)
+            .answer(routing, &client, context, &trace, request)
             .instrument(span)
             .await;
         trace.respond(answer.unwrap_or_else(Refusal::into_response))
@@ -57,7 +53,7 @@ impl Commons {
         &self,
         routing: &Routing,
         client: &Client,
-        traceparent: Option<String>,
+        context: Option<TraceContext>,
         trace: &Arc<Trace>,
         request: Request<Body>,
     ) -> Result<Response<Body>, Refusal> {
@@ -101,7 +97,7 @@ impl Commons {
             host,
             route: name,
             prefix,
-            traceparent,
+            context,
             trace,
         };
         match &route.destination {

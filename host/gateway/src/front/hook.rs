@@ -64,7 +64,7 @@ impl Commons {
         let delivery = Delivery {
             variables: Json::object([("request", describe(&head, &visit.host, &bytes)?)]),
             route: visit.route,
-            traceparent: visit.traceparent,
+            context: visit.context,
         };
         drop(bytes);
         Ok(self.backend.deliver(hook.clone(), delivery).await)

@@ -33,8 +33,17 @@ pub trait Backend: Send + Sync {
     /// Does what a route asks, for a request that has passed its checks.
     async fn deliver(&self, hook: Arc<Hook>, delivery: Delivery) -> Response<Body>;
 
-    /// Makes a new span a child of the client's `traceparent`, and gives the one to pass on.
-    fn adopt(&self, span: &tracing::Span, traceparent: Option<&str>) -> Option<String>;
+    /// Makes a new span a child of the one that the client's headers name, and gives what to pass on.
+    fn adopt(&self, span: &tracing::Span, headers: &http::HeaderMap) -> Option<TraceContext>;
+}
+
+/// A place in a trace, as the headers of W3C Trace Context give it.
+#[derive(Clone)]
+pub struct TraceContext {
+    /// `traceparent`.
+    pub parent: String,
+    /// `tracestate`.
+    pub state: Option<String>,
 }
 
 /// A request for a [`Hook`].
@@ -44,7 +53,7 @@ pub struct Delivery {
     /// The host and path of its route, which are the same on every node.
     pub route: String,
     /// The trace that it is part of.
-    pub traceparent: Option<String>,
+    pub context: Option<TraceContext>,
 }
 
 /// What clients may take.

@@ -170,6 +170,12 @@ fn introduce(headers: &mut HeaderMap, visit: &Visit<'_>, stripped: &str) {
         .map(HeaderValue::as_bytes)
         .collect();
     let cookies = cookies.join(&b"; "[..]);
+    let parent = visit.context.as_ref().map(|it| &*it.parent);
+    let state = visit.context.as_ref().and_then(|it| it.state.as_deref());
+    if parent.is_some() {
+        // The client's may belong to a `traceparent` that was not accepted.
+        headers.remove("tracestate");
+    }
     for (name, value) in [
         ("host", visit.authority.as_str().as_bytes()),
         (
@@ -179,10 +185,8 @@ fn introduce(headers: &mut HeaderMap, visit: &Visit<'_>, stripped: &str) {
         ("x-forwarded-host", visit.authority.as_str().as_bytes()),
         ("x-forwarded-proto", visit.client.scheme.as_bytes()),
         ("x-forwarded-prefix", stripped.as_bytes()),
-        (
-            "traceparent",
-            visit.traceparent.as_deref().unwrap_or_default().as_bytes(),
-        ),
+        ("traceparent", parent.unwrap_or_default().as_bytes()),
+        ("tracestate", state.unwrap_or_default().as_bytes()),
         ("cookie", &cookies),
     ] {
         if let Some(value) = HeaderValue::from_bytes(value)

@@ -34,7 +34,7 @@ pub struct Trace {
     metrics: Arc<Metrics>,
     facts: Mutex<Facts>,
     /// The client's connection, which is busy for as long as this lasts.
-    _connection: Option<Arc<dyn Any + Send + Sync>>,
+    connection: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 #[derive(Default)]
@@ -44,6 +44,8 @@ struct Facts {
     service: String,
     lease: Option<Lease>,
     status: Option<u16>,
+    /// Whether something went wrong that no other target made up for.
+    has_failed: bool,
     /// For each side: the bytes so far, and when the last came.
     flows: [(u64, Duration); 2],
 }
@@ -75,6 +77,7 @@ impl Trace {
             "gateway.request",
             otel.kind = kind,
             otel.status_code = field::Empty,
+            error.type = field::Empty,
             http.request.method = method.as_str(),
             http.response.status_code = field::Empty,
             http.route = field::Empty,
@@ -109,7 +112,7 @@ impl Trace {
                 service: service.into(),
                 ..Facts::default()
             }),
-            _connection: connection,
+            connection,
         };
         trace.milestone("start", |_| ());
         trace.into()
@@ -147,7 +150,7 @@ impl Trace {
 
     pub fn status_received(&self, status: StatusCode) {
         self.milestone("status_received", |facts| {
-            facts.status = Some(status.as_u16())
+            (facts.status, facts.has_failed) = (Some(status.as_u16()), false);
         });
     }
 
@@ -201,8 +204,8 @@ impl Trace {
     }
 
     pub fn exception(&self, error: &dyn Display) {
-        self.span.record("otel.status_code", "error");
-        let facts = locked(&self.facts);
+        let mut facts = locked(&self.facts);
+        facts.has_failed = true;
         let took = self.count("exception", &facts);
         tell!(
             self,
@@ -219,6 +222,14 @@ impl Trace {
 impl Drop for Trace {
     fn drop(&mut self) {
         let facts = locked(&self.facts);
+        // By OpenTelemetry's conventions, a 4xx is an error of a client's span and not of a server's.
+        let least_error = if self.connection.is_some() { 500 } else { 400 };
+        let status = facts.status.filter(|status| *status >= least_error);
+        if status.is_some() || facts.has_failed {
+            let kind = status.map_or("_OTHER".into(), |status| status.to_string());
+            self.span.record("otel.status_code", "error");
+            self.span.record("error.type", kind);
+        }
         let (took, [(sent, _), (received, _)]) = (self.count("stop", &facts), facts.flows);
         tell!(
             self,

@@ -65,7 +65,11 @@ impl Backend for Mirror {
         ))
     }
 
-    fn adopt(&self, _: &tracing::Span, _: Option<&str>) -> Option<String> {
+    fn adopt(
+        &self,
+        _: &tracing::Span,
+        _: &http::HeaderMap,
+    ) -> Option<backstitch_gateway::TraceContext> {
         None
     }
 }

@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
-use backstitch_gateway::{Body, cryptography};
+use backstitch_gateway::Body;
+use backstitch_tls::cryptography;
 use futures::{SinkExt, StreamExt};
 use http::{Request, Response};
 use http_body_util::BodyExt;

@@ -7,6 +7,7 @@ use axum::extract::{MatchedPath, Request, State};
 use axum::http::{HeaderName, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use backstitch_gateway::TraceContext;
 use backstitch_store::Token;
 use tracing::{Instrument, Span, field};
 
@@ -32,7 +33,7 @@ pub struct Caller {
     pub tenant: Arc<Tenant>,
     pub token: Token,
     pub access: Access,
-    pub traceparent: Option<String>,
+    pub trace: Option<TraceContext>,
 }
 
 fn header_text(request: &Request, name: impl header::AsHeaderName) -> Option<&str> {
@@ -71,13 +72,11 @@ pub async fn check(
     let (token, record) = found.ok_or_else(|| {
         unauthorized("the token is unknown or has been revoked; ask the operator for another")
     })?;
-    let traceparent = telemetry::traceparent(&Span::current())
-        .or_else(|| telemetry::checked(header_text(&request, "traceparent")));
     let caller = Caller {
         tenant: server.welcome(&record)?,
         token,
         access,
-        traceparent,
+        trace: telemetry::onward(&Span::current(), request.headers()),
     };
     request.extensions_mut().insert(caller.clone());
 
@@ -139,15 +138,22 @@ pub async fn surround(State(server): State<Server>, request: Request, next: Next
         "request",
         otel.name = %format_args!("{method} {route}"),
         otel.kind = "server",
+        otel.status_code = field::Empty,
+        error.type = field::Empty,
         http.request.method = method.as_str(),
         http.route = route,
         http.response.status_code = field::Empty,
     );
-    telemetry::adopt(&span, header_text(&request, "traceparent"));
+    telemetry::adopt_request(&span, request.headers());
     let mut response = as_problem(next.run(request).instrument(span.clone()).await).await;
 
     let (status, took) = (response.status(), began.elapsed());
     span.record("http.response.status_code", i64::from(status.as_u16()));
+    // By OpenTelemetry's conventions, a client's mistake is no error of the server's span.
+    if status.is_server_error() {
+        span.record("otel.status_code", "error");
+        span.record("error.type", status.as_str());
+    }
     // A stranger can make up any number of methods.
     let method = if matched.is_none() || status == StatusCode::METHOD_NOT_ALLOWED {
         ""
@@ -167,7 +173,7 @@ pub async fn surround(State(server): State<Server>, request: Request, next: Next
             .unzip();
         let traceparent = caller
             .as_ref()
-            .and_then(|caller| caller.traceparent.as_deref());
+            .and_then(|caller| Some(&*caller.trace.as_ref()?.parent));
         let ms = took.as_micros() as f64 / 1e3;
         tracing::info!(
             method,

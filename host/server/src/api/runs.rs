@@ -87,12 +87,8 @@ pub async fn start(
     body: Body,
 ) -> Answer {
     let (request, room) = caller.json(body).await?;
-    let Caller {
-        tenant,
-        traceparent,
-        ..
-    } = caller;
-    let run = tenant.launch(&name, request, traceparent).await?;
+    let Caller { tenant, trace, .. } = caller;
+    let run = tenant.launch(&name, request, trace).await?;
     drop(room);
     tenant.wait_for_new(run, wait.allowed()).await.map(Json)
 }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::http::{HeaderName, HeaderValue, StatusCode};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use backstitch::{Run, Status};
 use backstitch_core::Json as Data;
 use backstitch_core::expression::Template;
-use backstitch_gateway::{Action, Backend, Body, Delivery, Hook};
+use backstitch_gateway::{Action, Backend, Body, Delivery, Hook, TraceContext};
 use http_body_util::BodyExt;
 use ring::digest::{SHA256, digest};
 use serde_json::{Value, json};
@@ -32,9 +32,9 @@ impl Backend for Server {
         response.map(|body| Body::new(body.map_err(Into::into)))
     }
 
-    fn adopt(&self, span: &Span, traceparent: Option<&str>) -> Option<String> {
-        telemetry::adopt(span, traceparent);
-        telemetry::traceparent(span).or_else(|| telemetry::checked(traceparent))
+    fn adopt(&self, span: &Span, headers: &HeaderMap) -> Option<TraceContext> {
+        telemetry::adopt_request(span, headers);
+        telemetry::onward(span, headers)
     }
 }
 
@@ -114,7 +114,7 @@ async fn act(tenant: &Tenant, action: &Action, delivery: Delivery) -> Result<Str
     };
     match (
         tenant
-            .start(workflow, start, delivery.traceparent.clone())
+            .start(workflow, start, delivery.context.clone())
             .await,
         id,
     ) {

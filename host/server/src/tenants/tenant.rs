@@ -9,6 +9,7 @@ use backstitch::hosting::Hosted;
 use backstitch::{Error, Resume, Run, RunHandle, Start, Workflow};
 use backstitch_core::Name;
 use backstitch_core::run::Time;
+use backstitch_gateway::TraceContext;
 use backstitch_store::{RunRow, Version};
 use serde_json::Value;
 use tokio::sync::OwnedSemaphorePermit;
@@ -78,16 +79,16 @@ impl Tenant {
         &self,
         workflow: &str,
         request: StartRun,
-        traceparent: Option<String>,
+        trace: Option<TraceContext>,
     ) -> Result<String, Problem> {
-        taken(self.launch(workflow, request, traceparent).await?)
+        taken(self.launch(workflow, request, trace).await?)
     }
 
     pub(crate) async fn launch(
         &self,
         workflow: &str,
         request: StartRun,
-        traceparent: Option<String>,
+        trace: Option<TraceContext>,
     ) -> Result<RunHandle, Problem> {
         self.server.check_is_serving()?;
         let StartRun {
@@ -124,7 +125,12 @@ impl Tenant {
             .context(context.unwrap_or_default())
             .limits(self.settings().limits);
         let start = id.into_iter().fold(start, Start::id);
+        let (traceparent, tracestate) = trace.map(|it| (it.parent, it.state)).unzip();
         let start = traceparent.into_iter().fold(start, Start::traceparent);
+        let start = tracestate
+            .flatten()
+            .into_iter()
+            .fold(start, Start::tracestate);
         let start = concurrency
             .map(usize::from)
             .into_iter()

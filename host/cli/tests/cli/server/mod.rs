@@ -9,3 +9,4 @@ pub mod node;
 mod quotas;
 mod recovery;
 mod telemetry;
+mod traces;

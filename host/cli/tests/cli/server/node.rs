@@ -44,11 +44,10 @@ impl Project {
         command
             .env("BACKSTITCH_METRICS_TOKEN", METRICS_TOKEN)
             .env("BACKSTITCH_KEY_FILE", "key")
-            .envs(variables.iter().cloned())
-            .env_remove("OTEL_EXPORTER_OTLP_ENDPOINT");
+            .envs(variables.iter().cloned());
         let mut process = self.spawn(&mut command);
         process.await_saying("\"listening\"");
-        backstitch_server::install_tls_provider();
+        _ = backstitch_tls::cryptography().install_default();
         let http = reqwest::blocking::Client::builder()
             .no_proxy()
             .tls_certs_only([])

@@ -6,6 +6,7 @@ mod blot;
 mod body;
 mod doubt;
 mod opening;
+mod tracestate;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,6 +22,7 @@ use wasmtime_wasi_http::{
 use self::body::Metered;
 pub(crate) use self::doubt::Answers;
 pub(crate) use self::opening::Activity;
+pub(crate) use self::tracestate::TraceState;
 use crate::instance::State;
 use crate::session::{Session, Tally};
 use crate::{Access, Grants, Origin, lock};
@@ -40,11 +42,14 @@ impl WasiHttpView for State {
 impl WasiHttpHooks for Session {
     fn send_request(
         &mut self,
-        request: Request<WasiBody>,
+        mut request: Request<WasiBody>,
         options: Option<RequestOptions>,
         _: Done,
     ) -> Box<dyn Future<Output = Result<(Response<WasiBody>, Done), Error>> + Send> {
         lock(&self.tally.http_answers).asked(request.method());
+        if let Some(state) = &self.trace_state {
+            state.add_to(request.headers_mut());
+        }
         let exchange = self.admit(&request);
         let answer = async move {
             let response = exchange?.send(request, options.unwrap_or_default()).await?;
