@@ -4,8 +4,9 @@
 
 use std::sync::LazyLock;
 
-use eccoxide::curve::sec2::{p256r1, p384r1, p521r1};
-use eccoxide::protocol::ecdsa;
+use p521::ecdsa::signature::hazmat::PrehashVerifier;
+use p521::elliptic_curve::sec1::ToSec1Point;
+use ring::digest;
 use rustls::crypto::{
     ActiveKeyExchange, CryptoProvider, SharedSecret, SupportedKxGroup, WebPkiSupportedAlgorithms,
 };
@@ -13,8 +14,6 @@ use rustls::pki_types::{
     AlgorithmIdentifier, InvalidSignature, SignatureVerificationAlgorithm, alg_id,
 };
 use rustls::{Error, NamedGroup, PeerMisbehaved, SignatureScheme};
-use x509_cert::der::Decode;
-use x509_cert::der::asn1::UintRef;
 
 /// Starts a point that has both of its coordinates, the only form that TLS allows.
 const UNCOMPRESSED: u8 = 4;
@@ -62,41 +61,27 @@ type Algorithms<'a> = &'a [&'static dyn SignatureVerificationAlgorithm];
 /// TLS 1.3 tries only the first.
 static WITH_SHA512: Algorithms<'static> = &[&P521_SHA512, &P384_SHA512, &P256_SHA512];
 
-/// The point that `$bytes` encode, if it is on the curve.
-macro_rules! point {
-    ($curve:ident, $bytes:expr) => {
-        $bytes.strip_prefix(&[UNCOMPRESSED]).and_then(|both| {
-            let (x, y) = both.split_at(both.len() / 2);
-            let [x, y] = [x, y].map($curve::FieldElement::from_slice_be);
-            $curve::PointAffine::from_coordinate(&x?, &y?).map($curve::Point::from)
-        })
-    };
-}
-
 macro_rules! algorithms {
-    ($($name:ident: $curve:ident, $scheme:ident, $key_id:ident, $signature_id:ident;)*) => {$(
+    ($($name:ident: $curve:ident, $hash:ident, $key_id:ident, $signature_id:ident;)*) => {$(
         static $name: Ecdsa = Ecdsa {
             key_id: alg_id::$key_id,
             signature_id: alg_id::$signature_id,
             verify: |key, message, signature| {
-                let [r, s] = <[UintRef<'_>; 2]>::from_der(signature).ok()?.map(|number| {
-                    let zeros = $curve::Scalar::SIZE_BYTES.checked_sub(number.as_bytes().len())?;
-                    $curve::Scalar::from_slice_be(&[&vec![0; zeros], number.as_bytes()].concat())
-                });
-                let signature = ecdsa::Signature::from_scalars(r?, s?)?;
-                ecdsa::verify::<ecdsa::$scheme>(&point!($curve, key)?, message, &signature)
-                    .then_some(())
+                let key = $curve::ecdsa::VerifyingKey::from_sec1_bytes(key).ok()?;
+                let signature = $curve::ecdsa::Signature::from_der(signature).ok()?;
+                let hash = digest::digest(&digest::$hash, message);
+                key.verify_prehash(hash.as_ref(), &signature).ok()
             },
         };
     )*};
 }
 
 algorithms! {
-    P256_SHA512: p256r1, P256R1_Sha512, ECDSA_P256, ECDSA_SHA512;
-    P384_SHA512: p384r1, P384R1_Sha512, ECDSA_P384, ECDSA_SHA512;
-    P521_SHA256: p521r1, P521R1_Sha256, ECDSA_P521, ECDSA_SHA256;
-    P521_SHA384: p521r1, P521R1_Sha384, ECDSA_P521, ECDSA_SHA384;
-    P521_SHA512: p521r1, P521R1_Sha512, ECDSA_P521, ECDSA_SHA512;
+    P256_SHA512: p256, SHA512, ECDSA_P256, ECDSA_SHA512;
+    P384_SHA512: p384, SHA512, ECDSA_P384, ECDSA_SHA512;
+    P521_SHA256: p521, SHA256, ECDSA_P521, ECDSA_SHA256;
+    P521_SHA384: p521, SHA384, ECDSA_P521, ECDSA_SHA384;
+    P521_SHA512: p521, SHA512, ECDSA_P521, ECDSA_SHA512;
 }
 
 /// Gives `None` unless the signature is good.
@@ -133,14 +118,13 @@ struct P521Group;
 
 impl SupportedKxGroup for P521Group {
     fn start(&self) -> Result<Box<dyn ActiveKeyExchange>, Error> {
-        // Twice a scalar's length, so that reducing it leaves no bias.
-        let mut random = [0; 2 * p521r1::Scalar::SIZE_BYTES];
+        let mut random = p521::FieldBytes::default();
         PROVIDER.secure_random.fill(&mut random)?;
-        let secret = p521r1::Scalar::init_from_wide_bytes_be(random);
-        let point = p521r1::Point::mul_base(&secret).to_affine_ct();
-        let point = point.into_option().ok_or(Error::FailedToGetRandomBytes)?;
-        let (x, y) = point.to_coordinate();
-        let public = [&[UNCOMPRESSED][..], &x.to_bytes_be(), &y.to_bytes_be()].concat();
+        // 521 bits, of which all but a negligible share of values are a key.
+        random[0] &= 1;
+        let secret =
+            p521::SecretKey::from_bytes(&random).map_err(|_| Error::FailedToGetRandomBytes)?;
+        let public = secret.public_key().to_sec1_point(false).as_bytes().to_vec();
         Ok(Box::new(P521Exchange { secret, public }))
     }
 
@@ -150,16 +134,18 @@ impl SupportedKxGroup for P521Group {
 }
 
 struct P521Exchange {
-    secret: p521r1::Scalar,
+    secret: p521::SecretKey,
     public: Vec<u8>,
 }
 
 impl ActiveKeyExchange for P521Exchange {
     fn complete(self: Box<Self>, peer: &[u8]) -> Result<SharedSecret, Error> {
-        let shared = point!(p521r1, peer)
-            .and_then(|peer| (peer * &self.secret).to_affine_x_ct().into_option())
-            .ok_or(PeerMisbehaved::InvalidKeyShare)?;
-        Ok(shared.to_bytes_be()[..].into())
+        let peer = p521::PublicKey::from_sec1_bytes(peer)
+            .ok()
+            .filter(|_| peer[0] == UNCOMPRESSED);
+        let peer = peer.ok_or(PeerMisbehaved::InvalidKeyShare)?;
+        let shared = p521::ecdh::diffie_hellman(self.secret.to_nonzero_scalar(), peer.as_affine());
+        Ok(shared.raw_secret_bytes()[..].into())
     }
 
     fn pub_key(&self) -> &[u8] {
