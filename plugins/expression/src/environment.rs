@@ -3,17 +3,18 @@
 use std::sync::LazyLock;
 
 use minijinja::syntax::SyntaxConfig;
-use minijinja::value::{Rest, ValueOrKwargs};
-use minijinja::{Environment, Error, State, UndefinedBehavior, Value, filters};
+use minijinja::value::Rest;
+use minijinja::{Environment, Error, State, UndefinedBehavior, Value, filters, tests};
 
-use crate::{json, missing, rewrite};
+use crate::number::Long;
+use crate::{address, arithmetic, compare, format, json, missing, rewrite, sorting, text};
 
 pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let mut env = Environment::new();
     let syntax = SyntaxConfig::builder().keep_trailing_newline(true).build();
     env.set_syntax(syntax.expect("the delimiters are the defaults"));
     env.set_undefined_behavior(UndefinedBehavior::Strict);
-    env.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
+    env.set_unknown_method_callback(text::method);
     env.set_formatter(|out, state, value| {
         minijinja::escape_formatter(out, state, &json::text(value)?)
     });
@@ -30,11 +31,107 @@ pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     env.add_test("defined", |value: &Value| !missing::excuse(value));
     env.add_test("undefined", missing::excuse);
 
-    env.add_filter("string", json::text);
-    env.add_filter("join", join);
-    env.add_filter("fromjson", json::read);
+    env.add_filter("fromjson", json::fromjson);
+    env.add_filter("tojson", json::tojson);
+    env.add_filter("segment", address::segment);
+    env.add_filter("filename", address::filename);
+    add_text(&mut env);
+    add_arithmetic(&mut env);
+    add_comparisons(&mut env);
     env
 });
+
+fn add_text(env: &mut Environment<'static>) {
+    env.add_filter("string", json::text);
+    env.add_filter("join", text::join);
+    env.add_filter("urlencode", text::urlencode);
+    env.add_filter("pprint", text::pprint);
+    env.add_filter("format", format::filter);
+    for (name, builtin) in [
+        ("capitalize", Value::from_function(filters::capitalize)),
+        ("e", Value::from_function(filters::escape)),
+        ("escape", Value::from_function(filters::escape)),
+        ("indent", Value::from_function(filters::indent)),
+        ("lower", Value::from_function(filters::lower)),
+        ("safe", Value::from_function(filters::safe)),
+        ("title", Value::from_function(filters::title)),
+        ("trim", Value::from_function(filters::trim)),
+        ("upper", Value::from_function(filters::upper)),
+    ] {
+        env.add_filter(name, text::filter(builtin, 0));
+    }
+    env.add_filter(
+        "replace",
+        text::filter(Value::from_function(text::replace), 2),
+    );
+    env.add_test("startingwith", text::test(|a, b| a.starts_with(b)));
+    env.add_test("endingwith", text::test(|a, b| a.ends_with(b)));
+}
+
+fn add_arithmetic(env: &mut Environment<'static>) {
+    env.add_filter(rewrite::OPERANDS, arithmetic::operands);
+    env.add_filter(rewrite::POWERS, arithmetic::powers);
+    env.add_filter(rewrite::DIVIDE, arithmetic::divide);
+    env.add_filter(rewrite::NEGATE, arithmetic::negate);
+    env.add_filter("abs", arithmetic::abs);
+    env.add_filter("float", arithmetic::float);
+    env.add_filter("int", arithmetic::int);
+    env.add_filter("round", arithmetic::round);
+    env.add_filter("sum", arithmetic::sum);
+    env.add_test("divisibleby", arithmetic::is_divisible);
+    env.add_test("odd", |it: &Value| {
+        arithmetic::parity(it).map(tests::is_odd)
+    });
+    env.add_test("even", |it: &Value| {
+        arithmetic::parity(it).map(tests::is_even)
+    });
+    env.add_test("number", |it: &Value| {
+        tests::is_number(it) || Long::of(it).is_some()
+    });
+    env.add_test("float", |it: &Value| {
+        Long::of(it).map_or(tests::is_float(it), |long| !long.is_integer())
+    });
+    for name in ["int", "integer"] {
+        env.add_test(name, |it: &Value| {
+            Long::of(it).map_or(it.is_integer(), Long::is_integer)
+        });
+    }
+}
+
+fn add_comparisons(env: &mut Environment<'static>) {
+    type Operands = fn(&Value, &Value) -> Result<(Value, Value), Error>;
+    type Holds = fn(&Value, &Value) -> bool;
+
+    let (equated, ordered): (Operands, Operands) =
+        (|a, b| Ok(compare::equated(a, b)), compare::ordered);
+    env.add_filter(rewrite::EQUATED, equated);
+    env.add_filter(rewrite::ORDERED, ordered);
+    env.add_filter(rewrite::SEARCHED, compare::searched);
+    let comparisons: [(&[&str], Operands, Holds); 6] = [
+        (&["==", "eq", "equalto"], equated, tests::is_eq),
+        (&["!=", "ne"], equated, tests::is_ne),
+        (&["<", "lt", "lessthan"], ordered, tests::is_lt),
+        (&["<=", "le"], ordered, tests::is_le),
+        (&[">", "gt", "greaterthan"], ordered, tests::is_gt),
+        (&[">=", "ge"], ordered, tests::is_ge),
+    ];
+    for (names, operands, holds) in comparisons {
+        for &name in names {
+            env.add_test(name, move |a: &Value, b: &Value| {
+                operands(a, b).map(|(a, b)| holds(&a, &b))
+            });
+        }
+    }
+    env.add_test("in", |state: &State, item: &Value, within: &Value| {
+        let (item, within) = compare::searched(item, within)?;
+        tests::is_in(state, &item, &within)
+    });
+    env.add_filter("sort", sorting::sort);
+    env.add_filter("min", sorting::min);
+    env.add_filter("max", sorting::max);
+    env.add_filter("dictsort", sorting::dictsort);
+    env.add_filter("groupby", sorting::groupby);
+}
 
 fn default(state: &State, value: &Value, args: Rest<Value>) -> Result<Value, Error> {
     let value = if missing::excuse(value) {
@@ -47,19 +144,4 @@ fn default(state: &State, value: &Value, args: Rest<Value>) -> Result<Value, Err
         missing::excuse(fallback);
     }
     filters::default(state, value, args).inspect(missing::accuse)
-}
-
-fn join(state: &mut State, items: &Value, args: Rest<ValueOrKwargs>) -> Result<Value, Error> {
-    let mut args: Vec<_> = [items.clone()]
-        .into_iter()
-        .chain(args.0.into_iter().map(Value::from))
-        .collect();
-    // With an `attribute`, the items are maps that are yet to be read.
-    if args.len() <= 2 && !args.iter().any(Value::is_kwargs) {
-        args[0] = items
-            .try_iter()?
-            .map(|item| json::text(&item))
-            .collect::<Result<_, _>>()?;
-    }
-    Value::from_function(filters::join).call(state, &args)
 }

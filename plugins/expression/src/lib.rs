@@ -1,9 +1,19 @@
 //! Evaluates expressions and templates with MiniJinja. The sandbox embeds this as a component.
 
+mod address;
+mod arithmetic;
+mod compare;
+mod decimal;
 mod environment;
+mod format;
 mod json;
 mod missing;
+mod number;
 mod rewrite;
+mod sorting;
+mod text;
+mod unfold;
+mod values;
 
 use std::collections::BTreeMap;
 
@@ -11,6 +21,7 @@ use minijinja::machinery::{self, CodeGenerator};
 use minijinja::{AutoEscape, Error, ErrorKind, Value};
 
 use crate::environment::ENVIRONMENT;
+use crate::unfold::Unfolder;
 
 mod bindings {
     #![allow(unsafe_code, reason = "generated")]
@@ -23,10 +34,11 @@ struct Evaluator;
 
 impl bindings::Guest for Evaluator {
     fn evaluate(sources: Vec<String>, scope: String) -> Result<Vec<String>, (u32, String)> {
-        let scope = parse_scope(scope).map_err(|message| (0, message))?;
+        let scope = json::scope(scope).map_err(|message| (0, message))?;
         let evaluate = |source: &str| {
             let mut code = CodeGenerator::new("", source);
-            code.compile_expr(&machinery::parse_expr(source).map_err(Problem::from)?);
+            let tree = machinery::parse_expr(source).map_err(Problem::from)?;
+            code.compile_expr(&Unfolder(source).expression(&tree));
             run(code, &scope, AutoEscape::None, |value, _| {
                 json::write(&value)
             })
@@ -38,14 +50,11 @@ impl bindings::Guest for Evaluator {
     }
 
     fn render(template: String, scope: String, escape_html: bool) -> Result<String, String> {
-        let scope = parse_scope(scope)?;
+        let scope = json::scope(scope)?;
         let render = || {
             let mut code = CodeGenerator::new("", &template);
-            code.compile_stmt(&machinery::parse(
-                &template,
-                "",
-                ENVIRONMENT.syntax().clone(),
-            )?);
+            let tree = machinery::parse(&template, "", ENVIRONMENT.syntax().clone())?;
+            code.compile_stmt(&Unfolder(&template).statement(&tree));
             let escape = if escape_html {
                 AutoEscape::Html
             } else {
@@ -58,15 +67,6 @@ impl bindings::Guest for Evaluator {
             None => message,
         })
     }
-}
-
-fn parse_scope(scope: String) -> Result<Value, String> {
-    let mut reader = serde_json::Deserializer::from_str(&scope);
-    // A map's `item` may be deeper than serde_json allows. The engine bounds it.
-    reader.disable_recursion_limit();
-    let value = reader.into_iter().next().transpose();
-    let value = value.map_err(|error| format!("the scope is not JSON: {error}"))?;
-    value.ok_or_else(|| "the scope is empty".into())
 }
 
 /// Runs compiled code, and gives `finish` the value and the text that it left.
@@ -109,6 +109,10 @@ impl From<Error> for Problem {
             (ErrorKind::UndefinedError, None) => {
                 "a value is undefined; give it a fallback with `| default(…)`".to_owned()
             }
+            (_, Some(detail)) if detail.starts_with("unable to calculate") => format!(
+                "{detail}: it divides by zero, or the integer would be past 128 bits, where \
+                 `| float` rounds it"
+            ),
             (_, Some(detail)) => detail.to_owned(),
             (kind, None) => kind.to_string(),
         };

@@ -11,7 +11,8 @@ use minijinja::Value;
 use minijinja::machinery::Instructions;
 use minijinja::value::{Object, ObjectRepr, ValueKind};
 
-use crate::Problem;
+use crate::number::is_number;
+use crate::{Problem, json};
 
 thread_local! {
     /// By serial number, so in the order read.
@@ -133,7 +134,10 @@ impl Missing {
                     Some((path, parent)) => {
                         format!("`{path}` is undefined: `{parent}` is {}", describe(of))
                     }
-                    None => format!("`{key}` is undefined in {}", describe(of)),
+                    None => {
+                        let key = json::text(key).unwrap_or_else(|_| key.clone());
+                        format!("`{key}` is undefined in {}", describe(of))
+                    }
                 }
             }
             Read::Filtered(filter) => {
@@ -180,7 +184,7 @@ fn describe(value: &Value) -> String {
         (ValueKind::Seq | ValueKind::Iterable, Some(length)) => format!("a list of {length}"),
         (ValueKind::None | ValueKind::Undefined, _) => "null".into(),
         (ValueKind::Bool, _) => "a boolean".into(),
-        (ValueKind::Number, _) => "a number".into(),
+        _ if is_number(value) => "a number".into(),
         (ValueKind::String, _) => "a string".into(),
         _ => "neither a map nor a list".into(),
     }

@@ -1,7 +1,8 @@
 //! Adds checks to compiled code, where MiniJinja has no hook.
 //!
 //! Even when strict, MiniJinja lets `a.typo is none` and `[a.typo]` pass, refuses
-//! `a.b.c | default(1)` when `b` is absent, and does not say what was undefined.
+//! `a.b.c | default(1)` when `b` is absent, and does not say what was undefined. Nor can its
+//! operators be replaced, so their operands go through a filter first.
 
 use minijinja::Value;
 use minijinja::machinery::{Instruction, Instructions};
@@ -10,6 +11,14 @@ use minijinja::machinery::{Instruction, Instructions};
 pub const NAME: &str = "<name>";
 pub const PART: &str = "<part>";
 pub const FILTERED: &str = "<filtered>";
+pub const DIVIDE: &str = "<divide>";
+pub const NEGATE: &str = "<negate>";
+// These take two operands, and give the pair that the operator is to have.
+pub const OPERANDS: &str = "<operands>";
+pub const POWERS: &str = "<powers>";
+pub const EQUATED: &str = "<equated>";
+pub const ORDERED: &str = "<ordered>";
+pub const SEARCHED: &str = "<searched>";
 
 /// Replaces some instructions by a jump to a longer version at the end, which jumps back. No
 /// instruction moves, so the code's own jumps stay right.
@@ -34,12 +43,27 @@ pub fn rewrite(code: &mut Instructions<'_>) {
 }
 
 fn detour<'a>(instruction: &Instruction<'a>, at: u32) -> Option<Vec<Instruction<'a>>> {
-    use Instruction::{ApplyFilter, GetAttr, GetItem, LoadConst, Lookup, StringConcat, Swap};
+    use Instruction::*;
 
     // The last field is a slot in a cache of filters; this value means none.
     let filter = |name, args| ApplyFilter(name, Some(args), u8::MAX);
     let site = || LoadConst(at.into());
+    // Unpacking leaves the first item on top, where an operator expects the second.
+    let through = |name| vec![filter(name, 2), UnpackList(2), Swap, instruction.clone()];
     Some(match *instruction {
+        Add | Sub | Mul | IntDiv | Rem => through(OPERANDS),
+        Pow => through(POWERS),
+        Div => vec![filter(DIVIDE, 2)],
+        Neg => vec![filter(NEGATE, 1)],
+        Eq | Ne => through(EQUATED),
+        Lt | Lte | Gt | Gte => through(ORDERED),
+        In => through(SEARCHED),
+        // MiniJinja does not export the operator's type, so it is known by its number.
+        CompareAndPreserve(operator) => through(match operator as u8 {
+            0..=1 => EQUATED,
+            2..=5 => ORDERED,
+            _ => SEARCHED,
+        }),
         Lookup(name) => vec![
             Lookup(name),
             LoadConst(name.into()),

@@ -9,10 +9,11 @@ use crate::diagnostic::{nearest, quoted};
 #[rustfmt::skip]
 const FILTERS: &[&str] = &[
     "abs", "attr", "batch", "bool", "capitalize", "chain", "count", "d", "default", "dictsort", "e",
-    "escape", "first", "float", "format", "fromjson", "groupby", "indent", "int", "items", "join",
-    "last", "length", "lines", "list", "lower", "map", "max", "min", "pprint", "reject",
-    "rejectattr", "replace", "reverse", "round", "safe", "select", "selectattr", "slice", "sort",
-    "split", "string", "sum", "title", "tojson", "trim", "unique", "upper", "urlencode", "zip",
+    "escape", "filename", "first", "float", "format", "fromjson", "groupby", "indent", "int",
+    "items", "join", "last", "length", "lines", "list", "lower", "map", "max", "min", "pprint",
+    "reject", "rejectattr", "replace", "reverse", "round", "safe", "segment", "select",
+    "selectattr", "slice", "sort", "split", "string", "sum", "title", "tojson", "trim", "unique",
+    "upper", "urlencode", "zip",
 ];
 
 #[rustfmt::skip]
@@ -97,8 +98,9 @@ mod tests {
                 .collect()
         };
         assert_eq!(names_in("tests"), TESTS);
-        // The evaluator turns these three on; the host has no use for them.
-        let mut filters = [names_in("filters"), vec!["fromjson", "tojson", "urlencode"]].concat();
+        // Only the evaluator has these; the host has no use for them.
+        let added = vec!["filename", "fromjson", "segment", "tojson", "urlencode"];
+        let mut filters = [names_in("filters"), added].concat();
         filters.sort_unstable();
         filters.dedup();
         assert_eq!(filters, FILTERS);

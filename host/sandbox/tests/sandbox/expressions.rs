@@ -32,6 +32,7 @@ async fn values_are_exact_json() {
         r#"
         inputs.big + 2 => 9007199254740995
         inputs.max - 1 => 18446744073709551614
+        inputs.max + 1 => 18446744073709551616
         -9223372036854775807 - 1 => -9223372036854775808
         [steps.a.b + 0.2, 6 / 2, 7 // 2] => [0.30000000000000004,3.0,3]
         steps.a | list => ["z","b","items"]
@@ -97,7 +98,6 @@ async fn an_error_names_the_path_and_what_was_there() {
         input.n => `input` is undefined: the names here are `inputs`, `steps`
         [] | first => `first` found nothing
         steps.a.items | map(attribute="tag") | length => undefined in element 0
-        inputs.max + 1 => 18446744073709551616 does not fit in 64 bits
         1e308 * 10 => not a finite number
         inputs.n + "a" => unsupported types number and string
         range => not data

@@ -1,5 +1,6 @@
 //! The sandbox, driven through its public API with real components.
 
+mod expression_values;
 mod expressions;
 mod files;
 mod grants;
