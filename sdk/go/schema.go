@@ -73,6 +73,15 @@ func schemaOfStruct(t reflect.Type, within []reflect.Type) schema {
 		if description := field.Tag.Get("description"); description != "" {
 			property["description"] = description
 		}
+		if kind := field.Tag.Get("x-address"); kind != "" {
+			property["x-address"] = kind
+		}
+		removes := field.Tag.Get("x-removes")
+		if argument, value, isConditional := strings.Cut(removes, "="); isConditional {
+			property["x-removes"] = schema{argument: value}
+		} else if removes == "true" {
+			property["x-removes"] = true
+		}
 		properties[name] = property
 		if field.Type.Kind() != reflect.Pointer && !has("omitempty") && !has("omitzero") {
 			required = append(required, name)

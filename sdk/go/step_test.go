@@ -72,3 +72,38 @@ func TestANameIsRegisteredOnce(t *testing.T) {
 	Register("twice", step)
 	Register("twice", step)
 }
+
+func TestTagsMarkURLsAndPaths(t *testing.T) {
+	got, _ := json.Marshal(schemaOf(reflect.TypeFor[struct {
+		Path string `json:"path" x-address:"path" x-removes:"true"`
+		URL  string `json:"url" x-address:"url" x-removes:"method=DELETE"`
+	}](), nil)["properties"])
+	want := `{"path":{"type":"string","x-address":"path","x-removes":true},` +
+		`"url":{"type":"string","x-address":"url","x-removes":{"method":"DELETE"}}}`
+	if string(got) != want {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestALongIDReachesTheResultAndTheUndo(t *testing.T) {
+	var undone string
+	step := Step[json.Number, []any]{
+		Run: func(_ *Call, parent json.Number) ([]any, error) {
+			var ids []any
+			err := (&Response{Body: []byte(`[123456789012345678901, 1e400, "a\ud83d"]`)}).Decode(&ids)
+			return append(ids, parent), err
+		},
+		Undo: func(_ *Call, _ json.Number, ids []any) error {
+			undone = fmt.Sprint(ids)
+			return nil
+		},
+	}
+	args := []byte("100000000000000000001")
+	out, err := step.run(&Call{}, args)
+	if err == nil {
+		err = step.undo(&Call{}, args, out.result)
+	}
+	if err != nil || undone != "[123456789012345678901 1e400 a\ufffd 100000000000000000001]" {
+		t.Errorf("undid %s, %v", undone, err)
+	}
+}

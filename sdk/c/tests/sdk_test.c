@@ -35,6 +35,8 @@ static void numbers_are_exact_or_refused(void) {
     assert(!bs_as_int(bs_parse("1.5"), &integer) && !bs_as_int(bs_string("1"), &integer));
     assert(!bs_as_uint(bs_int(-1), &natural) && !bs_as_float(bs_parse("1e999"), &real));
     assert(bs_as_uint(bs_uint(UINT64_MAX), &natural) && natural == UINT64_MAX);
+    const char *exact = "[123456789012345678901,1234567.123456789012345678,1e400]";
+    assert(writes(bs_parse(exact), exact));
     assert(writes(bs_float(0.1), "0.1") && writes(bs_float(2), "2.0"));
     assert(writes(bs_float(0.1 + 0.2), "0.30000000000000004"));
 }

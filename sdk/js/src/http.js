@@ -1,6 +1,6 @@
 // HTTP requests, on top of whatever carries them.
 
-import { encode, messageOf, parseJson } from "./json.js";
+import { encode, messageOf, parseJson, stringifyJson } from "./json.js";
 import { Failure } from "./results.js";
 
 /**
@@ -180,6 +180,8 @@ function refusal(request, { status, headers, body: bytes }) {
   let body;
   try {
     body = parseJson(text);
+    // `1e400` has become an infinity, with which the details could not be written.
+    stringifyJson(body);
   } catch {
     body = text;
   }

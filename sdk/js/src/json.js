@@ -1,4 +1,4 @@
-// JSON that keeps 64-bit integers exact.
+// JSON that keeps integers exact.
 
 import { Failure } from "./results.js";
 
@@ -8,15 +8,30 @@ const MAX_DEPTH = 100;
 /** The shortest integer that a `number` cannot hold has 16 digits. */
 const LONG_NUMBER = /[\d.eE+-]{16,}/g;
 
+/** A whole surrogate pair, half of one, or an escaped backslash, which starts neither. */
+const ESCAPE = /\\ud[89ab]..\\ud[c-f]..|(\\u)d[89a-f][\da-f]{2}|\\\\/gi;
+
 /**
- * Like `JSON.parse`, but an integer that a `number` cannot hold becomes a `bigint`.
- * @param {string} text
+ * Like `JSON.parse`, but an integer that a `number` cannot hold becomes a `bigint`, and half of a
+ * surrogate pair U+FFFD.
+ * @param {string} given
  * @returns {unknown}
  */
-export function parseJson(text) {
+export function parseJson(given) {
+  const text = mendSurrogates(String(given));
   const rounded = JSON.parse(text);
   if (!mayBeRounded(rounded)) return rounded;
   return restore(rounded, JSON.parse(quoteLargeIntegers(text)));
+}
+
+/**
+ * @param {string} text
+ * @returns {string}
+ */
+function mendSurrogates(text) {
+  // A regular expression is interpreted here, and slow.
+  if (!text.includes("\\ud") && !text.includes("\\uD")) return text;
+  return text.replace(ESCAPE, (whole, start) => (start ? `${start}fffd` : whole));
 }
 
 /**

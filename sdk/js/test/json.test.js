@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { Halt, parseJson, stringifyJson } from "../src/index.js";
+import { Halt, parseJson, step, stringifyJson } from "../src/index.js";
+import { Harness } from "../src/testing.js";
 
 test("only integers that a number cannot hold become bigints", () => {
   const text = String.raw`[9007199254740991, -9007199254740992, {"a\"": [18446744073709551615]},
@@ -46,4 +47,21 @@ test("what JSON would lose is refused", () => {
   cycle.push(cycle);
   const lossy = [Number.NaN, new Map(), new Uint8Array(1), Promise.resolve(), () => 1, new Halt(1)];
   for (const value of [...lossy, cycle]) assert.throws(() => stringifyJson({ value }), TypeError);
+});
+
+test("half of a surrogate pair is read as U+FFFD", () => {
+  const text = String.raw`["a\uD83D", "\ude00\ud83d\ude00", "\\ud83d"]`;
+  assert.deepEqual(parseJson(text), ["a\ufffd", "\ufffd😀", "\\ud83d"]);
+});
+
+test("a long id reaches the result and the undo", async () => {
+  const url = "https://shop.example.com";
+  const order = step({
+    run: async ({ parent }, call) => [parent, (await call.http(url, { method: "POST" })).json()],
+    undo: (_args, call, ids) => call.http(`${url}/${ids.join("/")}`, { method: "DELETE" }),
+  });
+  const http = () => new Response("123456789012345678901", { status: 201 });
+  const fake = new Harness(order, { parent: 10n ** 20n + 1n }, { http });
+  await fake.undo(await fake.run());
+  assert.equal(fake.requests[1].url, `${url}/100000000000000000001/123456789012345678901`);
 });

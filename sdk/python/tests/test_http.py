@@ -1,6 +1,6 @@
 import pytest
 
-from backstitch import Failure, Request, Response, step
+from backstitch import Call, Failure, Request, Response, step
 from backstitch.testing import Harness
 
 
@@ -78,3 +78,27 @@ def test_a_slip_in_the_statuses_is_found_before_sending() -> None:
     with pytest.raises(TypeError, match="`in_doubt` takes statuses"):
         fake.call.http.post("https://shop.example.com", in_doubt=["5xx"])
     assert fake.requests == []
+
+
+def test_half_of_a_surrogate_pair_spoils_no_answer():
+    body = rb'["a\uD83D", "\ude00\ud83d\ude00", "\\ud83d"]'
+    wanted = ["a\ufffd", "\ufffd😀", "\\ud83d"]
+    assert Response(201, body).json() == wanted
+    with pytest.raises(Failure) as raised:
+        harness(Response(409, b"[1e400, %s]" % body)).call.http.get("https://shop.example.com")
+    assert raised.value.details["body"] == ["1e400", wanted]
+
+
+def test_a_long_id_reaches_the_result_and_the_undo():
+    @step
+    def order(call: Call, parent: int) -> list[int]:
+        return [parent, call.http.post("https://shop.example.com").json()]
+
+    @order.undo
+    def cancel(call: Call, ids: list[int]) -> None:
+        call.http.delete(f"https://shop.example.com/{ids[0]}/{ids[1]}")
+
+    answer = Response(201, b"123456789012345678901")
+    fake = Harness(order, {"parent": 10**20 + 1}, http=lambda request: answer)
+    fake.undo(fake.run())
+    assert fake.requests[1].url.endswith("/100000000000000000001/123456789012345678901")

@@ -159,3 +159,11 @@ def test_the_fake_host_lasts_from_run_to_compensate():
     assert harness.compensate(Failure("a", "")) == Recovered(["t", {"items": [1]}])
     assert harness.logs == [("debug", "saved")]
     assert failure_of(Harness(wrap, {"items": [1]}).run).code == "denied"
+
+
+def test_an_argument_is_marked_as_a_path():
+    @step
+    def clear(path: Annotated[str | None, {"x-address": "path", "x-removes": True}]) -> None: ...
+
+    marked = clear.args_schema["properties"]["path"]
+    assert (marked["x-address"], marked["x-removes"]) == ("path", True)

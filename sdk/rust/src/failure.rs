@@ -1,7 +1,10 @@
 use std::fmt;
 use std::time::Duration;
 
+use serde::Serialize;
 use serde_json::{Map, Value};
+
+use crate::verbatim::Verbatim;
 
 /// What a step's functions return.
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
@@ -16,6 +19,7 @@ pub struct Failure {
     /// Further facts, which a workflow reads as `error.details`.
     pub details: Option<Box<Value>>,
     pub(crate) retry: Option<Retry>,
+    pub(crate) verbatim: Verbatim,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -32,6 +36,7 @@ impl Failure {
             message: message.into(),
             details: None,
             retry: None,
+            verbatim: Verbatim::default(),
         }
     }
 
@@ -63,13 +68,26 @@ impl Failure {
     /// Says that the step may have had its effect, by adding `"in_doubt": true` to the details.
     /// Details that are no object move under `value`.
     #[must_use]
-    pub fn in_doubt(mut self) -> Self {
+    pub fn in_doubt(self) -> Self {
+        self.with_detail("in_doubt", true.into())
+    }
+
+    /// Sets one detail, such as a `u128` or a `RawValue`, which reaches the workflow with every
+    /// digit. One that is not JSON is null. Details that are no object move under `value`.
+    #[must_use]
+    pub fn with_exact_detail(mut self, key: &str, value: &impl Serialize) -> Self {
+        let json = serde_json::to_string(value).unwrap_or_else(|_| "null".into());
+        let value = self.verbatim.keep(key, json);
+        self.with_detail(key, value)
+    }
+
+    fn with_detail(mut self, key: &str, value: Value) -> Self {
         let mut details = match self.details.map(|it| *it) {
             Some(Value::Object(details)) => details,
             None | Some(Value::Null) => Map::new(),
             Some(other) => Map::from_iter([("value".into(), other)]),
         };
-        details.insert("in_doubt".into(), true.into());
+        details.insert(key.into(), value);
         self.details = Some(Box::new(details.into()));
         self
     }

@@ -48,8 +48,10 @@ pub mod host;
 pub mod http;
 mod plugin;
 mod step;
+mod surrogates;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
+mod verbatim;
 #[cfg(any(target_family = "wasm", feature = "lint"))]
 #[cfg_attr(
     feature = "lint",
@@ -61,6 +63,7 @@ pub use call::Call;
 pub use failure::{Failure, Result};
 pub use plugin::{Plugin, StepInfo};
 pub use step::{Compensate, Compensated, Outcome, Output, ResultOf, Step, Undo};
+pub use surrogates::mend_surrogates;
 
 #[cfg(not(target_family = "wasm"))]
 use testing::fake as sys;

@@ -12,6 +12,8 @@ use crate::{Call, Compensated, Failure, Outcome, Plugin, Result};
 pub struct Harness {
     plugin: Plugin,
     call: Call,
+    /// What `run` last gave, as text, since a `Value` rounds long numbers.
+    result: String,
     host: fake::Host,
 }
 
@@ -54,6 +56,7 @@ impl Harness {
         Self {
             plugin,
             call,
+            result: String::new(),
             host: fake::Host::default(),
         }
     }
@@ -107,15 +110,18 @@ impl Harness {
 
     /// Calls `run`.
     pub fn run(&mut self) -> Result<Outcome<Value>> {
-        self.host
-            .serve(|| self.plugin.run(&self.call))?
-            .try_map(decode)
+        let outcome = self.host.serve(|| self.plugin.run(&self.call))?;
+        self.result = outcome.clone().into_result();
+        outcome.try_map(decode)
     }
 
     /// Calls `undo` with the step's result.
     pub fn undo(&mut self, result: &Value) -> Result<()> {
-        self.host
-            .serve(|| self.plugin.undo(&self.call, &result.to_string()))
+        let json = match decode(self.result.clone()) {
+            Ok(given) if given == *result => self.result.clone(),
+            _ => result.to_string(),
+        };
+        self.host.serve(|| self.plugin.undo(&self.call, &json))
     }
 
     /// Calls `compensate`.

@@ -209,3 +209,53 @@ fn new_details_keep_a_doubt_unless_they_speak_of_it() {
             .is_in_doubt()
     );
 }
+
+mod long_ids {
+    use super::*;
+
+    /// Places an order.
+    #[derive(Deserialize, JsonSchema)]
+    struct Order {
+        #[schemars(extend("x-address" = "url"))]
+        url: String,
+    }
+
+    #[derive(Deserialize, Serialize)]
+    struct Placed {
+        id: u128,
+        total: Box<serde_json::value::RawValue>,
+        note: String,
+    }
+
+    impl Step for Order {
+        type Output = Placed;
+
+        fn run(self, _: &Call) -> Result<Placed> {
+            http::post(self.url).send()?.json()
+        }
+    }
+
+    impl Undo for Order {
+        fn undo(self, _: &Call, Placed { id, total, note }: Placed) -> Result<()> {
+            http::delete(format!("{}/{id}/{total}/{note}", self.url))
+                .send()
+                .map(drop)
+        }
+    }
+
+    plugin! { "order" => Order }
+
+    #[test]
+    fn an_answer_reaches_the_undo_whole() {
+        let answer =
+            r#"{"id": 123456789012345678901, "total": 0.10000000000000000001, "note": "a\ud83d"}"#;
+        let mut step = Harness::new(plugin(), "order", json!({"url": "https://shop.test"}))
+            .http(move |_| Ok(http::Response::new(201, answer)));
+        let result = step.run().unwrap().into_result();
+        step.undo(&result).unwrap();
+        assert_eq!(
+            step.requests()[1].url,
+            "https://shop.test/123456789012345678901/0.10000000000000000001/a\u{FFFD}"
+        );
+    }
+}

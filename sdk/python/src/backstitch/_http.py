@@ -1,12 +1,13 @@
 """HTTP requests, on top of whatever carries them."""
 
 import json
+import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict, Unpack
 from urllib.parse import quote, urlencode, urlsplit
 
-from ._json import encode
+from ._json import encode, mend_surrogates
 from ._results import Failure
 
 # A failure is journaled and displayed, so it keeps only the start of a body.
@@ -45,8 +46,9 @@ class Response:
 
     def json(self) -> Any:
         """The body as JSON. Fails with `invalid_response` if it is not."""
+        text = self.body.decode(json.detect_encoding(self.body), errors="replace")
         try:
-            return json.loads(self.body)
+            return json.loads(mend_surrogates(text))
         except ValueError as error:
             failure = Failure("invalid_response", f"the response is not JSON: {error}")
             raise self._doubt(failure) from None
@@ -147,11 +149,16 @@ def _may_have_acted(status: int, doubted: Collection[int]) -> bool:
     return status in (502, 504) or status in doubted
 
 
+def _finite_or_text(number: str) -> float | str:
+    """An infinity, which `1e400` would become, would keep the details from being written."""
+    return float(number) if math.isfinite(float(number)) else number
+
+
 def _refusal(request: Request, response: Response) -> Failure:
     status = response.status
     body: Any = response.body[:_FAILURE_BODY_LIMIT].decode(errors="replace")
     try:
-        body = json.loads(body, parse_constant=str)
+        body = json.loads(mend_surrogates(body), parse_constant=str, parse_float=_finite_or_text)
     except ValueError:
         pass
     details = {"status": status, "headers": response.headers, "body": body}

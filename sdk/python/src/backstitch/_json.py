@@ -1,12 +1,21 @@
-"""Writes values as JSON, or refuses them."""
+"""Writes values as JSON, or refuses them, and mends the JSON of other programs."""
 
 import dataclasses
 import json
+import re
 from collections.abc import Mapping
 from enum import Enum
 from typing import Any
 
 from ._results import Expand, Failure, Halt, Recovered
+
+# A whole surrogate pair, half of one, or an escaped backslash, which starts neither.
+_ESCAPE = re.compile(r"\\u(?i:d[89ab]..)\\u(?i:d[c-f]..)|(\\u(?i:d[89a-f][0-9a-f]{2}))|\\\\")
+
+
+def mend_surrogates(text: str) -> str:
+    """Makes half of a surrogate pair U+FFFD, since UTF-8 cannot hold it."""
+    return _ESCAPE.sub(lambda escape: r"\ufffd" if escape[1] else escape[0], text)
 
 
 def encode(value: Any, what: str = "the result", code: str = "invalid_result") -> str:

@@ -2,11 +2,12 @@ use std::io::{self, Cursor, Read};
 use std::time::{Duration, SystemTime};
 
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::{Headers, Summary, find};
 use crate::call::parse;
-use crate::{Failure, Result};
+use crate::{Failure, Result, mend_surrogates};
 
 /// A server's answer. Its body is streamed through [`Read`].
 pub struct Response {
@@ -83,11 +84,13 @@ impl Response {
         Ok(String::from_utf8_lossy(&self.bytes()?).into_owned())
     }
 
-    /// Reads the body as JSON.
+    /// Reads the body as JSON, with U+FFFD for half of a surrogate pair.
     pub fn json<T: DeserializeOwned>(self) -> Result<T> {
         let (status, summary) = (self.status, self.summary.clone());
         let what = format!("response to {}", summary.text);
-        parse(&self.text()?, "invalid_response", &what).map_err(|it| summary.after(status, it))
+        let text = self.text()?;
+        parse(&mend_surrogates(&text), "invalid_response", &what)
+            .map_err(|it| summary.after(status, it))
     }
 
     /// The `http_NNN` failure for this response, with the start of its body in the details.
@@ -98,8 +101,11 @@ impl Response {
             .by_ref()
             .take(Self::FAILURE_BODY_LIMIT)
             .read_to_end(&mut bytes);
-        let body = serde_json::from_slice(&bytes);
-        self.failure(body.unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into()))
+        let text = String::from_utf8_lossy(&bytes);
+        match serde_json::from_str::<&RawValue>(&mend_surrogates(&text)) {
+            Ok(json) => self.failure(Value::Null).with_exact_detail("body", &json),
+            Err(_) => self.failure(text.into()),
+        }
     }
 
     /// The `http_NNN` failure for this response, with a body that the caller decoded.

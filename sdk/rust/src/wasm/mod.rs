@@ -6,6 +6,7 @@ use self::bindings::backstitch::plugin::{host, types};
 use self::bindings::exports::backstitch::plugin::step::Guest;
 pub(crate) use self::http::exchange;
 use crate::host::Level;
+use crate::verbatim::Verbatim;
 use crate::{Call, Compensated, Failure, Outcome, Plugin, Result};
 
 #[allow(missing_docs, unsafe_code, reason = "generated")]
@@ -92,11 +93,10 @@ fn lift_call(call: types::Call) -> Call {
 }
 
 fn lift_failure(failure: types::Failure) -> Failure {
-    let details = failure
-        .details
-        .and_then(|json| serde_json::from_str(&json).ok());
+    let (details, verbatim) = Verbatim::read(&failure.details.unwrap_or_default());
     Failure {
-        details,
+        details: details.map(Box::new),
+        verbatim,
         ..Failure::new(failure.code, failure.message)
     }
 }
@@ -109,7 +109,7 @@ fn lower_failure<R>(
     let reason = types::Failure {
         code: failure.code,
         message: failure.message,
-        details: failure.details.map(|details| details.to_string()),
+        details: failure.details.map(|it| failure.verbatim.write(&it)),
     };
     match failure.retry {
         Some(request) => retry(types::RetryRequest {
