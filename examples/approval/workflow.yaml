@@ -8,7 +8,7 @@ steps:
   file:
     uses: file/write
     with:
-      path: /data/out/pending/${{ inputs.claim }}.json
+      path: /data/out/pending/${{ inputs.claim | filename }}.json
       content:
         cents: ${{ inputs.cents }}
   decision:
@@ -30,7 +30,7 @@ steps:
     wait_for: refuse
     with:
       from: ${{ steps.file.path }}
-      to: /data/out/paid/${{ inputs.claim }}.json
+      to: /data/out/paid/${{ inputs.claim | filename }}.json
 return:
   paid: ${{ inputs.cents }}
   approved_by: ${{ steps.decision.by }}

@@ -13,7 +13,7 @@ steps:
     uses: csv/read
     with:
       <<: &source
-        path: /data/${{ inputs.file }}
+        path: /data/${{ inputs.file | filename }}
         columns: [id, name, email, country]
         types: {id: integer}
       limit: 100
@@ -95,7 +95,7 @@ steps:
           undo:
             uses: http/delete
             with:
-              url: ${{ args.url }}/${{ result.body.id }}
+              url: ${{ args.url }}/${{ result.body.id | segment }}
 
   counts:
     wait_for: crm

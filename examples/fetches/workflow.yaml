@@ -9,15 +9,15 @@ steps:
   product:
     uses: http/get
     with:
-      url: ${{ context.api }}/products/${{ inputs.sku }}
+      url: ${{ context.api }}/products/${{ inputs.sku | segment }}
   stock:
     uses: http/get
     with:
-      url: ${{ context.api }}/stock/${{ inputs.sku }}
+      url: ${{ context.api }}/stock/${{ inputs.sku | segment }}
   rate:
     uses: http/get
     with:
-      url: ${{ context.api }}/rates/${{ inputs.currency }}
+      url: ${{ context.api }}/rates/${{ inputs.currency | segment }}
   quote:
     collect:
       name: ${{ steps.product.body.name }}

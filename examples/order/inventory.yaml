@@ -19,7 +19,7 @@ steps:
           undo:
             uses: http/delete
             with:
-              url: ${{ context.api }}/reservations/${{ result.body.id }}
+              url: ${{ context.api }}/reservations/${{ result.body.id | segment }}
       return: ${{ steps.reserve.body }}
 return:
   reservations: ${{ steps.lines | map(attribute='id') | list }}

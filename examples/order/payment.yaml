@@ -19,7 +19,7 @@ steps:
               undo:
                 uses: http/delete
                 with:
-                  url: ${{ context.api }}/charges/${{ result.body.id }}
+                  url: ${{ context.api }}/charges/${{ result.body.id | segment }}
           return: ${{ 'card' }}
       default:
         steps:
@@ -33,5 +33,5 @@ steps:
             undo:
               uses: http/delete
               with:
-                url: ${{ context.api }}/invoices/${{ result.body.id }}
+                url: ${{ context.api }}/invoices/${{ result.body.id | segment }}
         return: ${{ 'invoice' }}

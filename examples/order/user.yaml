@@ -6,7 +6,7 @@ steps:
   fetch:
     uses: http/get
     with:
-      url: ${{ context.api }}/users/${{ inputs.id }}
+      url: ${{ context.api }}/users/${{ inputs.id | segment }}
   refuse:
     when: ${{ steps.fetch.body.suspended }}
     flunk: The account of ${{ steps.fetch.body.name }} is suspended

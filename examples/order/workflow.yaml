@@ -32,7 +32,7 @@ steps:
     undo:
       uses: http/delete
       with:
-        url: ${{ context.api }}/shipments/${{ result.body.id }}
+        url: ${{ context.api }}/shipments/${{ result.body.id | segment }}
 return:
   customer: ${{ steps.user.name }}
   cents: ${{ steps.inventory.cents }}

@@ -13,7 +13,7 @@ steps:
     undo:
       uses: http/delete
       with:
-        url: ${{ context.api }}/exports/${{ result.body.id }}
+        url: ${{ context.api }}/exports/${{ result.body.id | segment }}
   poll:
     with: {polls: 0}
     recurse:
@@ -24,7 +24,7 @@ steps:
           uses: http/get
           wait_for: pause
           with:
-            url: ${{ context.api }}/exports/${{ steps.start.body.id }}
+            url: ${{ context.api }}/exports/${{ steps.start.body.id | segment }}
       return:
         polls: ${{ args.polls + 1 }}
         percent: ${{ steps.ask.body.percent }}

@@ -17,7 +17,7 @@ steps:
         write:
           uses: file/write
           with:
-            path: /data/out/invoices/${{ order.order }}.txt
+            path: /data/out/invoices/${{ order.order | filename }}.txt
             content: |
               Invoice ${{ order.order }} for ${{ order.customer }}
               ${{ order.item }}: ${{ '%.2f' | format(order.cents / 100) }}

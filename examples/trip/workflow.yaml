@@ -16,7 +16,7 @@ steps:
       undo:
         uses: http/delete
         with:
-          url: ${{ args.url }}/${{ result.body.id }}
+          url: ${{ args.url }}/${{ result.body.id | segment }}
       # This step failed, perhaps after the server acted on it. There is no id to go by.
       compensate:
         uses: http/delete
