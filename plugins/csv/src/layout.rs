@@ -11,6 +11,7 @@ use crate::delimiter::{self, DELIMITERS};
 use crate::read::{Header, Read};
 use crate::record::{self, Dialect, Record, is_empty};
 use crate::shown::{listed, shown};
+use crate::single_column;
 use crate::types::looks_numeric;
 
 const NAME_THE_HEADER: &str = "give the header's line number as `header`, or `header: false`";
@@ -37,10 +38,12 @@ pub fn detect(path: &Path, sample: &[Line<String>], args: &Read) -> Result<(Layo
         quotes: args.quotes,
         ..Dialect::new(delimiter)
     };
+    let read = |delimiter| dialect(delimiter).read_all(sample);
+    let known = delimiter::named(args.delimiter.as_deref())?.or(announced);
     let mut dialect = dialect(
-        match delimiter::named(args.delimiter.as_deref())?.or(announced) {
+        match known.or_else(|| single_column::delimiter(&read, args)) {
             Some(delimiter) => delimiter,
-            None => choose_delimiter(path, &|delimiter| dialect(delimiter).read_all(sample))?,
+            None => choose_delimiter(path, &read)?,
         },
     );
     let records = dialect.read_all(sample);
@@ -67,7 +70,13 @@ pub fn detect(path: &Path, sample: &[Line<String>], args: &Read) -> Result<(Layo
             };
             let index = match columns.as_ref().and_then(named) {
                 Some(index) => index,
-                None => find_header(path, records, args.header.is_some())?,
+                None => {
+                    let index = find_header(path, records, args.header.is_some())?;
+                    if known.is_none() {
+                        single_column::rule_out(path, records, index, dialect.delimiter, args)?;
+                    }
+                    index
+                }
             };
             (Some(&records[index]), &records[index + 1..])
         }
@@ -157,7 +166,7 @@ fn choose_delimiter(path: &Path, read: &dyn Fn(char) -> Vec<Record>) -> Result<c
     }
 }
 
-fn is_comment(record: &Record) -> bool {
+pub fn is_comment(record: &Record) -> bool {
     record.cells[0].starts_with("# ") && record.extent() == 1
 }
 
@@ -278,7 +287,7 @@ fn unique_names(layout: &Layout) -> Vec<String> {
 }
 
 /// Finds a column by its very name, or else whatever the case, spaces and punctuation.
-fn position(cells: &[String], name: &str) -> Option<usize> {
+pub fn position(cells: &[String], name: &str) -> Option<usize> {
     let folded = |text: &str| {
         text.to_lowercase()
             .replace(|it: char| !it.is_alphanumeric(), "")

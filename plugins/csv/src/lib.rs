@@ -5,7 +5,9 @@ mod delimiter;
 mod layout;
 mod read;
 mod record;
+mod row;
 mod shown;
+mod single_column;
 mod types;
 mod write;
 

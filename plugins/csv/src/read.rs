@@ -24,13 +24,14 @@ const SAMPLE_BYTES: u64 = 1 << 20;
 #[serde(deny_unknown_fields)]
 pub struct Read {
     /// A file in a granted folder, such as /data/users.csv.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
     /// The columns to read, matched whatever their case, spacing or order. With `header: false`,
     /// the names of all the columns.
     pub columns: Option<Vec<String>>,
     /// Types by column name. An empty cell of any type but `string` is null.
     #[serde(default)]
-    types: BTreeMap<String, Type>,
+    pub types: BTreeMap<String, Type>,
     /// Makes each item a list of this many rows, for batched writes.
     chunk: Option<NonZeroU64>,
     /// One character, or `tab`.

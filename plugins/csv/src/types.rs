@@ -62,31 +62,59 @@ impl Type {
             },
             Self::Json => serde_json::from_str(text).map(|IgnoredAny| json.extend(text.as_bytes())),
             Self::Integer | Self::Number => {
-                serde_json::to_writer(json, &number(&numbers.plain(text)?, self == Self::Integer)?)
+                json.extend(number(&numbers.plain(text)?, self == Self::Integer)?.as_bytes());
+                Ok(())
             }
         };
         written.or(Err("is not JSON"))
     }
 }
 
-fn number(text: &str, is_integer: bool) -> Result<serde_json::Number, &'static str> {
-    // Spreadsheets and pandas write whole numbers as `3.0`.
-    let whole = match text.split_once('.') {
-        Some((whole, zeros)) if is_integer && zeros.bytes().all(|it| it == b'0') => whole,
-        _ => text,
-    };
-    if let Ok(integer) = whole.parse::<i64>() {
-        Ok(integer.into())
-    } else if let Ok(integer) = whole.parse::<u64>() {
-        Ok(integer.into())
-    } else if is_integer {
-        Err("is not an integer of at most 64 bits")
+/// The number as JSON, with every digit.
+fn number(text: &str, is_integer: bool) -> Result<String, &'static str> {
+    let refusal = if is_integer {
+        "is not an integer"
     } else {
-        text.parse()
-            .ok()
-            .and_then(serde_json::Number::from_f64)
-            .ok_or("is not a number")
+        "is not a number"
+    };
+    let has_digits = text.contains(|it: char| it.is_ascii_digit());
+    let double: f64 = text.parse().ok().filter(|_| has_digits).ok_or(refusal)?;
+    let (mantissa, exponent) = text.split_at(text.find(['e', 'E']).unwrap_or(text.len()));
+    let digits = mantissa
+        .trim_start_matches(['-', '+'])
+        .trim_start_matches('0');
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let significant = [whole, fraction].concat().trim_matches('0').len();
+    let sign = if significant > 0 && text.starts_with('-') {
+        "-"
+    } else {
+        ""
+    };
+    let whole = if whole.is_empty() { "0" } else { whole };
+    // Spreadsheets and pandas write whole numbers as `3.0`.
+    let is_whole = !digits.contains('.') || (is_integer && fraction.bytes().all(|it| it == b'0'));
+    if is_whole && exponent.is_empty() {
+        Ok([sign, whole].concat())
+    } else if is_integer {
+        Err(refusal)
+    } else if significant == 0 || (significant <= f64::DIGITS as usize && double.is_normal()) {
+        Ok(json!(double).to_string())
+    } else {
+        let point = if fraction.is_empty() { "" } else { "." };
+        Ok([sign, whole, point, fraction, exponent].concat())
     }
+}
+
+/// Whether the marks in a number's whole part stand between thousands. No country writes 125 as
+/// `0.125`, or a million as `1000.000`.
+fn is_grouped(whole: &str, grouper: char) -> bool {
+    let digits = whole.trim_start_matches(['-', '+']).trim_start();
+    let mut groups = digits.split(|it| it == grouper || is_spacer(it));
+    let first = groups.next().unwrap_or_default();
+    first == digits
+        || (matches!(first.as_bytes(), [b'1'..=b'9', rest @ ..] if rest.len() < 3)
+            && groups.all(|group| group.len() == 3)
+            && !(digits.contains(grouper) && digits.contains(is_spacer)))
 }
 
 impl Numbers {
@@ -110,8 +138,10 @@ impl Numbers {
                 );
             }
         }
-        if looks_numeric(text) && !whole.split(is_mark).skip(1).all(|group| group.len() == 3) {
-            return Err("does not fit the `decimal` that was given");
+        if looks_numeric(whole) && !is_grouped(whole, grouper) {
+            return Err(
+                "does not fit the `decimal` that was given; mend it, or pass the other mark",
+            );
         }
         if !looks_numeric(whole) {
             return Ok(text.replacen(point, ".", 1));

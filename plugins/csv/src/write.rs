@@ -9,6 +9,7 @@ use support::text::{Line, Lines, UTF8_BOM, expect_appendable};
 
 use crate::delimiter::{self, DELIMITERS};
 use crate::record::{self, Dialect, Record};
+use crate::row::{Row, text};
 use crate::shown::{listed, shown};
 
 /// How many lines of titles and notes may stand above the header of a file that is added to.
@@ -21,13 +22,12 @@ const MAX_PREAMBLE: usize = 20;
 #[serde(deny_unknown_fields)]
 pub struct Write {
     /// A file in a granted folder, such as /data/users.csv.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
     /// Maps by column name, or lists of cells. Lists have no header unless `columns` is given.
-    #[schemars(with = "Option<Vec<Row>>")]
-    rows: Option<Vec<Value>>,
+    rows: Option<Vec<Row>>,
     /// One row to add, in place of `rows`.
-    #[schemars(with = "Option<Row>")]
-    row: Option<Value>,
+    row: Option<Row>,
     /// The columns to write, in order; other keys are left out. Default: the keys of the rows.
     columns: Option<Vec<String>>,
     /// One character, or `tab`. Default: a comma.
@@ -41,14 +41,6 @@ pub struct Write {
     /// Let cells that start with =, +, - or @ run as formulas, instead of keeping them text.
     #[serde(default)]
     formulas: bool,
-}
-
-#[derive(JsonSchema)]
-#[serde(untagged)]
-#[expect(dead_code, reason = "only describes the argument")]
-enum Row {
-    Map(serde_json::Map<String, Value>),
-    List(Vec<Value>),
 }
 
 /// How a file's rows are written.
@@ -69,13 +61,13 @@ impl Appender for Write {
         let width = self.columns()?.len();
         for (index, row) in rows.iter().enumerate() {
             let cause = match row {
-                Value::Array(_) if self.columns.is_none() && width > 0 => "is a list among maps",
-                Value::Array(cells) if width > 0 && cells.len() != width => {
+                Row::List(_) if self.columns.is_none() && width > 0 => "is a list among maps",
+                Row::List(cells) if width > 0 && cells.len() != width => {
                     "does not have one cell for each of `columns`"
                 }
-                Value::Array(cells) if cells.is_empty() => "is empty",
-                Value::Object(_) if width == 0 => "is empty",
-                Value::Array(_) | Value::Object(_) => continue,
+                Row::List(cells) if cells.is_empty() => "is empty",
+                Row::Map(_) if width == 0 => "is empty",
+                Row::List(_) | Row::Map(_) => continue,
                 _ => "is neither a map nor a list",
             };
             return Err(Failure::invalid_arguments(format!(
@@ -119,12 +111,14 @@ impl Appender for Write {
         }
         for row in support::rows(&self.rows, &self.row)? {
             let cell = |column: &Option<usize>| {
-                let cell = column.and_then(|it| row.get(it).or_else(|| row.get(columns[it])));
+                let cell = column.and_then(|it| row.cell(it, columns[it]));
                 cell.map_or("".into(), text)
             };
-            match row.as_array().filter(|_| columns.is_empty()) {
-                Some(cells) => self.add_line(&mut bytes, &shape, &mut cells.iter().map(text)),
-                None => self.add_line(&mut bytes, &shape, &mut shape.order.iter().map(cell)),
+            match row {
+                Row::List(cells) if columns.is_empty() => {
+                    self.add_line(&mut bytes, &shape, &mut cells.iter().map(text))
+                }
+                _ => self.add_line(&mut bytes, &shape, &mut shape.order.iter().map(cell)),
             }
         }
         expect_appendable(path, head, bytes.as_bytes())?;
@@ -145,11 +139,10 @@ impl Write {
         if let Some(columns) = &self.columns {
             return Ok(columns.iter().map(String::as_str).collect());
         }
-        let maps = support::rows(&self.rows, &self.row)?
-            .iter()
-            .filter_map(Value::as_object);
         let mut seen = std::collections::BTreeSet::new();
-        let keys = maps.flat_map(|row| row.keys()).map(String::as_str);
+        let keys = support::rows(&self.rows, &self.row)?
+            .iter()
+            .flat_map(Row::keys);
         Ok(keys.filter(|key| seen.insert(*key)).collect())
     }
 
@@ -231,20 +224,15 @@ impl Write {
     fn guarded<'a>(&self, cell: Cow<'a, str>) -> Cow<'a, str> {
         let starts = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
         let is_formula = cell.starts_with(['\t', '\r']) || cell.trim_start().starts_with(starts);
-        let is_number = || cell.replacen(',', ".", 1).parse().is_ok_and(f64::is_finite);
+        let is_number = || {
+            cell.contains(|it: char| it.is_ascii_digit())
+                && cell.replacen(',', ".", 1).parse::<f64>().is_ok()
+        };
         if is_formula && !self.formulas && !is_number() {
             format!("'{cell}").into()
         } else {
             cell
         }
-    }
-}
-
-fn text(value: &Value) -> Cow<'_, str> {
-    match value {
-        Value::Null => "".into(),
-        Value::String(text) => text.into(),
-        other => other.to_string().into(),
     }
 }
 

@@ -10,8 +10,10 @@ use support::plan::{self, Planner};
 #[serde(deny_unknown_fields)]
 pub struct Copy {
     /// The file or folder to copy.
+    #[schemars(extend("x-address" = "path"))]
     from: String,
     /// The copy's full path. A folder that is already there keeps its other entries.
+    #[schemars(extend("x-address" = "path"))]
     to: String,
     /// Replace files that are in the way.
     #[serde(default)]
@@ -38,8 +40,10 @@ impl Step for Copy {
 #[serde(deny_unknown_fields)]
 pub struct Move {
     /// What to move.
+    #[schemars(extend("x-address" = "path", "x-removes" = true))]
     from: String,
     /// Its full new path.
+    #[schemars(extend("x-address" = "path", "x-removes" = true))]
     to: String,
     /// Replace a file that is in the way.
     #[serde(default)]
@@ -82,6 +86,7 @@ impl Step for Move {
 #[serde(deny_unknown_fields)]
 pub struct Remove {
     /// What to remove. A symlink is not followed.
+    #[schemars(extend("x-address" = "path", "x-removes" = true))]
     path: String,
     /// Remove a folder with all that is in it.
     #[serde(default)]
@@ -122,6 +127,7 @@ impl Step for Remove {
 #[serde(deny_unknown_fields)]
 pub struct MakeFolder {
     /// The folder. It may be there already.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
 }
 
@@ -141,6 +147,7 @@ impl Step for MakeFolder {
 #[serde(deny_unknown_fields)]
 pub struct Touch {
     /// The file or folder.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
 }
 
@@ -160,9 +167,11 @@ impl Step for Touch {
 #[serde(deny_unknown_fields)]
 pub struct Link {
     /// The link to make.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
     /// What it leads to: a full path, or one from the link's folder. A symlink can only lead
     /// into its own folder or below.
+    #[schemars(extend("x-address" = "path"))]
     target: String,
     /// Make a second name for a file instead of a symlink.
     #[serde(default)]

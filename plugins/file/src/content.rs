@@ -6,8 +6,9 @@ use backstitch_sdk::prelude::*;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use serde_json::value::RawValue;
+use serde::de::IgnoredAny;
 use support::append::{Appender, Batch};
+use support::json::{Json, without_comments};
 use support::text::Units;
 use support::{MAX_VALUE, Path, plan};
 
@@ -25,8 +26,9 @@ enum Format {
 #[serde(deny_unknown_fields)]
 pub struct Read {
     /// A file in a granted folder, such as /data/notes.txt.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
-    /// `text` (the default) is UTF-8 or UTF-16, `json` is parsed, and `base64` takes any bytes.
+    /// `text` (the default) is UTF-8 or UTF-16, `json` is parsed and may have comments, and `base64` takes any bytes.
     #[serde(default)]
     format: Format,
 }
@@ -35,7 +37,7 @@ pub struct Read {
 #[serde(untagged)]
 pub enum Content {
     Text(String),
-    Json(Box<RawValue>),
+    Json(Json),
 }
 
 impl Step for Read {
@@ -57,7 +59,7 @@ impl Step for Read {
         let bytes = file.read(0, size as usize)?;
         match self.format {
             Format::Text => decode(&path, bytes).map(Content::Text),
-            Format::Json => match RawValue::from_string(decode(&path, bytes)?) {
+            Format::Json => match parse(decode(&path, bytes)?) {
                 Ok(json) => Ok(Content::Json(json)),
                 Err(error) => Err(Failure::new(
                     "invalid_json",
@@ -67,6 +69,13 @@ impl Step for Read {
             Format::Base64 => Ok(Content::Text(STANDARD.encode(bytes))),
         }
     }
+}
+
+fn parse(mut text: String) -> serde_json::Result<Json> {
+    if serde_json::from_str::<IgnoredAny>(&text).is_err() {
+        text = without_comments(&text);
+    }
+    Json::new(text.into())
 }
 
 fn decode(path: &Path, mut bytes: Vec<u8>) -> Result<String> {
@@ -90,21 +99,19 @@ fn decode(path: &Path, mut bytes: Vec<u8>) -> Result<String> {
 
 /// JSON is written by `layout`, and ends in a newline.
 fn encode(
-    content: &Value,
+    content: &Json,
     format: Option<Format>,
-    layout: fn(&Value) -> serde_json::Result<Vec<u8>>,
+    layout: fn(&Json) -> String,
 ) -> Result<Cow<'_, [u8]>> {
-    match (format, content) {
-        (None | Some(Format::Text), Value::String(text)) => Ok(text.as_bytes().into()),
-        (None | Some(Format::Json), _) => Ok([layout(content)?, b"\n".into()].concat().into()),
-        (Some(Format::Text), _) => Ok(content.to_string().into_bytes().into()),
-        (Some(Format::Base64), _) => {
+    match (format, content.string()) {
+        (None | Some(Format::Text), Some(text)) => Ok(text.as_bytes().into()),
+        (None | Some(Format::Json), _) => Ok((layout(content) + "\n").into_bytes().into()),
+        (Some(Format::Text), None) => Ok(content.get().into_owned().into_bytes().into()),
+        (Some(Format::Base64), text) => {
             let refuse = |why: &dyn std::fmt::Display| {
                 Failure::invalid_arguments(format!("`content` is not base64: {why}"))
             };
-            let text = content
-                .as_str()
-                .ok_or_else(|| refuse(&"it is not a string"))?;
+            let text = text.ok_or_else(|| refuse(&"it is not a string"))?;
             // The `base64` command wraps its lines, and many programs leave the padding out.
             let text: String = text.split_ascii_whitespace().collect();
             let lenient = GeneralPurposeConfig::new()
@@ -120,9 +127,10 @@ fn encode(
 #[serde(deny_unknown_fields)]
 pub struct Write {
     /// A file in a granted folder, such as /data/notes.txt.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
     /// A string is written as it is, and anything else as indented JSON.
-    content: Value,
+    content: Json,
     /// How to write `content`. `base64` decodes it first.
     format: Option<Format>,
     /// `false` overwrites a file in place, which keeps its permissions, owner and hard links.
@@ -137,7 +145,7 @@ impl Step for Write {
     type Output = Value;
 
     fn run(self, call: &Call) -> Result<Value> {
-        let bytes = encode(&self.content, self.format, serde_json::to_vec_pretty)?;
+        let bytes = encode(&self.content, self.format, Json::indented)?;
         plan::run(call, &bytes, &|plan| {
             plan.backup = self.backup;
             plan.write(&Path::follow(&self.path)?, !self.atomic)?;
@@ -154,16 +162,17 @@ support::undone_by_plan!(Write: [path]);
 #[serde(deny_unknown_fields)]
 pub struct Append {
     /// A file in a granted folder, such as /data/log.txt.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
     /// A string is added as it is, and anything else as one line of JSON.
-    content: Value,
+    content: Json,
     /// How to write `content`. `base64` decodes it first.
     format: Option<Format>,
 }
 
 impl Append {
     fn bytes(&self) -> Result<Cow<'_, [u8]>> {
-        encode(&self.content, self.format, serde_json::to_vec)
+        encode(&self.content, self.format, |json| json.get().into())
     }
 }
 

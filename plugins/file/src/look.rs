@@ -49,6 +49,7 @@ impl Entry {
 #[serde(deny_unknown_fields)]
 pub struct Stat {
     /// A path in a granted folder.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
     /// `false` describes a symlink itself, with its `target`.
     #[serde(default = "crate::yes")]
@@ -85,6 +86,7 @@ impl Step for Stat {
 #[serde(deny_unknown_fields)]
 pub struct List {
     /// The folder.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
     /// List the folders below it too. Symlinks are not followed.
     #[serde(default)]
@@ -112,6 +114,7 @@ impl Step for List {
 #[serde(deny_unknown_fields)]
 pub struct Glob {
     /// Such as /data/**/*.csv. `*`, `?` and `[a-z]` match within a name, and `**` any folders.
+    #[schemars(extend("x-address" = "path"))]
     pattern: String,
     /// Let wildcards match names that start with a dot.
     #[serde(default)]

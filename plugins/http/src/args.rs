@@ -6,6 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::Map;
 use support::Path;
+use support::json::{Json, Members};
 use support::plan::Staged;
 
 use crate::body::{Format, Reply};
@@ -18,23 +19,28 @@ pub struct Args {
     /// Such as OPTIONS or PROPFIND.
     method: Option<String>,
     /// An http:// or https:// URL on a granted origin.
+    #[schemars(extend("x-address" = "url"))]
     url: String,
     /// Added to the URL, encoded. A list repeats its name, and null is left out.
-    query: Option<Map<String, Value>>,
+    #[schemars(with = "Option<Map<String, Value>>")]
+    query: Option<Members>,
     /// Request headers. A list repeats its name, and null leaves out one that is sent by default.
-    headers: Option<Map<String, Value>>,
+    #[schemars(with = "Option<Map<String, Value>>")]
+    headers: Option<Members>,
     /// A JSON body.
     #[serde(
         default,
         deserialize_with = "support::present",
         skip_serializing_if = "Option::is_none"
     )]
-    json: Option<Value>,
+    json: Option<Json>,
     /// A URL-encoded form body.
-    form: Option<Map<String, Value>>,
+    #[schemars(with = "Option<Map<String, Value>>")]
+    form: Option<Members>,
     /// A text body.
     body: Option<String>,
     /// A file in a granted folder, streamed as the body.
+    #[schemars(extend("x-address" = "path"))]
     body_file: Option<String>,
     /// A token for `Authorization: Bearer`.
     bearer: Option<String>,
@@ -52,6 +58,7 @@ pub struct Args {
     /// How to read the response's body. Default: by its `Content-Type`.
     format: Option<Format>,
     /// A file in a granted folder, to stream the response's body to.
+    #[schemars(extend("x-address" = "path"))]
     save_to: Option<String>,
 }
 
@@ -131,6 +138,7 @@ impl Args {
         // All that can be refused is, before anything is sent.
         let accepted = statuses("accept", &self.accept)?;
         let request = self.request(method, call)?;
+        let takes_stored = request.asks_for_identity();
         let staged = self
             .destination()?
             .map(|path| Staged::new(&path, call))
@@ -151,11 +159,13 @@ impl Args {
         }
         // Only a success holds the file that was asked for.
         let reply = match staged.filter(|_| (200..300).contains(&status)) {
-            Some(mut staged) => Reply::save(&mut response, &mut staged).and_then(|reply| {
-                keep(&staged)?;
-                Ok(reply)
-            }),
-            None => Reply::read(&mut response, self.format),
+            Some(mut staged) => {
+                Reply::save(&mut response, &mut staged, takes_stored).and_then(|reply| {
+                    keep(&staged)?;
+                    Ok(reply)
+                })
+            }
+            None => Reply::read(&mut response, self.format, takes_stored),
         };
         reply.map_err(|failure| {
             if is_safe(method) {
@@ -174,7 +184,7 @@ impl Args {
             .iter_mut()
             .for_each(|(name, _)| name.make_ascii_lowercase());
         let is_given = |name: &str| {
-            let mut given = self.headers.iter().flat_map(Map::keys);
+            let mut given = self.headers.iter().flat_map(Members::keys);
             given.any(|it| it.eq_ignore_ascii_case(name))
         };
         let authorization = match (&self.bearer, &self.basic, is_given("authorization")) {
@@ -228,7 +238,9 @@ impl Args {
     fn payload(&self) -> Result<(Payload, Option<&'static str>)> {
         let (payload, content_type) = match (&self.json, &self.form, &self.body, &self.body_file) {
             (None, None, None, None) => return Ok((Payload::None, None)),
-            (Some(json), None, None, None) => (Payload::Text(json.to_string()), "application/json"),
+            (Some(json), None, None, None) => {
+                (Payload::Text(json.get().into()), "application/json")
+            }
             (None, Some(_), None, None) => {
                 let form = urlencoded("form", &self.form)?;
                 (Payload::Text(form), "application/x-www-form-urlencoded")
@@ -249,30 +261,24 @@ impl Args {
     }
 }
 
-fn pairs(argument: &str, map: &Option<Map<String, Value>>) -> Result<Vec<(String, String)>> {
+fn pairs(argument: &str, map: &Option<Members>) -> Result<Vec<(String, String)>> {
     let mut pairs = Vec::new();
     for (name, value) in map.iter().flatten() {
-        for value in value
-            .as_array()
-            .map_or(std::slice::from_ref(value), Vec::as_slice)
-        {
-            let text = match value {
-                Value::Null => continue,
-                Value::String(text) => text.clone(),
-                Value::Bool(_) | Value::Number(_) => value.to_string(),
-                Value::Array(_) | Value::Object(_) => {
-                    return Err(Failure::invalid_arguments(format!(
-                        "`{argument}.{name}` must be text, a number, a boolean or a list of those"
-                    )));
-                }
-            };
-            pairs.push((name.clone(), text));
+        for value in value.items().unwrap_or_else(|| vec![value.clone()]) {
+            if value.is_nested() {
+                return Err(Failure::invalid_arguments(format!(
+                    "`{argument}.{name}` must be text, a number, a boolean or a list of those"
+                )));
+            }
+            if !value.is_null() {
+                pairs.push((name.clone(), value.text().into()));
+            }
         }
     }
     Ok(pairs)
 }
 
-fn urlencoded(argument: &str, map: &Option<Map<String, Value>>) -> Result<String> {
+fn urlencoded(argument: &str, map: &Option<Members>) -> Result<String> {
     let pair = |(name, value): &(String, String)| format!("{}={}", encode(name), encode(value));
     Ok(Vec::from_iter(pairs(argument, map)?.iter().map(pair)).join("&"))
 }

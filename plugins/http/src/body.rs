@@ -6,13 +6,14 @@ use backstitch_sdk::http::Response;
 use backstitch_sdk::prelude::*;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use flate2::bufread::{MultiGzDecoder, ZlibDecoder};
 use serde_json::Map;
-use serde_json::value::RawValue;
 use support::MAX_VALUE;
 use support::fs::BLOCK;
+use support::json::Json;
 use support::plan::Staged;
+
+use crate::text::Label;
 
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -27,7 +28,7 @@ pub enum Format {
 enum Body {
     Text(String),
     /// As the server wrote it, so that no number is rounded.
-    Json(Box<RawValue>),
+    Json(Json),
 }
 
 #[derive(Deserialize, Serialize)]
@@ -56,10 +57,17 @@ impl Reply {
         }
     }
 
-    pub fn read(response: &mut Response, format: Option<Format>) -> Result<Self> {
+    /// With `takes_stored`, a body that is wanted as bytes is not decompressed.
+    pub fn read(
+        response: &mut Response,
+        format: Option<Format>,
+        takes_stored: bool,
+    ) -> Result<Self> {
+        let is_file = || Label::parse(response.header("content-type")).is_gzip();
+        let as_stored = takes_stored && format.map_or_else(is_file, |it| it == Format::Base64);
         // One growing buffer would leave holes of its own size in the heap.
         let (mut blocks, mut size) = (Vec::new(), 0);
-        stream(response, &mut |block| {
+        stream(response, as_stored, &mut |block| {
             size += block.len() as u64;
             if size > MAX_VALUE {
                 let cure = "stream it to a file with `save_to`";
@@ -74,8 +82,8 @@ impl Reply {
         Self::decode(response, &bytes, format)
     }
 
-    pub fn save(response: &mut Response, file: &mut Staged) -> Result<Self> {
-        stream(response, &mut |block| file.write(block))?;
+    pub fn save(response: &mut Response, file: &mut Staged, as_stored: bool) -> Result<Self> {
+        stream(response, as_stored, &mut |block| file.write(block))?;
         Ok(Self {
             size: Some(file.size()),
             ..Self::new(response)
@@ -87,34 +95,19 @@ impl Reply {
         if bytes.is_empty() && matches!(format, None | Some(Format::Json)) {
             return Ok(reply);
         }
-        let content_type = response
-            .header("content-type")
-            .unwrap_or("")
-            .to_ascii_lowercase();
-        let mut parts = content_type.split(';').map(str::trim);
-        let media = parts.next().unwrap_or("");
-        let charset = parts.find_map(|part| part.strip_prefix("charset="));
-        let charset = charset
-            .and_then(|it| Encoding::for_label_no_replacement(it.trim_matches('"').as_bytes()));
-
-        let is_json = media.ends_with("/json") || media.ends_with("+json");
-        let is_utf8 = str::from_utf8(bytes).is_ok();
-        let is_text = is_json
-            || media.starts_with("text/")
-            || charset.is_some()
-            || (is_utf8 && !bytes.contains(&0) && media != "application/octet-stream");
-        if format.map_or(!is_text, |format| format == Format::Base64) {
+        let label = Label::parse(response.header("content-type"));
+        let text = match format {
+            None => label.text(bytes),
+            Some(Format::Text | Format::Json) => Some(label.decode(bytes).0),
+            Some(Format::Base64) => None,
+        };
+        let Some(text) = text else {
             reply.body = Some(Body::Text(STANDARD.encode(bytes)));
             reply.encoding = Some("base64".into());
             return Ok(reply);
-        }
-        // A byte-order mark outranks the charset. Windows-1252 is the web's last resort.
-        let text = charset
-            .unwrap_or(if is_utf8 { UTF_8 } else { WINDOWS_1252 })
-            .decode(bytes)
-            .0;
-        if format.map_or(is_json, |format| format == Format::Json) {
-            match serde_json::from_str(&text) {
+        };
+        if format.map_or(label.is_json(), |format| format == Format::Json) {
+            match Json::new(text.as_ref().into()) {
                 Ok(json) => {
                     return Ok(Self {
                         body: Some(Body::Json(json)),
@@ -143,19 +136,25 @@ pub fn failure(mut response: Response) -> Failure {
     let mut bytes = Vec::new();
     // The status is the news; a body that breaks off is reported as far as it came.
     let limit = Response::FAILURE_BODY_LIMIT;
-    let _ = decompressed(&mut response).and_then(|it| it.take(limit).read_to_end(&mut bytes));
-    let body = match Reply::decode(&response, &bytes, None).map(|reply| reply.body) {
-        Ok(Some(Body::Text(text))) => text.into(),
-        Ok(Some(Body::Json(json))) => serde_json::from_str(json.get()).unwrap_or_default(),
-        _ => Value::Null,
-    };
-    response.failure(body)
+    let _ =
+        decompressed(&mut response, false).and_then(|it| it.take(limit).read_to_end(&mut bytes));
+    match Reply::decode(&response, &bytes, None).map(|reply| reply.body) {
+        Ok(Some(Body::Text(text))) => response.failure(text.into()),
+        Ok(Some(Body::Json(json))) => response
+            .failure(Value::Null)
+            .with_exact_detail("body", &json),
+        _ => response.failure(Value::Null),
+    }
 }
 
-/// Hands `sink` the decompressed body, a block at a time.
-fn stream(response: &mut Response, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+/// Hands `sink` the body, a block at a time.
+fn stream(
+    response: &mut Response,
+    as_stored: bool,
+    sink: &mut dyn FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
     let mut sunk = Ok(());
-    let read = decompressed(response).and_then(|mut body| {
+    let read = decompressed(response, as_stored).and_then(|mut body| {
         let mut block = Vec::new();
         while sunk.is_ok() && body.by_ref().take(BLOCK as u64).read_to_end(&mut block)? > 0 {
             sunk = sink(&block);
@@ -166,9 +165,11 @@ fn stream(response: &mut Response, sink: &mut dyn FnMut(&[u8]) -> Result<()>) ->
     read.map_err(|error| response.unreadable(error)).and(sunk)
 }
 
-fn decompressed(response: &mut Response) -> io::Result<Box<dyn Read + '_>> {
+/// An object store labels a stored gzip file with `Content-Encoding`, whatever was asked for.
+fn decompressed(response: &mut Response, as_stored: bool) -> io::Result<Box<dyn Read + '_>> {
     let encoding = response
         .header("content-encoding")
+        .filter(|_| !as_stored)
         .unwrap_or("")
         .trim()
         .to_ascii_lowercase();

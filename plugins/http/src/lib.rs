@@ -3,6 +3,7 @@
 mod args;
 mod body;
 mod send;
+mod text;
 mod url;
 
 use backstitch_sdk::prelude::*;
@@ -62,11 +63,11 @@ steps! {
     Patch => Some("PATCH");
 
     /// Sends a DELETE with an `Idempotency-Key`. Gives `{status, headers, body}`.
-    #[schemars(transform = without_method)]
+    #[schemars(transform = without_method, transform = removes(json!(true)))]
     Delete => Some("DELETE");
 
     /// Sends a request with any `method`. Gives `{status, headers, body}`.
-    #[schemars(transform = require("method"))]
+    #[schemars(transform = require("method"), transform = removes(json!({"method": "DELETE"})))]
     Request => None;
 }
 
@@ -120,6 +121,15 @@ impl Compensate for Download {
 fn without_method(schema: &mut Schema) {
     if let Some(Value::Object(properties)) = schema.get_mut("properties") {
         properties.shift_remove("method");
+    }
+}
+
+/// Tells the engine that the step deletes what `url` names, always or with certain arguments.
+fn removes(when: Value) -> impl FnMut(&mut Schema) {
+    move |schema| {
+        if let Some(url) = schema.pointer_mut("/properties/url") {
+            url["x-removes"] = when.clone();
+        }
     }
 }
 

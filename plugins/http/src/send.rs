@@ -46,6 +46,25 @@ pub struct Answer {
 }
 
 impl Outgoing {
+    /// Whether `Accept-Encoding` takes `identity` and nothing else.
+    pub fn asks_for_identity(&self) -> bool {
+        let headers = self
+            .headers
+            .iter()
+            .filter(|(name, _)| name == "accept-encoding");
+        let is_refused = |weight: &str| weight.trim().parse() == Ok(0.0);
+        let mut taken = (headers.flat_map(|(_, value)| value.split(',')))
+            .filter(|it| {
+                !it.split_once('=')
+                    .is_some_and(|(_, weight)| is_refused(weight))
+            })
+            .map(|it| it.split(';').next().unwrap_or_default().trim());
+        taken
+            .next()
+            .is_some_and(|it| it.eq_ignore_ascii_case("identity"))
+            && taken.next().is_none()
+    }
+
     pub fn send(mut self, redirects: u8) -> Result<Answer> {
         // Once an unsafe request is answered with "see there", it may have had its effect.
         let mut has_acted = false;

@@ -7,6 +7,7 @@ use backstitch_sdk::prelude::*;
 use serde::de::IgnoredAny;
 use support::Path;
 use support::append::{Appender, Batch};
+use support::json::Json;
 use support::page::{Page, Pager};
 use support::text::{Bookmark, Line, Lines, UTF8_BOM, at_line, expect_appendable};
 
@@ -17,6 +18,7 @@ plugin! { "read" => Read, "write" => Write }
 #[serde(deny_unknown_fields)]
 struct Read {
     /// A file in a granted folder, such as /data/events.jsonl.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
     /// Makes each item a list of this many rows, for batched writes.
     chunk: Option<NonZeroU64>,
@@ -88,16 +90,17 @@ fn value<'a>(path: &Path, line: &'a Line) -> Result<&'a str> {
 #[serde(deny_unknown_fields)]
 struct Write {
     /// A file in a granted folder, such as /data/events.jsonl.
+    #[schemars(extend("x-address" = "path"))]
     path: String,
     /// The values to add, one line each.
-    rows: Option<Vec<Value>>,
+    rows: Option<Vec<Json>>,
     /// One value to add, in place of `rows`.
     #[serde(
         default,
         deserialize_with = "support::present",
         skip_serializing_if = "Option::is_none"
     )]
-    row: Option<Value>,
+    row: Option<Json>,
 }
 
 impl Appender for Write {
@@ -112,7 +115,7 @@ impl Appender for Write {
     fn render(&self, path: &Path, head: &[u8]) -> Result<Batch> {
         let mut bytes = Vec::new();
         for row in support::rows(&self.rows, &self.row)? {
-            serde_json::to_writer(&mut bytes, row)?;
+            bytes.extend(row.get().as_bytes());
             bytes.push(b'\n');
         }
         expect_appendable(path, head, &bytes)?;

@@ -7,6 +7,7 @@ pub mod append;
 mod digest;
 mod folders;
 pub mod fs;
+pub mod json;
 mod lock;
 pub mod page;
 mod path;

@@ -4,7 +4,8 @@ use std::num::NonZeroU64;
 
 use backstitch_sdk::{Failure, Result};
 use serde::Serialize;
-use serde_json::value::RawValue;
+
+use crate::json::Json;
 
 /// A page ends early at this size, so that long rows or large chunks do not multiply the
 /// engine's memory by the `limit`.
@@ -16,7 +17,7 @@ const MAX: usize = 32 << 20;
 /// Some items, and the cursor for the rest.
 #[derive(Serialize)]
 pub struct Page<Cursor> {
-    items: Box<RawValue>,
+    items: Json,
     next: Option<Cursor>,
 }
 
@@ -78,7 +79,7 @@ impl Pager {
             self.json.push(b']');
         }
         self.json.push(b']');
-        let items = RawValue::from_string(String::from_utf8(self.json)?)?;
+        let items = Json::new(String::from_utf8(self.json)?.into())?;
         Ok(Page { items, next })
     }
 }

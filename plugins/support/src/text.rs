@@ -55,15 +55,14 @@ impl Units {
         }
     }
 
-    /// Turns UTF-16 into UTF-8, and leaves anything else as it is. `None` for broken UTF-16.
+    /// Turns UTF-16 into UTF-8, and leaves anything else as it is. Half of a surrogate pair becomes
+    /// U+FFFD, and half of a unit gives `None`.
     pub fn narrow(self, bytes: &[u8]) -> Option<Vec<u8>> {
         if self == Self::Bytes {
             return Some(bytes.into());
         }
         let units = bytes.chunks_exact(2).map(|pair| self.unit(pair));
-        let text = char::decode_utf16(units)
-            .collect::<Result<String, _>>()
-            .ok()?;
+        let text = String::from_iter(char::decode_utf16(units).map(|it| it.unwrap_or('\u{FFFD}')));
         bytes.len().is_multiple_of(2).then(|| text.into_bytes())
     }
 }

@@ -134,6 +134,23 @@ impl World {
         self.step(uses, args).run()
     }
 
+    /// Like [`run`](Self::run) with JSON text, whose numbers a `Value` would round.
+    pub fn run_raw(&self, uses: &str, args: &str) -> Result<String, Failure> {
+        let mut step = self.step(uses, Value::Null);
+        step.call.args = args.into();
+        let request = Request {
+            call: step.call,
+            phase: Phase::Run,
+            timeout: Duration::from_secs(300),
+        };
+        let reply = step.plugin.call(&self.access, None, request, step.notes);
+        match self.runtime.block_on(reply).outcome {
+            Outcome::Run(RunResult::Done(json)) => Ok(json),
+            Outcome::Run(RunResult::Failed(failure)) => Err(failure),
+            other => panic!("{uses} {args}: {other:?}"),
+        }
+    }
+
     /// All of a source's items, asked for `limit` at a time.
     pub fn pages(&self, uses: &str, mut args: Value, limit: usize) -> Result<Value, Failure> {
         let mut items = Vec::new();

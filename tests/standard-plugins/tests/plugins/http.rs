@@ -77,13 +77,13 @@ fn parrot(world: &mut World, answer: &'static str) -> String {
     })
 }
 
-fn served() -> (World, String) {
+pub fn served() -> (World, String) {
     let mut world = World::new();
     let origin = server(&mut world);
     (world, origin)
 }
 
-fn gzip(bytes: &[u8]) -> Vec<u8> {
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
     encoder.write_all(bytes).unwrap();
     encoder.finish().unwrap()

@@ -11,6 +11,8 @@ mod jsonl;
 mod nginx;
 mod overlap;
 mod random_trees;
+mod real_data;
+mod values;
 
 use harness::{PLUGINS, World, plugin};
 use serde_json::json;
@@ -57,6 +59,38 @@ fn the_steps_that_only_read_say_so() {
         json!({
             "file/read": true, "file/stat": true, "file/list": true, "file/glob": true,
             "csv/read": true, "jsonl/read": true, "http/get": unless_saved, "http/head": unless_saved,
+        })
+    );
+}
+
+#[test]
+fn urls_and_paths_are_marked() {
+    let mut removed = json!({});
+    for name in PLUGINS {
+        for step in plugin(name).steps() {
+            let schema = step.args_schema.as_deref().unwrap();
+            let schema: serde_json::Value = serde_json::from_str(schema).unwrap();
+            for (key, property) in schema["properties"].as_object().unwrap() {
+                let place = format!("{name}/{} {key}", step.name);
+                let kind = match &**key {
+                    "url" => Some("url"),
+                    "path" | "pattern" | "from" | "to" | "target" | "save_to" | "body_file" => {
+                        Some("path")
+                    }
+                    _ => None,
+                };
+                assert_eq!(property["x-address"].as_str(), kind, "{place}");
+                if let Some(mark) = property.get("x-removes") {
+                    removed[place] = mark.clone();
+                }
+            }
+        }
+    }
+    assert_eq!(
+        removed,
+        json!({
+            "file/move from": true, "file/move to": true, "file/remove path": true,
+            "http/delete url": true, "http/request url": {"method": "DELETE"},
         })
     );
 }
