@@ -5,16 +5,16 @@
 
 use std::ops::Range;
 
-/// How often text is decoded. A URL inside another's query, or inside JSON, is escaped twice.
-const MAX_LAYERS: usize = 2;
+/// How often text is decoded. JSON that is quoted in JSON, in a URL, has three layers.
+const MAX_LAYERS: usize = 4;
 
 /// The longest escape, that of a surrogate pair.
 const LONGEST: usize = r"\ud83d\ude00".len();
 
-/// The most bytes that one byte of a value can take, as `\u0041` does with each byte percent-encoded.
+/// How many bytes one byte of a value may take in a stream, as `\u0041` does with each byte percent-encoded.
 pub const MAX_GROWTH: usize = 18;
 
-/// Some text, and that text with one and two layers of escapes taken out, as far as it has any.
+/// Some text, and that text with each layer of escapes taken out in turn.
 pub struct Layers<'a> {
     raw: &'a [u8],
     decoded: Vec<Vec<u8>>,

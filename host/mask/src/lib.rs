@@ -135,11 +135,16 @@ impl Masker {
         }
     }
 
-    /// Like [`give`](Self::give), for a value that was put somewhere in `text`. If it was joined
-    /// to other characters there, it may come back so.
-    pub fn give_within(&self, value: &str, text: &str) {
-        let mut places = text.match_indices(value.trim());
-        let is_joined = places.any(|(at, it)| !is_word(text.as_bytes(), at..at + it.len()));
+    /// Like [`give`](Self::give), for a value that was put in `text` where `masked` has [`MASK`].
+    /// If it was joined to other characters there, it may come back so.
+    pub fn give_within(&self, value: &str, text: &str, masked: &str) {
+        let joined = |text: &str| {
+            let places = text.match_indices(value.trim());
+            places
+                .filter(|(at, it)| !is_word(text.as_bytes(), *at..at + it.len()))
+                .count()
+        };
+        let is_joined = is_short(value) && joined(text) > joined(masked);
         self.give(
             value,
             if is_joined {

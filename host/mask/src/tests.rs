@@ -15,12 +15,12 @@ fn overlapping_values_leave_nothing_showing() {
 fn a_short_value_is_found_only_where_it_was_given_and_as_it_was_put() {
     let (masker, text) = (Masker::new(["471"]), "4711 cvv471 %20471 NDcx");
     assert_eq!(masker.mask(text), text);
-    for (within, masked) in [
-        ("cvv=471", "4711 cvv*** %20*** ***"),
-        ("4711225", "***1 cvv*** %20*** ***"),
+    for (within, shown, masked) in [
+        ("4711 cvv=471", "4711 cvv=***", "4711 cvv*** %20*** ***"),
+        ("4711225", "***1225", "***1 cvv*** %20*** ***"),
     ] {
         let call = masker.for_call();
-        call.give_within("471", within);
+        call.give_within("471", within, shown);
         assert_eq!(call.mask(text), masked);
     }
     assert_eq!(masker.mask(text), text);

@@ -15,6 +15,9 @@ use crate::{Failure, Json, Name};
 /// A plugin's answer holds a shorter value, such as `1`, for all sorts of other reasons.
 const SHORTEST_SEARCHED: usize = 3;
 
+/// Past this many, looking for each costs too much, and a value is found only as a whole word.
+const MAX_BYSTANDERS: usize = 100;
+
 /// The tagged values in something, each with the nearest key above it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -61,7 +64,7 @@ impl Tags {
         }
         Tracer {
             by_text,
-            masker: Masker::default(),
+            ..Tracer::default()
         }
     }
 
@@ -73,7 +76,7 @@ impl Tags {
             let text = tag.value.to_text();
             tag.parts
                 .iter()
-                .for_each(|part| masker.give_within(part, &text));
+                .for_each(|part| masker.give_within(part, &text, &tag.shown));
         }
         Tracer {
             masker,
@@ -87,6 +90,8 @@ impl Tags {
 pub struct Tracer {
     by_text: HashMap<String, Vec<(Name, Arc<Sensitive>)>>,
     masker: Masker,
+    /// Other values that went in, and that hold a sensitive one by chance.
+    bystanders: HashSet<String>,
 }
 
 impl Tracer {
@@ -112,15 +117,22 @@ impl Tracer {
         if !variables.has_sensitive() {
             return Self::default();
         }
-        let (tracer, mut others) = (Tags::of(variables).searcher(1), String::new());
+        let mut tracer = Tags::of(variables).searcher(1);
+        let parts = (tracer.masker.values().iter()).filter(|part| part.len() >= SHORTEST_SEARCHED);
         variables.change_leaves("", &mut |_, leaf| {
-            others.extend((!leaf.has_sensitive()).then(|| leaf.to_text() + "\n"));
+            let text = Some(leaf).filter(|it| !it.has_sensitive())?.to_text();
+            if parts
+                .clone()
+                .any(|part| *part != text && text.contains(part))
+            {
+                tracer.bystanders.insert(text);
+            }
             None
         });
-        for part in tracer.masker.values() {
-            if part.len() >= SHORTEST_SEARCHED && !others.contains(part) {
-                tracer.masker.give(part, Reach::Anywhere);
-            }
+        if tracer.bystanders.len() <= MAX_BYSTANDERS {
+            parts.for_each(|part| tracer.masker.give(part, Reach::Anywhere));
+        } else {
+            tracer.bystanders.clear();
         }
         tracer
     }
@@ -144,7 +156,13 @@ impl Tracer {
         if let Some((_, tag)) = same.find(|(was_under, _)| key.is_empty() || **was_under == *key) {
             return Some(leaf.shown_as(tag.shown.clone(), tag.parts.clone()));
         }
-        let found = Some(self.masker.find(&text)).filter(|it| !it.is_empty())?;
+        let mut found = self.masker.find(&text);
+        for bystander in &self.bystanders {
+            for (start, _) in text.match_indices(bystander) {
+                found.retain(|it| it.range.start < start || it.range.end > start + bystander.len());
+            }
+        }
+        let found = Some(found).filter(|it| !it.is_empty())?;
         let values: HashSet<_> = found.iter().map(|it| it.value).collect();
         let parts = values
             .into_iter()

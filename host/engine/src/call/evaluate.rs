@@ -36,7 +36,7 @@ pub async fn evaluate(
         Ok(variables) => evaluate_unmarked(context, evaluation, &variables).await?,
         Err(failure) => Err(failure.message.to_string()),
     };
-    let mark = |value: Json| marks.put_in(&value).unwrap_or(value);
+    let mark = |value: Json| marks.put_in_new(&value, variables).unwrap_or(value);
     Ok(values
         .map(|values| values.into_iter().map(mark).collect())
         .map_err(|why| marks.masker.mask(&why).into()))
@@ -131,8 +131,11 @@ pub async fn unseal(
     let variables = variables.with([("secrets", Json::object(secrets))]);
 
     let mut values = [Json::empty_map(), Json::Null];
-    let templates = [(&sealed.with, &*sealed.addresses), (&sealed.options, &[])];
-    for (value, (template, addresses)) in values.iter_mut().zip(templates) {
+    let templates = [
+        (&sealed.with, &*sealed.addresses, &arguments.args),
+        (&sealed.options, &[], &arguments.options),
+    ];
+    for (value, (template, addresses, masked)) in values.iter_mut().zip(templates) {
         let Some(template) = template else { continue };
         let resolved = resolve(
             &context.engine,
@@ -147,7 +150,7 @@ pub async fn unseal(
             .secrets()
             .filter(|(name, _)| mentions_secret(template, name))
         {
-            marks.masker.give_within(secret, &text);
+            marks.masker.give_within(secret, &text, &masked.to_json());
         }
         match resolved {
             Ok(resolved) => *value = resolved,

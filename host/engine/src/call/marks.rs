@@ -3,10 +3,12 @@
 //! A mark holds the text that it replaces, in whatever encoding, sealed with a key that follows
 //! from the secret. So the store never has that text, and a secret that has changed opens nothing.
 
+use std::collections::HashSet;
+
 use backstitch_core::json::Number;
 use backstitch_core::run::{MASK, MarkPrefix, Returned};
 use backstitch_core::{Failure, Json, Name, code};
-use backstitch_mask::{Masker, Reach};
+use backstitch_mask::Masker;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
@@ -58,9 +60,20 @@ impl Marks {
 
     /// `value` with marks, if it holds any secret.
     pub fn put_in(&self, value: &Json) -> Option<Json> {
-        let mut count = 0;
+        self.put_in_new(value, &Json::Null)
+    }
+
+    /// Like [`put_in`](Self::put_in), for what is computed from `source`. What stands unmarked in
+    /// that holds a short secret only by chance.
+    pub fn put_in_new(&self, value: &Json, source: &Json) -> Option<Json> {
         let value = Some(value).filter(|_| !self.masker.is_empty())?;
+        let (mut count, mut known) = (0, HashSet::new());
+        source.change_leaves_and_keys(&mut |leaf| {
+            known.extend(Some(leaf.to_text()).filter(|it| !self.masker.find(it).is_empty()));
+            None
+        });
         value.change_leaves_and_keys(&mut |leaf| match leaf.untagged() {
+            _ if !known.is_empty() && known.contains(&leaf.to_text()) => None,
             Json::String(text) => self.mark(text, &mut count).map(Json::from),
             Json::Number(number) => {
                 let edge = self.prefix.mark(MarkPrefix::NUMBER);
@@ -119,7 +132,8 @@ impl Marks {
         URL_SAFE_NO_PAD.encode([&hash[..NONCE_LEN], &sealed].concat())
     }
 
-    fn open(&self, content: &str) -> Option<String> {
+    /// Gives the text, and the secret in it unless that stays masked.
+    fn open(&self, content: &str) -> Option<(String, Option<&str>)> {
         let sealed = URL_SAFE_NO_PAD.decode(content).ok()?;
         let (nonce, sealed) = sealed.split_at_checked(NONCE_LEN)?;
         self.masker.values().iter().find_map(|secret| {
@@ -133,10 +147,9 @@ impl Marks {
                 .open_in_place(nonce, Aad::empty(), &mut bytes)
                 .ok()?;
             if self.granted.as_ref().is_some_and(|it| !it.contains(secret)) {
-                return Some(MASK.into());
+                return Some((MASK.into(), None));
             }
-            self.masker.give(secret, Reach::Anywhere);
-            Some(String::from_utf8_lossy(text).into())
+            Some((String::from_utf8_lossy(text).into(), Some(&**secret)))
         })
     }
 
@@ -144,12 +157,16 @@ impl Marks {
     pub fn take_out(&self, value: &Json) -> Result<Json, Failure> {
         let (edge, mut is_lost) = (self.prefix.mark(MarkPrefix::NUMBER), false);
         let restored = value.change_leaves_and_keys(&mut |leaf| {
-            let marked = leaf.as_str()?;
+            let (marked, mut given) = (leaf.as_str()?, HashSet::new());
             let text = self.prefix.replace(marked, |content| {
-                let text = self.open(content);
-                is_lost |= text.is_none();
-                text.unwrap_or_default()
+                let opened = self.open(content);
+                is_lost |= opened.is_none();
+                let (text, secret) = opened.unwrap_or_default();
+                given.extend(secret);
+                text
             })?;
+            let masked = self.prefix.mask_text(marked)?;
+            (given.iter()).for_each(|secret| self.masker.give_within(secret, &text, &masked));
             let inside = marked
                 .strip_prefix(&edge)
                 .and_then(|it| it.strip_suffix(&edge));
@@ -170,6 +187,8 @@ impl Marks {
 
 #[cfg(test)]
 mod tests {
+    use backstitch_mask::Reach;
+
     use super::*;
 
     fn marks(seed: &str, secrets: &[&str]) -> Marks {

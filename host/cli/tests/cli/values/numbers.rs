@@ -116,7 +116,7 @@ fn ids_that_round_alike_are_told_apart() {
           pick:
             switch:
               on: ${{ inputs.id }}
-              cases: [{equals: 20000000000000000002, return: other}]
+              cases: [{equals: 20000000000000000002, return: 0}]
               default: {return: '${{ inputs.id + 2 }}'}
         ",
     );
