@@ -110,7 +110,8 @@ fn live(sim: &mut Sim, mut meddle: impl FnMut(&mut Sim), judge: impl Fn(&Sim)) -
             Status::Succeeded | Status::Cancelled => _ = sim.send(Event::Undo { skip: Vec::new() }),
             Status::Stuck => {
                 // A person takes the effects away: after a few tries, or some of them at once.
-                let is_eager = |item: &Outstanding| (sim.journal.len() + item.step.len()) % 4 == 0;
+                let is_eager =
+                    |item: &Outstanding| (sim.journal.len() + item.step.len()).is_multiple_of(4);
                 let skip: Vec<_> = report
                     .outstanding
                     .iter()

@@ -120,11 +120,13 @@ impl Engine {
         run: RunKey,
         fetch: &Fetch,
     ) -> Result<(Vec<Effect>, bool), Error> {
-        let read = async || match self.store().effects(run, fetch).await {
-            Err(backstitch_store::Error::Damaged(why)) => Ok(Err(damaged_undo_log(&why))),
-            other => other.map(Ok),
+        let read = || async {
+            match self.store().effects(run, fetch).await {
+                Err(backstitch_store::Error::Damaged(why)) => Ok(Err(damaged_undo_log(&why))),
+                other => other.map(Ok),
+            }
         };
-        patiently(|| read()).await?
+        patiently(read).await?
     }
 }
 

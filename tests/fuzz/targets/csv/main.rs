@@ -11,11 +11,13 @@ mod charset;
 mod delimiter;
 mod digest;
 mod fs;
+mod json;
 mod layout;
 mod page;
 mod read;
 mod record;
 mod shown;
+mod single_column;
 mod text;
 mod types;
 

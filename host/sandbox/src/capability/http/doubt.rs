@@ -102,7 +102,8 @@ mod tests {
 
     #[test]
     fn only_what_follows_from_an_unsafe_request_is_doubted() {
-        let cases: [(&[(&str, u16)], &str, bool); 14] = [
+        type Requests = &'static [(&'static str, u16)];
+        let cases: [(Requests, &str, bool); 14] = [
             (&[("POST", 502)], "http_502", true),
             (&[("DELETE", 504), ("GET", 200)], "http_504", true),
             (&[("POST", 200), ("GET", 504)], "http_504", false),

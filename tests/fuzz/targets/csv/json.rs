@@ -1,0 +1,1 @@
+../../../../plugins/support/src/json.rs

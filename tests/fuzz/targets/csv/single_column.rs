@@ -1,0 +1,1 @@
+../../../../plugins/csv/src/single_column.rs
