@@ -113,6 +113,11 @@ fn escape_at(text: &[u8], start: usize) -> Option<Escape> {
                 character(0x10000 + ((high & 0x3ff) << 10) + (low & 0x3ff))?,
             )
         }
+        // As Rust's messages quote a character.
+        [_, b'u', b'{', ref rest @ ..] => {
+            let digits = rest.iter().take(7).position(|it| *it == b'}')?;
+            (digits + 4, character(hex(3, digits)?)?)
+        }
         [_, b'u', ..] => (6, character(hex(2, 4)?)?),
         [_, letter, ..] => {
             let index = br#""\/bfnrt"#.iter().position(|it| *it == letter)?;

@@ -8,7 +8,7 @@ use crate::escapes::Layers;
 use crate::is_short;
 
 /// A shorter stretch of base64, or part of a URL, would match nearly anything.
-const SHORTEST_DERIVED: usize = 4;
+const SHORTEST_DERIVED: usize = 3;
 
 /// About how much longer all the forms of a value are than the value.
 pub const GROWTH: usize = 16;
@@ -53,6 +53,14 @@ pub fn of(value: &str) -> Vec<Form> {
         return Vec::new();
     }
     add(trimmed, is_short(trimmed), false);
+    if !trimmed.is_ascii() {
+        // Servers read the bytes of a header as Latin-1.
+        add(
+            &trimmed.bytes().map(char::from).collect::<String>(),
+            is_short(trimmed),
+            false,
+        );
+    }
     for part in parts_of_url(trimmed) {
         let is_words = part
             .bytes()
@@ -89,7 +97,16 @@ fn base64_forms(value: &str) -> Vec<String> {
 /// What a message may quote of a URL that is itself the credential, such as a webhook's.
 fn parts_of_url(value: &str) -> Vec<String> {
     let Some(url) = Url::parse(value).ok().filter(Url::has_host) else {
-        return Vec::new();
+        // It may be the end of one, and messages leave a query out.
+        let halves = value
+            .split_once(['?', '#'])
+            .map(<[_; 2]>::from)
+            .into_iter()
+            .flatten();
+        return halves
+            .filter(|it| it.len() >= SHORTEST_DERIVED)
+            .map(String::from)
+            .collect();
     };
     let (path, query) = (url.path(), url.query().unwrap_or_default());
     let mut parts = vec![url.as_str(), url.password().unwrap_or(url.username())];

@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use crate::Masker;
 
 impl Masker {
-    /// Masks the strings, keys and numbers of a JSON document. Other text is masked as it is.
+    /// Masks the strings, keys and numbers of a JSON document. A string may have been cut short.
+    /// Other text is masked as it is.
     pub fn mask_json<'a>(&self, json: &'a str) -> Cow<'a, str> {
         if self.is_empty() {
             return Cow::Borrowed(json);
@@ -23,7 +24,7 @@ impl Masker {
             // A number, or a string with half of a surrogate pair, is searched as it is written.
             let text = serde_json::from_str::<String>(literal);
             let text = text.as_deref().unwrap_or(literal.trim_matches('"'));
-            if let Cow::Owned(text) = self.mask(text) {
+            if let Cow::Owned(text) = self.mask_cut(text) {
                 masked.extend([
                     &json[copied..start],
                     &serde_json::Value::from(text).to_string(),

@@ -24,6 +24,9 @@ use crate::forms::Form;
 /// How many bytes of forms go into one automaton, which takes some 25 times as many.
 const MAX_INDEXED: usize = 1 << 20;
 
+/// Nobody cuts text to less than this.
+const SHORTEST_CUT: usize = 80;
+
 /// What is displayed in place of a secret or a sensitive value.
 pub const MASK: &str = "***";
 
@@ -35,7 +38,7 @@ pub fn is_short(value: &str) -> bool {
 /// Where a short value is searched for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reach {
-    /// Only where no digit joins its digits, and no letter its letters.
+    /// Only where it is no part of a longer number or word.
     Word = 1,
     /// In the middle of other text too.
     Anywhere = 2,
@@ -175,6 +178,22 @@ impl Masker {
     /// Masks plain text. It is borrowed if there was nothing to hide.
     pub fn mask<'a>(&self, text: &'a str) -> Cow<'a, str> {
         mask_found(text, &self.find(text))
+    }
+
+    /// Like [`mask`](Self::mask), for text that may have been cut short in the middle of a value.
+    pub fn mask_cut<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        let masked = self.mask(text);
+        let kept = masked.trim_end_matches(['…', '\u{fffd}']);
+        let patterns = self
+            .patterns
+            .as_ref()
+            .filter(|_| text.len() >= SHORTEST_CUT);
+        let begun = patterns.map_or(0, |it| it.longest_begun(kept.as_bytes()));
+        let (before, begun) = kept.split_at(kept.floor_char_boundary(kept.len() - begun));
+        match is_short(begun) {
+            true => masked,
+            false => [before, MASK].concat().into(),
+        }
     }
 
     /// Overwrites what it finds with `*`, which keeps the length.
@@ -337,12 +356,18 @@ fn apart(mut found: Vec<Found>) -> Vec<Found> {
 }
 
 fn is_word(text: &[u8], range: Range<usize>) -> bool {
-    let joins = |at: usize| match (at.checked_sub(1).map(|before| text[before]), text.get(at)) {
-        (Some(a), Some(b)) if a.is_ascii_digit() => b.is_ascii_digit(),
-        (Some(a), Some(b)) => a.is_ascii_alphabetic() && b.is_ascii_alphabetic(),
-        _ => false,
-    };
-    !joins(range.start) && !joins(range.end)
+    // `beyond` goes outwards from `edge`.
+    fn is_joined<'a>(edge: u8, mut beyond: impl Iterator<Item = &'a u8>) -> bool {
+        match (beyond.next(), beyond.next()) {
+            (Some(b'.'), Some(next)) => edge.is_ascii_digit() && next.is_ascii_digit(),
+            (Some(next), _) if edge.is_ascii_digit() => next.is_ascii_digit(),
+            (Some(next), _) => edge.is_ascii_alphabetic() && next.is_ascii_alphabetic(),
+            (None, _) => false,
+        }
+    }
+    let (before, after) = (text[..range.start].iter().rev(), text[range.end..].iter());
+    range.is_empty()
+        || !(is_joined(text[range.start], before) || is_joined(text[range.end - 1], after))
 }
 
 impl fmt::Debug for Masker {

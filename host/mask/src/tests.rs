@@ -145,3 +145,35 @@ fn a_huge_value_is_found_as_written_and_escaped() {
         "***, \"***\", ***"
     );
 }
+
+#[test]
+fn what_messages_make_of_a_secret_is_found() {
+    let cut = "x".repeat(90);
+    for (secret, text, masked) in [
+        (
+            "hooks/T0/Yy8abcd?wait=true",
+            "GET /e/hooks/T0/Yy8abcd: 400",
+            "GET /e/***: 400",
+        ),
+        (
+            "Zq7\u{1}\u{200b}Wv9Tail",
+            r#""Zq7\u{1}\u{200b}Wv9Tail""#,
+            r#""***""#,
+        ),
+        ("pässword1", "Bearer pÃ¤ssword1", "Bearer ***"),
+        (
+            "471",
+            "471. 471.5 1.471 dTo0NzE=",
+            "***. 471.5 1.471 dTo***E=",
+        ),
+        (
+            "Cc5abcdefghij",
+            &format!("{cut}Cc5abcdefgh…"),
+            &format!("{cut}***"),
+        ),
+        ("Cc5abcdefghij", &format!("{cut}Cc5"), &format!("{cut}Cc5")),
+    ] {
+        let masker = Masker::new([secret]).with_all_given(Reach::Word);
+        assert_eq!(masker.mask_cut(text), masked);
+    }
+}

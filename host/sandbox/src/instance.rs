@@ -136,8 +136,9 @@ impl<E> Instance<E> {
             failure.message.push('\n');
             failure.message.push_str(&hint);
         }
-        // The code stays: programs match on it, and a short secret may be part of `timeout`.
-        failure.message = session.masker.mask(&failure.message).into();
+        // Programs match on the code, and a short secret may be part of `timeout`.
+        failure.code = session.masker.for_call().mask(&failure.code).into();
+        failure.message = session.masker.mask_cut(&failure.message).into();
         failure.details =
             (failure.details.as_deref()).map(|it| session.masker.mask_json(it).into());
         lock(&session.tally.http_answers).mark(failure);

@@ -94,7 +94,10 @@ impl Drop for Progress {
 
 impl State {
     fn hear(&mut self, update: Update<'_>) {
-        if let Update::Status { run, .. } = update {
+        // A run that ends in its first commit tells its events before its status.
+        if let Update::Status { run, .. } | Update::Event { run, .. } | Update::Log { run, .. } =
+            update
+        {
             self.subject.get_or_insert_with(|| run.into());
         }
         if let (Update::Event { run, event, .. }, Some(events)) = (update, &mut self.events)

@@ -394,3 +394,13 @@ fn every_command_shows_an_example() {
         );
     }
 }
+
+#[test]
+fn a_run_that_ends_at_once_still_writes_its_events() {
+    let project = Project::with("steps: {a: {collect: 1}}");
+    project
+        .run("run main.yaml --events events")
+        .exits(0)
+        .says("done a");
+    assert_eq!(project.events("events"), ["run_start a", "run_complete a"]);
+}

@@ -102,7 +102,10 @@ fn without_extras(text: &str) -> String {
 
 /// Whether YAML would make sense of `text` in a way that a writer of JSON cannot have meant.
 fn may_be_damaged(text: &str, plain: &str) -> bool {
-    let start = plain.trim_start();
+    let mut start = plain.trim_start();
+    while start.starts_with('#') {
+        start = start.split_once('\n').unwrap_or_default().1.trim_start();
+    }
     if !start.starts_with(['{', '[', '"']) {
         return false;
     }

@@ -105,6 +105,7 @@ impl Reader<'_> {
                     style,
                     ScalarStyle::Folded { .. } | ScalarStyle::Literal { .. }
                 ) && self.limits.has_expressions
+                    && !self.is_under("template")
                 {
                     self.slips.extend(hints::expression_made_text(&value, span));
                 }
@@ -135,6 +136,12 @@ impl Reader<'_> {
             Event::SequenceEnd { .. } | Event::MappingEnd { .. } => self.end(),
             _ => Ok(()),
         }
+    }
+
+    /// Whether the next value stands under this key.
+    fn is_under(&self, key: &str) -> bool {
+        let content = self.open.last().map(|open| &open.content);
+        matches!(content, Some(Content::Map(Entries { key: Some((Key::Named(name), _)), .. })) if **name == *key)
     }
 
     /// The open map's slot for a key, if a key is what comes next.

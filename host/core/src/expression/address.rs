@@ -155,7 +155,7 @@ fn segments(pieces: &[Piece], is_url: bool) -> Vec<Segment> {
                 segment.text.push_str(part);
             }
             // A value that is a query has no part in the path.
-            if piece.is_inserted && !(text.is_empty() && end.is_some()) {
+            if piece.is_inserted && !(text.is_empty() && end.is_some() && piece.text.len() > 1) {
                 segment.inserted = Some(position);
             }
         }
@@ -259,7 +259,7 @@ mod tests {
 
     #[test]
     fn what_nobody_can_have_meant_in_a_url_is_mended_or_refused() {
-        let cases: [(&str, &[&str], &str); 22] = [
+        let cases: [(&str, &[&str], &str); 23] = [
             ("/o/{}", &["#1001"], "/o/%231001"),
             ("{}/{}", &["http://a", "#1"], "http://a/%231"),
             ("/o/{}/hold", &["a?c"], "/o/a%3Fc/hold"),
@@ -278,6 +278,7 @@ mod tests {
             ("/o/{}/{}", &["a", "../b"], "climbs"),
             ("/o/{}", &[""], "parent"),
             ("/o/{}", &[" "], "parent"),
+            ("/o/{}", &["?"], "parent"),
             ("/o/{}/?force=1", &["."], "parent"),
             ("/o/{}", &["a/.."], "parent"),
             ("/o/{}/hold", &[""], "parent"),

@@ -33,6 +33,8 @@ pub struct Expression {
     pub references: Vec<Reference>,
     /// Whether the expression is its one reference and nothing more, so the host can resolve it.
     pub plain: bool,
+    /// Whether it is an `if` with no `else`.
+    pub(crate) may_be_absent: bool,
 }
 
 impl Expression {

@@ -103,6 +103,7 @@ fn parse(source: &str) -> Result<Expression, SyntaxError> {
         source: source.into(),
         references: references(&tree),
         plain: path(&tree).is_ok(),
+        may_be_absent: matches!(&tree, Expr::IfExpr(choice) if choice.false_expr.is_none()),
     })
 }
 

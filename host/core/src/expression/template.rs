@@ -138,7 +138,16 @@ impl Shape {
                 });
                 match pieces.collect::<Vec<_>>() {
                     pieces if pieces == [None] => Self::Whole,
-                    pieces => Self::Text(pieces),
+                    pieces => {
+                        // By itself it would give null, which text shows as a word.
+                        for it in expressions[before..]
+                            .iter_mut()
+                            .filter(|it| it.may_be_absent)
+                        {
+                            it.source = format!("({}) | string", it.source).into();
+                        }
+                        Self::Text(pieces)
+                    }
                 }
             }
             Json::List(items) => Self::List(

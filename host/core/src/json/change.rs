@@ -1,6 +1,7 @@
 //! Changes parts of a value. Each function gives `None` if nothing changed, and shares whatever did not.
 
-use super::Json;
+use super::{Json, Map};
+use crate::Name;
 
 impl Json {
     /// Offers each string, number and boolean to `change`, with the nearest key above it.
@@ -44,8 +45,20 @@ impl Json {
                 );
             }
         }
-        changed.map(Self::object)
+        changed.map(with_distinct_keys)
     }
+}
+
+/// Two keys that were changed to the same text must not cost an entry.
+fn with_distinct_keys(entries: Vec<(Name, Json)>) -> Json {
+    let mut map = Map::new();
+    for (position, (mut key, entry)) in entries.into_iter().enumerate() {
+        while map.contains_key(&key) {
+            key = format!("{key} ({})", position + 1).into();
+        }
+        map.insert(key, entry);
+    }
+    map.into()
 }
 
 fn change_items(items: &[Json], mut change: impl FnMut(&Json) -> Option<Json>) -> Option<Json> {

@@ -8,6 +8,11 @@ use crate::{Json, json};
 /// How many unknown inputs are named.
 const MAX_UNKNOWN: usize = 100;
 
+/// The keywords with which a schema can ask for text.
+const CHOOSING: [&str; 9] = [
+    "$ref", "allOf", "anyOf", "const", "enum", "if", "not", "oneOf", "type",
+];
+
 impl Plan {
     /// The inputs with their defaults, or every missing, unknown and invalid one.
     /// `given` is a map, or null for none. No message shows a value.
@@ -56,18 +61,30 @@ impl Plan {
         let allows = |wanted| types.contains(&wanted);
         let fits = |value: &Json| input.is_none_or(|input| input.schema.check(value).is_ok());
         let as_text = Json::from(text);
+        // Any text fits `{minimum: 1}`, and would slip past it.
+        let chooses = |input: &Input| {
+            CHOOSING
+                .iter()
+                .any(|it| input.schema.source().get(it).is_some())
+        };
+        let may_want_text = input.is_some_and(chooses);
         match Json::parse(text) {
             Ok(Json::String(_)) if allows("string") => as_text,
-            // A long id stays the text that it is, unless the input asks for a number.
+            // Where text will do, a long id stays text, which every language keeps whole.
             Ok(Json::Number(number))
                 if number.as_long().is_some()
                     && number.is_integer()
                     && !allows("integer")
-                    && !allows("number") =>
+                    && !allows("number")
+                    && fits(&as_text) =>
             {
                 as_text
             }
-            Ok(value) if !fits(&value) && (types == ["string"] || fits(&as_text)) => as_text,
+            Ok(value)
+                if !fits(&value) && (types == ["string"] || (may_want_text && fits(&as_text))) =>
+            {
+                as_text
+            }
             Ok(value) => value,
             // It is not text, so something as deep stands in for it and is refused.
             Err(why) if why == json::too_deep() && !allows("string") => {

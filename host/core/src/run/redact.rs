@@ -146,7 +146,10 @@ impl Redactor {
     pub fn failure(&self, failure: &Failure) -> Failure {
         Failure {
             details: self.value(&failure.details),
-            ..Failure::new(&failure.code, self.name(&failure.message_value()))
+            ..Failure::new(
+                &self.text(&failure.code),
+                self.name(&failure.message_value()),
+            )
         }
     }
 }

@@ -13,6 +13,11 @@ use crate::{Failure, Json, Name, code};
 pub trait Variables {
     /// The value that a reference starts from, and how many segments of its path that took.
     fn start_of(&self, reference: &Reference) -> Option<(Json, usize)>;
+
+    /// What finds sensitive values in the text of the templates themselves.
+    fn tracer(&self) -> Option<&Tracer> {
+        None
+    }
 }
 
 impl Variables for Json {
@@ -259,7 +264,11 @@ impl Resolver<'_> {
             }
             None => Vec::new(),
         };
-        resolution.finish(answers, addresses, self.limit)
+        let value = resolution.finish(answers, addresses, self.limit)?;
+        Ok(match self.variables.tracer() {
+            Some(tracer) => tracer.value(&value),
+            None => value,
+        })
     }
 
     /// A call's arguments. For a callback, `own` are those of its step, which it reads as `args`.

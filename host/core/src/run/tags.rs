@@ -70,14 +70,17 @@ impl Tags {
 
     /// Also searches for those of the parts that are at least `shortest` bytes long.
     fn searcher(&self, shortest: usize) -> Tracer {
-        let parts = self.0.iter().flat_map(|(_, tag)| &tag.parts);
-        let masker = Masker::new(parts.filter(|part| part.len() >= shortest));
+        let mut searched = Vec::new();
         for (_, tag) in &self.0 {
             let text = tag.value.to_text();
-            tag.parts
-                .iter()
-                .for_each(|part| masker.give_within(part, &text, &tag.shown));
+            for part in tag.parts.iter().filter(|part| part.len() >= shortest) {
+                // A part that was joined to other characters comes back inside the word that they made.
+                let words = text.split(|c: char| !c.is_ascii_alphanumeric());
+                let joined = words.filter(|it| it.contains(&**part) && !tag.shown.contains(it));
+                searched.extend(joined.chain([&**part]).map(String::from));
+            }
         }
+        let masker = Masker::new(searched).with_all_given(Reach::Word);
         Tracer {
             masker,
             ..self.restorer()
@@ -110,6 +113,18 @@ impl Tracer {
             }),
         }
         (!tags.is_empty()).then(|| tags.searcher(SHORTEST_SEARCHED))
+    }
+
+    /// For the values of the steps that a plugin added, which it may have written what it was given into.
+    /// Also gives those steps without tags, for the loader.
+    pub(super) fn of_emitted(steps: &Json) -> (Self, Json) {
+        let untagged = steps.change_leaves("", &mut |_, it| {
+            it.has_sensitive().then(|| it.untagged().clone())
+        });
+        (
+            Tags::of(steps).searcher(SHORTEST_SEARCHED),
+            untagged.unwrap_or_else(|| steps.clone()),
+        )
     }
 
     /// For what is computed from `variables`, which may join a value to other text.
@@ -181,7 +196,7 @@ impl Tracer {
         use Outcome::*;
         match outcome {
             Done(result) => Done(self.value(&result)),
-            Expand(result, steps) => Expand(self.value(&result), steps),
+            Expand(result, steps) => Expand(self.value(&result), self.value(&steps)),
             Halt(result) => Halt(self.value(&result)),
             Recovered(result) => Recovered(self.value(&result)),
             RunBody(args) => RunBody(self.value(&args)),

@@ -50,6 +50,10 @@ steps:
   text:
     collect: |
       Dear ${{ inputs.mail }}
+  price:
+    with: {price: 5}
+    template: |
+      ${{ price }}
   line:
     collect: \"${{ inputs.mail }}\\n\"
 ";
@@ -95,6 +99,7 @@ fn yaml_in_a_json_file_is_read_unless_it_may_be_damaged_json() {
     for damaged in [
         r#"{"v": {"cents": 1,350}}"#,
         "{v: {cents: 1,350}}",
+        "# a comment\n{\"cents\": 1,350}",
         "{\"v\": [1\n 2]}",
         r#"{"v": [1,050]}"#,
         r#"{"v": [1,,]}"#,

@@ -16,6 +16,8 @@ pub struct Generated {
     pub concurrency: usize,
     /// The `once` steps whose `retry` names no code.
     pub once: HashSet<String>,
+    /// The steps whose `retry` names codes, for which a body is run again over a `once` step.
+    pub naming_codes: HashSet<String>,
 }
 
 struct Generator<'a> {
@@ -32,6 +34,7 @@ pub fn generate(random: &mut Rng, size: usize) -> Generated {
         needs: HashMap::new(),
         concurrency: *random.choice(&[1, 1, 2, 3, 64]).unwrap(),
         once: HashSet::new(),
+        naming_codes: HashSet::new(),
     };
     let mut generator = Generator {
         luck: random.u32(3..20),
@@ -100,6 +103,11 @@ impl Generator<'_> {
             }
             if step["once"] == true && step["retry"]["on"].is_null() {
                 self.workflow.once.insert(format!("{letter}{number}"));
+            }
+            if step["retry"]["on"][0].is_string() {
+                self.workflow
+                    .naming_codes
+                    .insert(format!("{letter}{number}"));
             }
             self.workflow
                 .needs

@@ -89,11 +89,13 @@ fn once_steps_are_entered_once(sim: &Sim, workflow: &Generated) {
     {
         let (path, key) = (&call.invocation.path, &call.invocation.key);
         let is_once = workflow.once.contains(split(path).1);
+        let mut around = path.split(['/', '[']);
+        let is_asked_for = around.any(|step| workflow.naming_codes.contains(step));
         let keys = entered.entry(path).or_default();
         for &earlier in keys.iter() {
             let stays = earlier != key && sim.ledger.permanent.contains_key(earlier);
             assert!(
-                !is_once || (earlier != key && !stays),
+                !is_once || (earlier != key && (!stays || is_asked_for)),
                 "a `once` step is entered once: {path}"
             );
             let calls = || (sim.calls.iter()).filter(|call| call.invocation.key == *earlier);

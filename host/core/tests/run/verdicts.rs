@@ -343,7 +343,7 @@ fn a_source_that_repeats_itself_fails() {
     assert_eq!(of(one), "failed: m/(page 1) invalid_result");
     assert_eq!(
         of(&format!("{one}, {two}")),
-        "failed: m/(page 3) invalid_result"
+        "failed: m/(page 2) invalid_result"
     );
     // A scroll keeps its cursor, and equal rows may stand on two pages.
     let rest = "{items: [3], next: a}, {items: [3], next: c}, {items: [3]}";

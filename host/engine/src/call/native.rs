@@ -115,7 +115,7 @@ async fn outcome_of(
 ) -> Outcome {
     let failure_of = |code: &str, message: &str, details| backstitch_core::Failure {
         details: masked(details, masker),
-        ..backstitch_core::Failure::new(code, &*masker.mask(message))
+        ..backstitch_core::Failure::new(&masker.for_call().mask(code), &*masker.mask_cut(message))
     };
     let outcome = match AssertUnwindSafe(work).catch_unwind().await {
         Ok(Ok(outcome)) => outcome,

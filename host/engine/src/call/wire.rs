@@ -1,10 +1,13 @@
 //! Between a run's values and the JSON text that crosses the sandbox wall. Secrets are masked on
 //! the way in, so that none reaches the journal, but for a result: its caller marks that first.
 
+use backstitch_core::json::MAX_DEPTH;
 use backstitch_core::run::Outcome;
 use backstitch_core::{Failure, Json, code};
 use backstitch_mask::Masker;
 use backstitch_sandbox::{self as sandbox, CompensateResult, RetryRequest, RunResult, UndoResult};
+use indexmap::IndexMap;
+use serde_json::value::RawValue;
 
 pub fn to_wire(failure: &Failure) -> sandbox::Failure {
     let details = (!failure.details.is_null()).then(|| failure.details.to_json());
@@ -19,11 +22,24 @@ pub fn to_wire(failure: &Failure) -> sandbox::Failure {
 pub fn from_wire(failure: sandbox::Failure) -> Failure {
     let details = failure
         .details
-        .map(|details| Json::parse(&details).unwrap_or_else(|_| details.into()));
+        .map(|details| Json::parse(&details).unwrap_or_else(|_| in_pieces(&details)));
     Failure {
         details: details.unwrap_or_default(),
         ..Failure::new(&failure.code, failure.message)
     }
+}
+
+/// Details that nest too deeply. Only the deep members become text, since another may tell of doubt.
+fn in_pieces(details: &str) -> Json {
+    let Ok(members) = serde_json::from_str::<IndexMap<String, &RawValue>>(details) else {
+        return details.into();
+    };
+    Json::object(members.into_iter().map(|(key, text)| {
+        let value = Json::parse(text.get())
+            .ok()
+            .filter(|it| it.depth() < MAX_DEPTH);
+        (key, value.unwrap_or_else(|| text.get().into()))
+    }))
 }
 
 pub fn read_value(what: &str, text: &str) -> Result<Json, Failure> {

@@ -35,11 +35,12 @@ pub struct Header {
 
 impl Header {
     pub async fn read(engine: &Engine, row: &RunRow) -> Result<(Self, Workflow), Error> {
-        let text = engine
-            .store()
-            .header(row.key)
-            .await?
-            .ok_or_else(|| no_such_run(&row.id))?;
+        let Some(text) = engine.store().header(row.key).await? else {
+            return Err(match engine.store().run(row.key).await? {
+                Some(_) => damaged(&row.id, "its header is missing"),
+                None => no_such_run(&row.id),
+            });
+        };
         let header = backstitch_core::json::from_str(&text)
             .map_err(|_| damaged(&row.id, "its header cannot be read"))?;
         Ok((header, engine.pinned(&row.pin).await?))

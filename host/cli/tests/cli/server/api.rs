@@ -294,7 +294,7 @@ fn a_large_runs_steps_are_paged_filtered_and_kept_up_to_date() {
         (&inputs["required"], &inputs["properties"]["pin"]),
         (
             &json!(["items"]),
-            &json!({"type": "string", "writeOnly": true})
+            &json!({"type": "string", "sensitive": true, "writeOnly": true})
         )
     );
     assert_eq!(

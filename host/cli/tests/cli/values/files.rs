@@ -50,3 +50,15 @@ fn a_huge_inputs_file_is_refused_unread() {
     let refused = project.run_within(&wrapper, "run main.yaml --inputs in.json");
     refused.exits(2).says("in.json is larger than 256MiB");
 }
+
+#[test]
+fn an_input_with_no_type_is_json_and_does_not_slip_past_its_schema_as_text() {
+    let project = Project::with(
+        "{inputs: {v: {minimum: 1}}, steps: {a: {collect: ['${{ inputs.v }}', 'a${{ 1 if false }}']}}}",
+    );
+    project.run("run main.yaml -i v=0").exits(2);
+    let ended = project
+        .run("run main.yaml -i v=1.00000000000000000001")
+        .exits(0);
+    assert_eq!(ended.stdout, "[1.00000000000000000001,\"a\"]\n");
+}

@@ -107,3 +107,24 @@ fn a_long_value_is_hidden_in_any_encoding_wherever_it_turns_up() {
         .json();
     assert_eq!(result, json!({"a": "***", "b": "***"}));
 }
+
+#[test]
+fn a_value_is_hidden_in_added_steps_in_a_code_and_where_it_was_joined() {
+    let project = Project::with(
+        "
+        inputs: {cvv: {type: string, sensitive: true}, keys: {type: array, sensitive: true}}
+        steps:
+          emit: {uses: kit/emit, with: {steps: {note: {debug: 'is ${{ inputs.cvv }}'}}}}
+          joined: {uses: kit/echo, with: {a: '0427${{ inputs.cvv }}', order: 4711, total: 471.5}}
+          coded: {uses: kit/fail, with: {code: '${{ inputs.keys[0] }}'}, compensate: {recover: 0}}
+        return: ['${{ steps.joined }}', {password1: 1, password2: 2}]
+        ",
+    );
+    let ended = project.run(r#"run main.yaml -i cvv=471 -i keys=["password1","password2"]"#);
+    let ended = ended
+        .exits(0)
+        .says("note: is ***")
+        .says("***: asked to fail");
+    let joined = json!({"a": "0427***", "order": 4711, "total": 471.5});
+    assert_eq!(ended.json(), json!([joined, {"***": 1, "*** (2)": 2}]));
+}

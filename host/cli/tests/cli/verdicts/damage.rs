@@ -19,6 +19,7 @@ fn cancelling_frees_the_lock_and_the_correlation_id_whatever_is_damaged() {
         (false, JOURNAL),
         (false, "UPDATE journal SET lines = 'rot' WHERE upto = 0"),
         (false, "UPDATE runs SET pin = 'rot'"),
+        (false, "DELETE FROM journal"),
         (true, JOURNAL),
         (true, "UPDATE effects SET effect = 'rot'"),
     ] {

@@ -1,5 +1,8 @@
 //! A step that may have had its effect stays in doubt until that is settled.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -99,4 +102,27 @@ fn a_test_can_put_a_step_in_doubt_and_expect_what_is_left() {
     };
     test("mail").exits(0);
     assert!(test("").exits(1).stdout.contains("mail"));
+}
+
+#[test]
+fn details_that_nest_too_deeply_still_carry_doubt() {
+    let deep = "[".repeat(110) + &"]".repeat(110);
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        let (mut stream, _) = listener.accept().unwrap();
+        BufReader::new(&stream)
+            .lines()
+            .find(|line| line.as_ref().unwrap().is_empty());
+        let head = "HTTP/1.1 504 -\r\ncontent-type: application/json\r\nconnection: close";
+        write!(stream, "{head}\r\n\r\n{deep}").unwrap();
+    });
+    let project = Project::with(&format!(
+        "steps: {{a: {{uses: http/post, with: {{url: '{url}'}}, undo: {{uses: kit/echo}}}}}}"
+    ));
+    let ended = project.run(&format!("run main.yaml --json --allow-http {url}"));
+    assert_eq!(
+        listed(&ended.exits(4).json()["outstanding"]),
+        ["a in_doubt"]
+    );
 }

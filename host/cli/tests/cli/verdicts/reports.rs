@@ -63,6 +63,7 @@ fn what_stays_done_is_listed_unless_it_only_reads() {
     left.sort();
     assert_eq!(left, ["child/text no_undo", "mail no_undo"]);
     assert_eq!(run["left_count"], 2);
+    project.run("undo one").exits(2).says("lists what is left");
 
     let project = Project::with(
         "steps: {look: {uses: file/stat, with: {path: /ledger}}, end: {flunk: no, wait_for: look}}",

@@ -51,7 +51,10 @@ impl State {
                 refuse("it has already stopped")
             }
             Event::Undo { .. } if matches!(status, Failed | Undone) => {
-                refuse("everything has been undone already")
+                refuse(match self.left().steps.is_empty() {
+                    true => "everything has been undone already",
+                    false => "all that can be undone has been, and `show` lists what is left",
+                })
             }
             Event::Undo { skip } => self.check_skip(skip),
             _ => Ok(()),

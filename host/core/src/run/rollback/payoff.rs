@@ -46,11 +46,21 @@ impl Debt {
                     return Ok(());
                 }
                 Verdict::RunAgain(_) if world.rules().keeps_every_doubt() => {
+                    world.with(|state| self.report_failure(state, zone, site));
                     return Err(Unpaid::Unfinished);
                 }
                 Verdict::RunAgain(_) | Verdict::Waived => return Ok(()),
                 Verdict::Failed(failure) => return Err(Unpaid::Failed(failure)),
             }
+        }
+    }
+
+    /// A failure that the run had gone on from is now why it is stuck.
+    fn report_failure(&self, state: &mut State, zone: ZoneId, site: &Site) {
+        if let Due::Compensation(failure, _) = &self.due
+            && state.zones.first_failure(zone, &site.path).is_none()
+        {
+            state.fail(zone, site.error(Phase::Run, failure.clone()));
         }
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::scope::Scope;
 use super::{Finished, Place, run_step};
 use crate::plan::{Body, Step};
+use crate::run::Tracer;
 use crate::run::machine::{Boxed, Crew, Numbered, Stopped};
 use crate::{Failure, Json, code};
 
@@ -37,8 +38,8 @@ struct Graph<'a> {
     scope: Arc<Scope>,
     waits: Vec<u32>,
     ready: Vec<usize>,
-    /// Emitted steps, with how many steps each has replaced.
-    emitted: Numbered<usize, (Arc<Step>, u64)>,
+    /// Emitted steps, with how many steps each has replaced, and what tags its values.
+    emitted: Numbered<usize, (Arc<Step>, u64, Arc<Tracer>)>,
     emitted_dependants: Numbered<usize, Vec<usize>>,
 }
 
@@ -60,7 +61,7 @@ impl<'a> Graph<'a> {
 
     fn step_at(&self, position: usize) -> (&Arc<Step>, u64) {
         match self.emitted.get(&position) {
-            Some((step, generation)) => (step, *generation),
+            Some((step, generation, _)) => (step, *generation),
             None => (&self.body.steps[position], 0),
         }
     }
@@ -68,7 +69,9 @@ impl<'a> Graph<'a> {
     fn place_at(&self, position: usize) -> (Place, &Arc<Step>) {
         let (step, generation) = self.step_at(position);
         let mut place = self.place.of_step(step, generation);
-        place.is_emitted |= self.emitted.contains_key(&position);
+        if let Some((.., tracer)) = self.emitted.get(&position) {
+            place.emitted = Some(tracer.clone());
+        }
         (place, step)
     }
 
@@ -149,7 +152,9 @@ impl<'a> Graph<'a> {
                 ),
             ));
         }
-        let steps = self.check(emitter, steps).map_err(invalid)?;
+        let (tracer, steps) = Tracer::of_emitted(steps);
+        let tracer = Arc::new(tracer);
+        let steps = self.check(emitter, &steps).map_err(invalid)?;
 
         let mut positions = Vec::new();
         for step in steps {
@@ -157,7 +162,8 @@ impl<'a> Graph<'a> {
                 Some(position) => (position, self.step_at(position).1 + 1),
                 None => (self.scope.add(step.name.clone()), 0),
             };
-            self.emitted.insert(position, (step, generation));
+            self.emitted
+                .insert(position, (step, generation, tracer.clone()));
             self.waits.resize(self.waits.len().max(position + 1), 0);
             positions.push(position);
         }

@@ -40,7 +40,7 @@ pub async fn conduct(world: World, setup: Setup) {
         frame: frame.into(),
         depth: 0,
         names: Names::default(),
-        is_emitted: false,
+        emitted: None,
     };
     let workflow = Workflow::new(place.clone(), middleware);
 

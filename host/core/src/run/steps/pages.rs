@@ -1,11 +1,18 @@
 //! A map's `pages`: the calls that give its elements a batch at a time.
 
+use std::collections::HashSet;
+
+use sha2::{Digest, Sha256};
+
 use super::Place;
 use super::perform::Performance;
 use crate::plan::{Retry, Uses};
 use crate::run::Arguments;
 use crate::run::machine::Stopped;
 use crate::{Failure, Json, code};
+
+/// How many pages are remembered, so that a map's memory stays bounded.
+const MAX_SEEN: usize = 100_000;
 
 pub struct Pages<'a> {
     uses: &'a Uses,
@@ -14,14 +21,23 @@ pub struct Pages<'a> {
     limit: u64,
     fetched: u64,
     last: Page,
-    /// The last page whose number is a power of two. A cycle of any length comes back to one.
-    checkpoint: Page,
+    /// The fingerprints of recent pages.
+    seen: HashSet<[u8; 16]>,
 }
 
-#[derive(Clone, Default, PartialEq)]
+#[derive(Default)]
 struct Page {
     next: Json,
     items: Json,
+}
+
+impl Page {
+    fn fingerprint(&self) -> [u8; 16] {
+        let hash = Sha256::new()
+            .chain_update(self.next.to_json())
+            .chain_update(self.items.to_json());
+        hash.finalize()[..16].try_into().expect("a hash is longer")
+    }
 }
 
 impl<'a> Pages<'a> {
@@ -39,7 +55,7 @@ impl<'a> Pages<'a> {
             limit,
             fetched: 0,
             last: Page::default(),
-            checkpoint: Page::default(),
+            seen: HashSet::new(),
         })
     }
 
@@ -73,14 +89,13 @@ impl<'a> Pages<'a> {
                 "the page is empty and `next` is the cursor that was passed, so it would never end; give a null `next` at the end",
             );
         }
-        if (page == self.last || page == self.checkpoint) && map.world.rules().checks_map_sources()
-        {
+        if self.seen.len() == MAX_SEEN {
+            self.seen.clear();
+        }
+        if !self.seen.insert(page.fingerprint()) && map.world.rules().checks_map_sources() {
             return invalid(
                 "the page has the same `items` and `next` as an earlier one, so it would never end; give a null `next` at the end",
             );
-        }
-        if self.fetched.is_power_of_two() {
-            self.checkpoint = page.clone();
         }
         self.last = page;
         Ok(self.last.items.clone())

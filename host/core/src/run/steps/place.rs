@@ -8,7 +8,7 @@ use crate::plan::{Level, Plan, Step};
 use crate::run::machine::{Detail, Limiter, Site, Stopped, World, ZoneId, locked};
 use crate::run::middleware::OwnContext;
 use crate::run::resolve::{Resolver, Variables, check_value};
-use crate::run::{EventKind, Phase};
+use crate::run::{EventKind, Phase, Tracer};
 use crate::{Failure, Json, Name};
 
 /// A step's surroundings. Cheap to clone.
@@ -21,8 +21,8 @@ pub struct Place {
     /// How many bodies lie around it.
     pub depth: usize,
     pub names: Names,
-    /// Whether a plugin wrote the step, or one around it. It then reads no secret, even in a result.
-    pub is_emitted: bool,
+    /// Set if a plugin wrote the step, or one around it. It then reads no secret, even in a result.
+    pub emitted: Option<Arc<Tracer>>,
 }
 
 /// What the steps of one workflow, top-level or composed, have in common.
@@ -67,10 +67,14 @@ impl Names {
 }
 
 impl Variables for Place {
+    fn tracer(&self) -> Option<&Tracer> {
+        self.emitted.as_deref()
+    }
+
     fn start_of(&self, reference: &Reference) -> Option<(Json, usize)> {
         let (value, taken) = self.look_up(reference)?;
         Some((
-            if self.is_emitted {
+            if self.emitted.is_some() {
                 self.without_marks(&value)
             } else {
                 value
@@ -172,7 +176,7 @@ impl Place {
             frame: self.frame.clone(),
             depth: self.depth,
             names: self.names.clone(),
-            is_emitted: self.is_emitted,
+            emitted: self.emitted.clone(),
         }
     }
 
