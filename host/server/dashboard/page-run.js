@@ -102,7 +102,10 @@ export async function runPage({ id, query, tenant, signal }) {
     view.run = await get(route, signal);
     drawRun();
     /** @type {StepPage} */
-    const page = await get(`${route}/steps?last_event=run_start,run_error,undo_error,compensate_error,compensate_retry&limit=500`, signal);
+    const page = await get(
+      `${route}/steps?last_event=run_start,run_error,undo_error,compensate_error,compensate_retry&limit=500`,
+      signal,
+    );
     const { status, waiting, outstanding } = view.run;
     const mark = [status, page.seq, waiting.length, outstanding.length].join();
     quietLooks = mark === seen ? quietLooks + 1 : 0;

@@ -116,10 +116,9 @@ export function runGraph(picture, view) {
         const tally = all.get(shape) ?? [];
         const [state, number] = tally[0] ?? [];
         const isMany = tally.length > 1 || number > 1;
-        const words =
-          isMany
-            ? tally.map(([{ label }, number]) => `${count(number)} ${label}`)
-            : [state?.label ?? "not started"];
+        const words = isMany
+          ? tally.map(([{ label }, number]) => `${count(number)} ${label}`)
+          : [state?.label ?? "not started"];
         const progress = progresses.get(shape);
         // The labels of bodies inside bodies would pile up in one corner.
         const isPlain =

@@ -57,20 +57,38 @@ export function notices(view, stalled) {
     `: ${message}`,
   ];
   // The failed rollback of a step that a person has settled needs no more attention.
-  const errors = run.errors.filter(({ step, phase }) => phase === "run" || !run.settled.includes(step));
+  const errors = run.errors.filter(
+    ({ step, phase }) => phase === "run" || !run.settled.includes(step),
+  );
   return h(
     "div",
     { class: "notices" },
-    notice(STATUSES.stuck, run.outstanding, ({ step, why }) => [
-      [name(step), ` ${WHYS[why]}`],
-      canWrite && run.status === "stuck" && skip(view, step),
-    ], run.outstanding_count),
-    notice(STATUSES.failed, errors.filter(({ cured }) => !cured), (error) => [told(error)]),
-    notice(STATES.inDoubt, run.left, ({ step, why }) => [[name(step), ` ${WHYS[why]}`]], run.left_count),
+    notice(
+      STATUSES.stuck,
+      run.outstanding,
+      ({ step, why }) => [
+        [name(step), ` ${WHYS[why]}`],
+        canWrite && run.status === "stuck" && skip(view, step),
+      ],
+      run.outstanding_count,
+    ),
+    notice(
+      STATUSES.failed,
+      errors.filter(({ cured }) => !cured),
+      (error) => [told(error)],
+    ),
+    notice(
+      STATES.inDoubt,
+      run.left,
+      ({ step, why }) => [[name(step), ` ${WHYS[why]}`]],
+      run.left_count,
+    ),
     notice(STATES.settled, run.settled, (step) => [[name(step), " was settled by hand."]]),
-    notice(STATES.recovered, errors.filter(({ cured }) => cured), (error) => [
-      ["Cured by a later attempt: ", told(error)],
-    ]),
+    notice(
+      STATES.recovered,
+      errors.filter(({ cured }) => cured),
+      (error) => [["Cured by a later attempt: ", told(error)]],
+    ),
     notice(STATUSES.halted, run.waiting, ({ step, correlation_id: id }) => [
       [name(step), " waits for an answer", id && " to ", id && h("code", {}, id), "."],
       canWrite && answer(view, step),

@@ -84,7 +84,8 @@ export function stateOf(run, row) {
   const state = stateAfter(run, row.last_event);
   /** @param {{ step: string }} entry */
   const isThis = ({ step }) => step === row.step;
-  if ((run.outstanding.find(isThis) ?? run.left.find(isThis))?.why === "in_doubt") return STATES.inDoubt;
+  if ((run.outstanding.find(isThis) ?? run.left.find(isThis))?.why === "in_doubt")
+    return STATES.inDoubt;
   if (state === STATES.running && run.waiting.some(isThis)) return STATES.waiting;
   // What was cut short by another's failure must not look like its cause.
   const isBystander =
