@@ -87,7 +87,7 @@ export function notices(view, stalled) {
     notice(
       STATES.recovered,
       errors.filter(({ cured }) => cured),
-      (error) => [["Cured by a later attempt: ", told(error)]],
+      (error) => [["Cured by a later attempt: ", h("span", {}, told(error))]],
     ),
     notice(STATUSES.halted, run.waiting, ({ step, correlation_id: id }) => [
       [name(step), " waits for an answer", id && " to ", id && h("code", {}, id), "."],
