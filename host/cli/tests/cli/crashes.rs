@@ -44,13 +44,14 @@ struct Tally {
     repeats: usize,
 }
 
-/// Kills the process a little after the ledger's next few calls, or at its very start.
+/// Kills the process a little after fewer than `calls` further calls, or at its very start.
 fn kill_at_random(
     project: &Project,
     mut process: Process,
+    calls: usize,
     random: &mut fastrand::Rng,
 ) -> Option<i32> {
-    let target = project.calls().len() + random.usize(0..8);
+    let target = project.calls().len() + random.usize(0..calls);
     eventually("the run gets further", || {
         (process.has_ended() || project.calls().len() >= target).then_some(())
     });
@@ -66,7 +67,7 @@ fn run_to_the_end(seed: u64, tally: &mut Tally) {
     project.write_workflow("child.yaml", CHILD);
     let start = format!("run main.yaml LEDGER --id one -i fail={fails}");
     let code = loop {
-        if let Some(code) = kill_at_random(&project, project.start(&start), &mut random) {
+        if let Some(code) = kill_at_random(&project, project.start(&start), 8, &mut random) {
             break code;
         }
         let is_rolling_back = project.calls().iter().any(|call| !call.starts_with("run"));
@@ -123,7 +124,7 @@ fn killed_at_random_every_effect_is_there_once_or_undone() {
     println!("{tally:?}");
 }
 
-/// No call of it can be repeated: a step named `once…` must not be, and the others refuse.
+/// No call of it can be repeated: the `once` steps must not be, and the others refuse.
 const UNFORGIVING: &str = "
     inputs: {fail: boolean}
     context: {effect: {dir: /ledger, before_ms: 3, after_ms: 3, undo_ms: 6, refuses_repeat: true}}
@@ -149,13 +150,11 @@ fn judge_unforgiving(project: &Project, run: &Value, seed: u64) -> String {
     let log = project.read("ledger/log");
     let story = format!("seed {seed}: {run:#}\n{log}");
     let calls = project.calls();
-    let entries = calls.iter().filter(|call| {
-        ["run once", "refused once"]
-            .iter()
-            .any(|it| call.starts_with(it))
-    });
-    let steps: BTreeSet<_> = entries.clone().map(|it| it.split(' ').nth(1)).collect();
-    assert_eq!(entries.count(), steps.len(), "{story}");
+    for step in ["once", "once_mail", "once_wrapper"] {
+        let entries = [format!("run {step}"), format!("refused {step}")];
+        let entered = calls.iter().filter(|call| entries.contains(call));
+        assert!(entered.count() <= 1, "{story}");
+    }
 
     // A kill can come between the making of an effect's file and the writing of its path.
     let path_of = |key: &String| {
@@ -192,12 +191,15 @@ fn killed_at_random_no_once_step_is_entered_twice_and_every_effect_is_named() {
         let (mut random, project) = (fastrand::Rng::with_seed(seed), Project::with(UNFORGIVING));
         project.write("ledger/log", "");
         let start = format!("run main.yaml LEDGER --id one -i fail={}", seed % 2 == 0);
-        while kill_at_random(&project, project.start(&start), &mut random).is_none() {
-            killed += 1;
+        // Few kills, since nearly any of them leaves the run stuck.
+        for _ in 0..random.usize(1..=2) {
+            let code = kill_at_random(&project, project.start(&start), 24, &mut random);
+            killed += u64::from(code.is_none());
         }
+        project.run(&start);
         let status = judge_unforgiving(&project, &project.show("one"), seed);
         *endings.entry(status).or_default() += 1;
-        if killed >= kills() && endings.contains_key("stuck") {
+        if killed >= kills() && endings.len() == 3 {
             break;
         }
     }
