@@ -27,7 +27,7 @@ pub enum Status {
     RollingBack,
     /// Finished with a result.
     Succeeded,
-    /// Failed, and fully rolled back.
+    /// Failed, and all that can be undone is.
     Failed,
     /// An undo is outstanding.
     Stuck,
