@@ -11,17 +11,19 @@ use crate::shell::{cargo, command, root, run};
 use crate::toolchain::Toolchain;
 
 /// Each is published as `backstitch-NAME`, but for the library.
-const CRATES: [&str; 14] = [
+const CRATES: [&str; 16] = [
     "",
     "-authoring",
     "-bundle",
     "-cli",
     "-core",
     "-gateway",
+    "-machine",
     "-mask",
+    "-net",
+    "-runtime",
     "-sandbox",
     "-sdk",
-    "-sender",
     "-server",
     "-store",
     "-test-postgres",

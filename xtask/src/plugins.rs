@@ -44,7 +44,7 @@ fn all() -> Result<Vec<Plugin>> {
                 // A library that the standard plugins share.
                 ("plugins", "support") => continue,
                 ("plugins", "expression") => "host/sandbox/components",
-                ("plugins", _) => "host/engine/components",
+                ("plugins", _) => "host/runtime/components",
                 _ => "target/plugins",
             };
             let folder = entry.path();

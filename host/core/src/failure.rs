@@ -41,7 +41,7 @@ impl Failure {
     }
 
     /// A failure whose message is `value` as text, with its tags.
-    pub(crate) fn saying(code: &str, value: &Json) -> Self {
+    pub fn saying(code: &str, value: &Json) -> Self {
         let tag = match value.to_tagged_text() {
             Json::Sensitive(tag) => Some(tag),
             _ => None,
@@ -52,12 +52,13 @@ impl Failure {
         }
     }
 
-    pub(crate) fn message_value(&self) -> Json {
+    /// Its message, with its tag.
+    pub fn message_value(&self) -> Json {
         (self.tag.clone()).map_or_else(|| Json::String(self.message.clone()), Json::Sensitive)
     }
 
     /// What a step is left with when a failure elsewhere, or a request, cuts it short.
-    pub(crate) fn stopped() -> Self {
+    pub fn stopped() -> Self {
         Self::new(
             code::INTERRUPTED,
             "the run stopped before the step finished",

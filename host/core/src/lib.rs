@@ -1,4 +1,4 @@
-//! The workflow model, its planner and the run state machine.
+//! Values, the workflow language, its planner, diagnostics and drawings.
 //!
 //! Nothing here does I/O, reads a clock or runs a plugin. This crate is an
 //! internal part of `backstitch`, whose API is the stable one.
@@ -13,7 +13,6 @@ pub mod graph;
 pub mod json;
 pub mod load;
 pub mod plan;
-pub mod run;
 mod schema;
 pub mod units;
 

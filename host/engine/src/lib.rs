@@ -31,69 +31,8 @@
 //! | watch runs | [`EngineBuilder::observer`], [`Middleware`] |
 //! | carry on, answer, undo or stop a run | [`Engine::resume`], [`Engine::undo`], [`Engine::cancel`] |
 
-mod call;
-mod drive;
-mod engine;
-mod error;
-mod failure;
-mod grants;
-mod history;
-#[doc(hidden)]
-pub mod hosting;
-mod middleware;
-pub mod native;
-mod observe;
-mod options;
-mod pool;
-mod queries;
-mod rehearsal;
-mod services;
-mod setup;
-mod spans;
-mod view;
-mod workflow;
-
-/// For implementing [`Middleware`].
-pub use async_trait::async_trait;
-#[doc(inline)]
-pub use backstitch_bundle as bundle;
-pub use backstitch_core::Diagnostics;
-pub use backstitch_core::builder;
-pub use backstitch_core::diagnostic::Diagnostic;
-pub use backstitch_core::plan::Level;
-pub use backstitch_core::run::{EventKind, Phase, Status, Why};
-pub use drive::RunHandle;
-pub use engine::Engine;
-pub use error::Error;
-pub use failure::Failure;
-pub use grants::{Grants, Limits};
-pub use history::{Details, Log, StepDetails};
-pub use middleware::Middleware;
-pub use observe::{Event, Update};
-pub use options::{Halting, Resume, RunFilter, Start};
-pub use pool::Pool;
-pub use queries::Pruned;
-#[doc(hidden)]
-pub use rehearsal::Rehearsal;
-pub use setup::EngineBuilder;
-pub use view::{Outstanding, Run, RunSummary, StepError, Waiting};
-pub use workflow::{Label, PluginInfo, StepInfo, Workflow};
+pub use backstitch_runtime::*;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/library.md")]
 struct Guide;
-
-fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex
-        .lock()
-        .unwrap_or_else(std::sync::PoisonError::into_inner)
-}
-
-/// Runs slow work off the async threads.
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Error> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|error| Error::Unavailable(format!("the engine could not go on: {error}")))
-}

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 
-use backstitch_sender::{
+use backstitch_net::{
     Body, Connections, Credentials, Fault, Network, Patience, SendError, Services,
 };
 use http::{HeaderValue, Request, Response, Uri, header};

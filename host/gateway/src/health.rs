@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use backstitch_core::units::format_duration;
-use backstitch_sender::{Body, Connections, Network, Patience, Terms};
+use backstitch_net::{Body, Connections, Network, Patience, Terms};
 use http::{HeaderMap, Request};
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::Instrument;

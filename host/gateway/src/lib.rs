@@ -14,7 +14,7 @@ mod service;
 mod target;
 mod telemetry;
 
-pub use backstitch_sender::{Body, SERVICE_NAME_RULE, Services, is_service_name};
+pub use backstitch_net::{Body, SERVICE_NAME_RULE, Services, is_service_name};
 pub use config::{Action, Algorithm, Config, Hook, Scope};
 pub use front::{Backend, Bounds, Delivery, Front, Impatient, Tls, TraceContext};
 pub use gateway::{Gateway, ServiceStatus};

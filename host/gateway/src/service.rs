@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 
-use backstitch_sender::{Body, Connections, Fault, Patience, Protocol, Replay, SendError};
+use backstitch_net::{Body, Connections, Fault, Patience, Protocol, Replay, SendError};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Request, Response, header};
 use hyper::body::{Body as _, Incoming};

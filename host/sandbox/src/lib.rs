@@ -29,7 +29,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use access::{Access, Secrets};
 use backstitch_mask::{Masker, Reach};
-pub use backstitch_sender::Connections;
+pub use backstitch_net::Connections;
 pub use bindings::{
     Call, CompensateResult, Expansion, Failure, Level, RetryRequest, RunResult, UndoResult,
 };

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch_sender::Network;
+use backstitch_net::Network;
 use tokio::sync::OnceCell;
 use wasmtime::component::{InstancePre, Linker};
 use wasmtime::{Enabled, Engine, PoolingAllocationConfig};

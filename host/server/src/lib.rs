@@ -27,7 +27,7 @@ pub use server::{Options, Server};
 pub use telemetry::Telemetry;
 pub use tenants::{Admin, Quotas, Settings, Tenant, Vault};
 
-use backstitch_core::run::Time;
+use backstitch_machine::Time;
 
 fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex

@@ -10,7 +10,7 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use backstitch::Error;
 use backstitch_core::plan::{Overlap, Schedule};
-use backstitch_core::run::Time;
+use backstitch_machine::Time;
 use backstitch_store::{Cursor, Position};
 use jiff::Timestamp;
 use serde_json::Map;

@@ -1,7 +1,7 @@
 //! A write as text, ready for a database. It is made on the caller's thread, not the writer's.
 
 use backstitch_core::Name;
-use backstitch_core::run::{Change, Record, Refusal, Status, Time};
+use backstitch_machine::{Change, Record, Refusal, Status, Time};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -34,12 +34,12 @@ pub struct Chunk {
 }
 
 pub enum EncodedChange {
-    Owe {
+    AddEffect {
         position: i64,
         zones: Name,
         effect: String,
     },
-    Settle(i64),
+    RemoveEffect(i64),
     Unlisten(Name),
 }
 
@@ -60,12 +60,12 @@ impl Encoded {
             }
         }
         let changes = append.changes.iter().map(|change| match change {
-            Change::Owe(effect) => EncodedChange::Owe {
+            Change::AddEffect(effect) => EncodedChange::AddEffect {
                 position: signed(effect.position),
                 zones: effect.zones.clone(),
                 effect: encode(effect),
             },
-            Change::Settle(position) => EncodedChange::Settle(signed(*position)),
+            Change::RemoveEffect(position) => EncodedChange::RemoveEffect(signed(*position)),
             Change::Unlisten(id) => EncodedChange::Unlisten(id.clone()),
         });
         Self {
@@ -95,8 +95,8 @@ impl Encoded {
     /// About how large it is.
     pub fn bytes(&self) -> usize {
         let changes = self.changes.iter().map(|change| match change {
-            EncodedChange::Owe { effect, .. } => effect.len(),
-            EncodedChange::Settle(_) | EncodedChange::Unlisten(_) => 0,
+            EncodedChange::AddEffect { effect, .. } => effect.len(),
+            EncodedChange::RemoveEffect(_) | EncodedChange::Unlisten(_) => 0,
         });
         let report = self.report.iter().map(|(_, report)| report.len());
         self.journal_bytes() + changes.chain(report).sum::<usize>()

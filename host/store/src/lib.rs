@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use backstitch_core::Name;
-use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
+use backstitch_machine::{Effect, Event, Fetch, Record, Refusal, Report, Time};
 pub use memory::Memory;
 pub use model::*;
 pub use postgres::{Imported, Postgres};

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
 use backstitch_core::Name;
-use backstitch_core::run::{Change, Effect, Event, Fetch, Record, Refusal, Report, Status, Time};
+use backstitch_machine::{Change, Effect, Event, Fetch, Record, Refusal, Report, Status, Time};
 
 use crate::model::EFFECTS_PER_READ;
 use crate::*;
@@ -88,8 +88,10 @@ impl Tables {
         run.records.extend_from_slice(&append.records);
         for change in &append.changes {
             match change {
-                Change::Owe(effect) => _ = run.effects.insert(effect.position, (**effect).clone()),
-                Change::Settle(position) => _ = run.effects.remove(position),
+                Change::AddEffect(effect) => {
+                    _ = run.effects.insert(effect.position, (**effect).clone())
+                }
+                Change::RemoveEffect(position) => _ = run.effects.remove(position),
                 Change::Unlisten(id) => {
                     _ = self.listeners.remove(&(run.row.tenant.clone(), id.clone()))
                 }

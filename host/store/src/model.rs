@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use backstitch_core::Name;
-use backstitch_core::run::{Change, Event, Record, Refusal, Report, Status, Time};
+use backstitch_machine::{Change, Event, Record, Refusal, Report, Status, Time};
 
 /// How many notes one step may keep.
 pub const MAX_NOTES: u64 = 10_000;

@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 use backstitch_core::Name;
-use backstitch_core::run::Time;
+use backstitch_machine::Time;
 
 use crate::Result;
 

@@ -9,11 +9,11 @@ use std::sync::{Arc, LazyLock};
 
 use backstitch_core::load::{Catalog, Draft, StepInfo};
 use backstitch_core::plan::Plan;
-use backstitch_core::run::{
-    Addressee, Command, Evaluation, Event, Outcome, Record, Redactor, Reply, Returned, Rules, Run,
-    Setup, Ticket,
-};
 use backstitch_core::{Failure, Json};
+use backstitch_machine::{
+    Addressee, Command, Evaluation, Event, Machine, Outcome, Record, Redactor, Reply, Returned,
+    Rules, Setup, Ticket,
+};
 
 const WORKFLOW: &str = "
 middleware: [{init: p/step, error: p/step}]
@@ -43,7 +43,7 @@ static PLAN: LazyLock<Arc<Plan>> = LazyLock::new(|| {
     draft.plan(&catalog).unwrap()
 });
 
-fn start() -> Run {
+fn start() -> Machine {
     let setup = Setup {
         id: "run".into(),
         seed: "seed".into(),
@@ -57,7 +57,7 @@ fn start() -> Run {
         tags: Default::default(),
         rules: Rules::FIRST,
     };
-    Run::new(PLAN.clone(), setup)
+    Machine::new(PLAN.clone(), setup)
 }
 
 /// A line is a kind of event, which command it answers, and a value.

@@ -10,7 +10,7 @@ use std::process::{Child, Command};
 use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch_sender::{Authorities, Connections, Network};
+use backstitch_net::{Authorities, Connections, Network};
 use tempfile::TempDir;
 
 pub use crate::relay::Relay;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use backstitch::{Engine, EventKind, Run, Start, Status, Workflow};
 use backstitch_core::Json;
 use backstitch_core::plan::{Kind, Undo};
-use backstitch_core::run::find_step;
+use backstitch_machine::find_step;
 use clap::Args;
 use serde::Serialize;
 

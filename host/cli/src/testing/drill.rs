@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use backstitch::Rehearsal;
 use backstitch_core::Json;
 use backstitch_core::plan::{Kind, Plan};
-use backstitch_core::run::{Function, Invocation, Outcome, Redactor, find_step};
+use backstitch_machine::{Function, Invocation, Outcome, Redactor, find_step};
 
 use super::{Payloads, locked, pattern_of};
 

@@ -8,8 +8,8 @@ use backstitch::Status;
 use backstitch_core::diagnostic::{Problem, nearest};
 use backstitch_core::document::{Document, Node, Span};
 use backstitch_core::plan::duration_of;
-use backstitch_core::run::Outcome;
 use backstitch_core::{Failure, Json};
+use backstitch_machine::Outcome;
 use serde_json::{Map, Value};
 
 use super::expect::Expected;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use backstitch::Rehearsal;
 use backstitch_core::Json;
 use backstitch_core::plan::{Kind, Plan};
-use backstitch_core::run::{Function, Invocation, Outcome, find_step};
+use backstitch_machine::{Function, Invocation, Outcome, find_step};
 
 use super::file::Case;
 use super::{Payloads, locked, matches};

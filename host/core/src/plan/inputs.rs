@@ -101,13 +101,14 @@ impl Plan {
 }
 
 impl Input {
-    pub(crate) fn has_sensitive(&self) -> bool {
+    /// Whether it, or a part of it, is sensitive.
+    pub fn has_sensitive(&self) -> bool {
         self.sensitive || self.schema.has_sensitive
     }
 
     /// `value` with what `hide` gives in place of each sensitive part. If that is `None`, the part's
     /// key is left out, and so is a list that holds it.
-    pub(crate) fn hide_sensitive(
+    pub fn hide_sensitive(
         &self,
         value: &Json,
         hide: &mut dyn FnMut(&Json) -> Option<Json>,

@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 
 use backstitch_core::Name;
-use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
+use backstitch_machine::{Effect, Event, Fetch, Record, Refusal, Report, Time};
 use backstitch_store::*;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch_sender::{
+use backstitch_net::{
     AddressPolicy, Authorities, Protocol, SERVICE_NAME_RULE, Terms, is_service_name,
 };
 use http::uri::PathAndQuery;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use backstitch_sender::Body;
+use backstitch_net::Body;
 use http::uri::Authority;
 use http::{Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use backstitch_core::Json;
-use backstitch_sender::Body;
+use backstitch_net::Body;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use http::request::Parts;

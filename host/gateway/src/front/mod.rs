@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use backstitch_core::{Diagnostics, Json};
-use backstitch_sender::{Body, Connections};
+use backstitch_net::{Body, Connections};
 pub(crate) use hook::{MAX_BODY, REQUEST_FIELDS};
 use http::Response;
 pub use stream::{Impatient, Tls};

@@ -1,6 +1,6 @@
 //! A `service` route: passes a request to a target, and streams both ways.
 
-use backstitch_sender::{Body, Fault, Patience, announce_body};
+use backstitch_net::{Body, Fault, Patience, announce_body};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version, header};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;

@@ -1,6 +1,6 @@
 //! The answers that the gateway gives itself.
 
-use backstitch_sender::Body;
+use backstitch_net::Body;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use http_body_util::BodyExt;
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use backstitch_sender::{Body, BoxError};
+use backstitch_net::{Body, BoxError};
 use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 use tracing::{Level, Span, field};

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use backstitch_gateway::State::{Healthy, Initial, Unhealthy};
-use backstitch_sender::Fault;
+use backstitch_net::Fault;
 
 use crate::support::{ROUTE, Rig, app, spread};
 use crate::upstream::Upstream;

@@ -1,7 +1,7 @@
 //! What passes between a client and a target.
 
 use backstitch_gateway::Body;
-use backstitch_sender::{Authorities, Protocol, Terms};
+use backstitch_net::{Authorities, Protocol, Terms};
 use bytes::Bytes;
 use futures::{SinkExt, StreamExt};
 use http::{Request, Version};

@@ -9,7 +9,7 @@ use backstitch_core::Diagnostics;
 use backstitch_gateway::{
     Backend, Body, Bounds, Config, Delivery, Front, Gateway, Hook, Scope, Services, State,
 };
-use backstitch_sender::{AddressPolicy, Connections, Patience, SendError, Terms};
+use backstitch_net::{AddressPolicy, Connections, Patience, SendError, Terms};
 use http::{HeaderMap, Request, Response};
 use http_body_util::BodyExt;
 use serde_json::{Value, json};

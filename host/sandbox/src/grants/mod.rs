@@ -6,7 +6,7 @@ mod origin;
 
 use std::sync::Arc;
 
-use backstitch_sender::AddressPolicy;
+use backstitch_net::AddressPolicy;
 use serde::{Deserialize, Serialize};
 
 pub use dir::DirGrant;

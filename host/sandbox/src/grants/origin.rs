@@ -58,7 +58,7 @@ impl Origin {
     pub fn service(&self) -> Option<&str> {
         match &self.host {
             HostPattern::Name(name) if !self.tls && self.has_default_port() => {
-                Some(name.as_str()).filter(|name| backstitch_sender::is_service_name(name))
+                Some(name.as_str()).filter(|name| backstitch_net::is_service_name(name))
             }
             _ => None,
         }

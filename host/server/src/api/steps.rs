@@ -7,7 +7,7 @@ use axum::{Extension, Json};
 use backstitch::hosting::{Heard, News};
 use backstitch::{Event, EventKind};
 use backstitch_core::plan::{Kind, Step};
-use backstitch_core::run::find_step;
+use backstitch_machine::find_step;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;

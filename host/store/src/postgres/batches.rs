@@ -146,12 +146,14 @@ fn append_columns<'a>(appends: impl Iterator<Item = &'a Encoded>) -> Values<'a> 
         answers.extend(append.answers.iter().map(|answer| (write, answer)));
         for change in &append.changes {
             match change {
-                EncodedChange::Owe {
+                EncodedChange::AddEffect {
                     position,
                     zones,
                     effect,
                 } => _ = entries.insert((write, *position), Some((zones, effect))),
-                EncodedChange::Settle(position) => _ = entries.insert((write, *position), None),
+                EncodedChange::RemoveEffect(position) => {
+                    _ = entries.insert((write, *position), None)
+                }
                 EncodedChange::Unlisten(id) => unlistened.push((write, id.as_bytes())),
             }
         }

@@ -21,7 +21,7 @@ use std::time::Duration;
 use address::Address;
 use async_trait::async_trait;
 use backstitch_core::Name;
-use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
+use backstitch_machine::{Effect, Event, Fetch, Record, Refusal, Report, Time};
 use batches::{Appending, Claiming, Creating, Noting};
 use database::{BULK_TIMEOUT, Database, column, first};
 use fault::{Fault, within};

@@ -1,6 +1,6 @@
 //! The queries that take more than a line.
 
-use backstitch_core::run::{Effect, Fetch, Record, Time};
+use backstitch_machine::{Effect, Fetch, Record, Time};
 use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
 

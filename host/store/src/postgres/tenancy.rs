@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use backstitch_core::Name;
-use backstitch_core::run::Time;
+use backstitch_machine::Time;
 use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
 

@@ -18,7 +18,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
 use backstitch_core::Name;
-use backstitch_core::run::{Effect, Event, Fetch, Record, Refusal, Report, Time};
+use backstitch_machine::{Effect, Event, Fetch, Record, Refusal, Report, Time};
 use checkpoints::Checkpoints;
 pub(crate) use handover::hand_over;
 use owner::Owners;

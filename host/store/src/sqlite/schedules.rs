@@ -1,7 +1,7 @@
 //! The cursors of schedules.
 
 use async_trait::async_trait;
-use backstitch_core::run::Time;
+use backstitch_machine::Time;
 use rusqlite::params;
 
 use super::{Sql, Sqlite};

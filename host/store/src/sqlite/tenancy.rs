@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use backstitch_core::run::Time;
+use backstitch_machine::Time;
 use rusqlite::{Connection, Params, Row, params};
 
 use super::usage::usage;

@@ -1,7 +1,7 @@
 //! The statements that change a store. Each function runs inside a transaction, which any error rolls
 //! back whole. `OR FAIL` spares SQLite from preparing to roll one statement back.
 
-use backstitch_core::run::{Status, Time};
+use backstitch_machine::{Status, Time};
 use rusqlite::{Connection, params};
 
 use super::owner::Owners;
@@ -176,7 +176,7 @@ fn apply(db: &Connection, run: RunKey, tab: &Tab, append: &Encoded) -> Result<()
     }
     for change in &append.changes {
         match change {
-            EncodedChange::Owe {
+            EncodedChange::AddEffect {
                 position,
                 zones,
                 effect,
@@ -184,7 +184,7 @@ fn apply(db: &Connection, run: RunKey, tab: &Tab, append: &Encoded) -> Result<()
                 "REPLACE INTO effects VALUES (?, ?, ?, ?)",
                 (run, position, &**zones, effect),
             ),
-            EncodedChange::Settle(position) => db.change(
+            EncodedChange::RemoveEffect(position) => db.change(
                 "DELETE FROM effects WHERE run = ? AND position = ?",
                 (run, position),
             ),

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use backstitch_core::Json;
-use backstitch_core::run::{Addressee, Change, Event, Record, Report, Status};
+use backstitch_machine::{Addressee, Change, Event, Record, Report, Status};
 use backstitch_store::*;
 
 /// A place for runs, which can be opened by any number of owners.
@@ -71,7 +71,7 @@ pub fn recording(from: u64, values: impl IntoIterator<Item = Json>) -> Append {
 
 pub fn owing(position: u64, zones: &str) -> Change {
     let effect = serde_json::json!({"position": position, "zones": zones, "started": 0, "site": {"path": "a", "key": "k"}, "owed": {"alarm": []}});
-    Change::Owe(serde_json::from_value(effect).unwrap())
+    Change::AddEffect(serde_json::from_value(effect).unwrap())
 }
 
 pub async fn create(store: &dyn Store, run: NewRun) -> Claim {

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use backstitch_core::Json;
-use backstitch_core::run::Status;
+use backstitch_machine::Status;
 use backstitch_store::*;
 use rusqlite::Connection;
 use tempfile::TempDir;

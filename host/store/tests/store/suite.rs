@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use backstitch_core::Json;
-use backstitch_core::run::{Change, Event, Fetch, Refusal, Status};
+use backstitch_machine::{Change, Event, Fetch, Refusal, Status};
 use backstitch_store::*;
 use futures::future::join_all;
 
@@ -186,7 +186,7 @@ pub async fn the_undo_log_is_read_newest_first_by_zone(backend: &impl Backend) {
     let zone_of = |position| ["", "4/", "4/9/", "44/"][position as usize % 4];
     let changes = (1..=1000)
         .map(|position| owing(position, zone_of(position)))
-        .chain([Change::Settle(5), owing(6, "")]);
+        .chain([Change::RemoveEffect(5), owing(6, "")]);
     store
         .append(
             claim,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use backstitch_core::Json;
-use backstitch_core::run::Status;
+use backstitch_machine::Status;
 use backstitch_store::*;
 use futures::future::join_all;
 

@@ -30,7 +30,7 @@ pub fn plugin(name: &str) -> &'static Plugin {
     static LOADED: [OnceLock<Plugin>; 4] = [const { OnceLock::new() }; 4];
     let index = PLUGINS.iter().position(|it| *it == name);
     LOADED[index.unwrap()].get_or_init(|| {
-        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../host/engine/components");
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../host/runtime/components");
         let bytes = fs::read(folder.join(format!("{name}.wasm"))).unwrap();
         runtime(1).block_on(SANDBOX.load(bytes, || {})).unwrap()
     })

@@ -3,7 +3,7 @@
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use backstitch_sender::{Body, BoxError, Credentials};
+use backstitch_net::{Body, BoxError, Credentials};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response};
 use hyper::body::Frame;

@@ -11,7 +11,7 @@ mod tracestate;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use backstitch_sender::{Body, BoxError, Fault, Patience, SendError};
+use backstitch_net::{Body, BoxError, Fault, Patience, SendError};
 use http::{HeaderValue, Method, Request, Response, header};
 use http_body_util::BodyExt;
 use tracing::Instrument;

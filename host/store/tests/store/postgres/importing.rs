@@ -1,6 +1,6 @@
 //! The move from SQLite.
 
-use backstitch_core::run::{Event, Fetch, Status};
+use backstitch_machine::{Event, Fetch, Status};
 use backstitch_store::*;
 use test_postgres::Database;
 

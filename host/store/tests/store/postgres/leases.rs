@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use backstitch_core::run::{Event, Status};
+use backstitch_machine::{Event, Status};
 use backstitch_store::*;
 use futures::FutureExt;
 use test_postgres::{Database, Proxy};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use backstitch_core::Json;
-use backstitch_core::run::{Change, Status};
+use backstitch_machine::{Change, Status};
 use backstitch_store::*;
 use futures::future::join_all;
 use test_postgres::{Database, Proxy};
@@ -74,7 +74,7 @@ async fn each_write_of_a_batch_is_judged_by_itself() {
         ..leaving(Status::Succeeded)
     };
     let settled = Append {
-        changes: vec![Change::Settle(1)],
+        changes: vec![Change::RemoveEffect(1)],
         ..recording(1, ["second".into()])
     };
     let writes = [

@@ -1,0 +1,171 @@
+//! Hides sensitive inputs and the marks of secrets, in what a run displays.
+//!
+//! A long sensitive value is searched for, wherever it has got to. A short one is
+//! [tagged](backstitch_core::json::Sensitive) instead, since other data may hold it by chance.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use backstitch_mask::{Masker, Reach, is_short, mask_with_all};
+use indexmap::IndexSet;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::{MarkPrefix, Rules, Setup};
+use backstitch_core::plan::{Input, Plan};
+use backstitch_core::{Failure, Json, Name};
+
+/// Cheap to clone. It is stored as the list of the values that it searches for.
+#[derive(Clone, Debug, Default)]
+pub struct Redactor(Arc<Hidden>);
+
+#[derive(Clone, Debug, Default)]
+struct Hidden {
+    values: IndexSet<Name>,
+    /// Each has more of the values than the next, so that adding one seldom builds a large masker.
+    maskers: Vec<Masker>,
+    searches_for_short: bool,
+    /// Set once the run has a mark.
+    marks: Option<MarkPrefix>,
+}
+
+impl Setup {
+    /// Hides what the run that spawned this one was hiding.
+    pub fn inherited_redactor(&self) -> Redactor {
+        let marks = MarkPrefix::of(&self.seed);
+        let mut redactor = Redactor(Arc::new(Hidden {
+            // Such a run has no tags in its undo log.
+            searches_for_short: self.rules == Rules::FIRST,
+            marks: Some(marks).filter(|it| it.is_in(&self.inputs) || it.is_in(&self.context)),
+            ..Hidden::default()
+        }));
+        redactor.search_for(self.redactor.0.values.iter().cloned().collect());
+        redactor
+    }
+}
+
+impl Redactor {
+    /// Hides what `plan` calls sensitive in `inputs`, and gives them with their tags.
+    pub fn hide_inputs(&mut self, plan: &Plan, inputs: &Json) -> Json {
+        let sensitive = plan
+            .inputs
+            .iter()
+            .filter(|(_, input)| input.has_sensitive());
+        let hidden: Vec<_> = sensitive
+            .filter_map(|(name, input)| {
+                Some((name.clone(), self.hide_input(input, inputs.get(name)?)))
+            })
+            .collect();
+        match hidden.is_empty() {
+            true => inputs.clone(),
+            false => inputs.with(hidden),
+        }
+    }
+
+    /// Hides what is sensitive in the value of `input`, and gives it with its tags.
+    pub(super) fn hide_input(&mut self, input: &Input, value: &Json) -> Json {
+        let mut texts = Vec::new();
+        let tagged = input.hide_sensitive(value, &mut |part| {
+            let tagged = part.change_leaves("", &mut |_, leaf| {
+                let text = leaf.to_text();
+                let tagged = is_short(&text).then(|| leaf.hidden());
+                texts.extend((!matches!(leaf.untagged(), Json::Bool(_))).then(|| text.into()));
+                tagged
+            });
+            Some(tagged.unwrap_or_else(|| part.clone()))
+        });
+        self.search_for(texts);
+        tagged.unwrap_or_default()
+    }
+
+    fn search_for(&mut self, mut texts: Vec<Name>) {
+        texts.retain(|text| {
+            (self.0.searches_for_short || !is_short(text)) && !self.0.values.contains(text)
+        });
+        if texts.is_empty() {
+            return;
+        }
+        let Hidden {
+            values, maskers, ..
+        } = Arc::make_mut(&mut self.0);
+        values.extend(texts.iter().cloned());
+        while let Some(smaller) = maskers.pop_if(|last| last.values().len() <= texts.len()) {
+            texts.extend(smaller.values().iter().map(|it| Name::from(&**it)));
+        }
+        maskers.push(Masker::new(texts).with_all_given(Reach::Word));
+    }
+
+    /// Hides these marks from now on.
+    pub(super) fn expect_marks(&mut self, prefix: &MarkPrefix) {
+        if self.0.marks.is_none() {
+            Arc::make_mut(&mut self.0).marks = Some(prefix.clone());
+        }
+    }
+
+    /// What the run's marks start with, once it has any.
+    pub fn marks(&self) -> Option<&MarkPrefix> {
+        self.0.marks.as_ref()
+    }
+
+    /// Whether there is nothing to search for.
+    pub fn is_empty(&self) -> bool {
+        self.0.values.is_empty()
+    }
+
+    /// `text` as it is displayed.
+    pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        match self.marks().and_then(|marks| marks.mask_text(text)) {
+            Some(text) => mask_with_all(&self.0.maskers, &text).into_owned().into(),
+            None => mask_with_all(&self.0.maskers, text),
+        }
+    }
+
+    /// `value` as it is displayed, keys included.
+    pub fn value(&self, value: &Json) -> Json {
+        let value = value.shown();
+        if self.is_empty() && self.marks().is_none() {
+            return value;
+        }
+        let mask = |text: &str| match self.text(text) {
+            Cow::Borrowed(_) => None,
+            Cow::Owned(masked) => Some(masked.into()),
+        };
+        let masked = value.change_leaves_and_keys(&mut |leaf| match leaf {
+            Json::String(text) => mask(text),
+            Json::Number(number) => mask(&number.to_string()),
+            _ => None,
+        });
+        masked.unwrap_or(value)
+    }
+
+    /// A value as the text that is displayed.
+    pub fn name(&self, value: &Json) -> Name {
+        self.value(value).to_text().into()
+    }
+
+    /// `failure` as it is displayed.
+    pub fn failure(&self, failure: &Failure) -> Failure {
+        Failure {
+            details: self.value(&failure.details),
+            ..Failure::new(
+                &self.text(&failure.code),
+                self.name(&failure.message_value()),
+            )
+        }
+    }
+}
+
+impl Serialize for Redactor {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.values.serialize(serializer)
+    }
+}
+
+/// It hides nothing until it is [inherited](Setup::inherited_redactor).
+impl<'de> Deserialize<'de> for Redactor {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self(Arc::new(Hidden {
+            values: IndexSet::deserialize(deserializer)?,
+            ..Hidden::default()
+        })))
+    }
+}

@@ -1,0 +1,193 @@
+//! Expressions and templates, in the sandbox.
+
+use backstitch_core::expression::{Address, Template};
+use backstitch_core::{Failure, Json, Name, code};
+use backstitch_machine::{Arguments, Evaluation, Redactor, Resolution, check_is_map};
+use backstitch_sandbox::{Access, Evaluator};
+use futures::future::OptionFuture;
+
+use super::marks::Marks;
+use crate::drive::Context;
+use crate::hosting::{Account, Slot};
+use crate::{Engine, Error, Limits};
+
+/// The run checks what comes out against its own limits, which must not block a rollback.
+async fn evaluator(engine: &Engine, limits: Limits) -> Result<(Evaluator, Option<Slot>), Error> {
+    let limits = limits.at_least_default();
+    let slot = OptionFuture::from(engine.account().map(Account::evaluation_slot)).await;
+    Ok((engine.equipment()?.evaluator(limits), slot))
+}
+
+/// An expression reads a result as it was, so any secret goes back in for it, and out of what it gives.
+pub async fn evaluate(
+    context: &Context,
+    evaluation: &Evaluation,
+    variables: &Json,
+    redactor: &Redactor,
+) -> Result<Result<Vec<Json>, String>, Error> {
+    if !redactor.marks().is_some_and(|marks| marks.is_in(variables)) {
+        return evaluate_unmarked(context, evaluation, variables).await;
+    }
+    let marks = Marks::new(
+        &context.header.setup.seed,
+        context.powers().await?.operator.masker(),
+    );
+    let values = match marks.take_out(variables) {
+        Ok(variables) => evaluate_unmarked(context, evaluation, &variables).await?,
+        Err(failure) => Err(failure.message.to_string()),
+    };
+    let mark = |value: Json| marks.put_in_new(&value, variables).unwrap_or(value);
+    Ok(values
+        .map(|values| values.into_iter().map(mark).collect())
+        .map_err(|why| marks.masker.mask(&why).into()))
+}
+
+async fn evaluate_unmarked(
+    context: &Context,
+    evaluation: &Evaluation,
+    variables: &Json,
+) -> Result<Result<Vec<Json>, String>, Error> {
+    let (engine, limits) = (&context.engine, context.header.limits);
+    match evaluation {
+        Evaluation::Expressions(sources) => expressions(engine, limits, sources, variables).await,
+        Evaluation::Template(text, escape_html) => {
+            template(context, text, variables, *escape_html).await
+        }
+    }
+}
+
+async fn expressions(
+    engine: &Engine,
+    limits: Limits,
+    sources: &[Name],
+    variables: &Json,
+) -> Result<Result<Vec<Json>, String>, Error> {
+    let (evaluator, _slot) = evaluator(engine, limits).await?;
+    let sources: Vec<&str> = sources.iter().map(|source| &**source).collect();
+    let quote =
+        |index: usize, why: &str| format!("in `{:.200}`: {why}", sources.get(index).unwrap_or(&""));
+    Ok(
+        match evaluator.evaluate_all(&sources, &variables.to_json()).await {
+            Ok(texts) => texts
+                .iter()
+                .enumerate()
+                .map(|(index, text)| Json::parse(text).map_err(|why| quote(index, &why)))
+                .collect(),
+            Err(error) => Err(quote(error.index, &error.message)),
+        },
+    )
+}
+
+async fn template(
+    context: &Context,
+    text: &str,
+    variables: &Json,
+    escape_html: bool,
+) -> Result<Result<Vec<Json>, String>, Error> {
+    let (evaluator, _slot) = evaluator(&context.engine, context.header.limits).await?;
+    let rendered = evaluator
+        .render(text, &variables.to_json(), escape_html)
+        .await;
+    Ok(rendered
+        .map(|text| vec![text.into()])
+        .map_err(|error| error.message))
+}
+
+/// A call's `with` and `options`, with the secrets that they mention. They never leave this call.
+pub async fn unseal(
+    context: &Context,
+    access: &Access,
+    marks: &Marks,
+    arguments: &Arguments,
+) -> Result<Result<[Json; 2], Failure>, Error> {
+    let Some(sealed) = &arguments.sealed else {
+        let unmarked = || {
+            Ok([
+                marks.take_out(&arguments.args)?,
+                marks.take_out(&arguments.options)?,
+            ])
+        };
+        return Ok(unmarked());
+    };
+    let mut variables = match marks.take_out(&sealed.variables) {
+        Ok(variables) => variables,
+        Err(failure) => return Ok(Err(failure)),
+    };
+    if let Some(own) = &sealed.args {
+        // The step's plugin had these, and the workflow hands them on.
+        match Box::pin(unseal(
+            context,
+            &context.powers().await?.operator,
+            marks,
+            own,
+        ))
+        .await?
+        {
+            Ok([args, _]) => variables = variables.with([("args", args)]),
+            Err(failure) => return Ok(Err(failure)),
+        }
+    }
+    let secrets = access.secrets().map(|(name, value)| (name, value.into()));
+    let variables = variables.with([("secrets", Json::object(secrets))]);
+
+    let mut values = [Json::empty_map(), Json::Null];
+    let templates = [
+        (&sealed.with, &*sealed.addresses, &arguments.args),
+        (&sealed.options, &[], &arguments.options),
+    ];
+    for (value, (template, addresses, masked)) in values.iter_mut().zip(templates) {
+        let Some(template) = template else { continue };
+        let resolved = resolve(
+            &context.engine,
+            context.header.limits,
+            template,
+            addresses,
+            &variables,
+        )
+        .await?;
+        let text = (resolved.as_ref()).map_or_else(|it| it.message.to_string(), Json::to_json);
+        for (_, secret) in access
+            .secrets()
+            .filter(|(name, _)| mentions_secret(template, name))
+        {
+            marks.masker.give_within(secret, &text, &masked.to_json());
+        }
+        match resolved {
+            Ok(resolved) => *value = resolved,
+            Err(failure) => {
+                return Ok(Err(Failure::new(&failure.code, &*marks.masker.mask(&text))));
+            }
+        }
+    }
+    let with_added = |()| {
+        let added = marks.take_out(&Json::object(sealed.added.clone()))?;
+        Ok([values[0].under(&added), values[1].clone()])
+    };
+    Ok(check_is_map(&values[0]).and_then(with_added))
+}
+
+fn mentions_secret(template: &Template, name: &str) -> bool {
+    let mut references = template.expressions().iter().flat_map(|it| &it.references);
+    references.any(|it| &*it.root == "secrets" && it.first_key().is_none_or(|key| **key == *name))
+}
+
+pub async fn resolve(
+    engine: &Engine,
+    limits: Limits,
+    template: &Template,
+    addresses: &[Address],
+    variables: &Json,
+) -> Result<Result<Json, Failure>, Error> {
+    let resolution = match Resolution::begin(template, variables, |_| false) {
+        Ok(resolution) => resolution,
+        Err(failure) => return Ok(Err(failure)),
+    };
+    let answers = match resolution.question(variables) {
+        Some((sources, read)) => expressions(engine, limits, &sources, &read).await?,
+        None => Ok(Vec::new()),
+    };
+    let limit = limits.at_least_default().0.max_value;
+    Ok(answers
+        .map_err(|why| Failure::new(code::EXPRESSION, why))
+        .and_then(|answers| resolution.finish(answers, addresses, limit)))
+}

@@ -1,0 +1,255 @@
+//! One call to a plugin, sandboxed or native.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use backstitch_core::{Failure, Json, code};
+use backstitch_machine::{Arguments, Function, Invocation, Outcome, Redactor, Reply, Returned};
+use backstitch_sandbox::{Access, Phase, Request};
+use futures::future::BoxFuture;
+use serde_json::{Map, Value};
+use tokio::time::Instant;
+
+use super::admission::{Admission, InstancePermit};
+use super::evaluate::unseal;
+use super::marks::Marks;
+use super::wire::{read_outcome, to_wire};
+use super::{CallHost, native, wrappers};
+use crate::Error;
+use crate::drive::{Context, is_damage};
+use crate::hosting::Slot;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5 * 60);
+
+const ONCE_WRAPPER_LOST: &str = "the wrapper is `once`, and its instance did not outlast the wait for its body, so it is not entered again";
+const ONCE_WRAPPER_NOT_KEPT: &str = "the wrapper is `once`, and too many others are waiting for their bodies for it to keep its instance; run fewer at a time";
+
+/// A call that has begun.
+pub(super) struct Ongoing {
+    /// Its result still holds any secrets.
+    answer: BoxFuture<'static, Outcome>,
+    pub host: Arc<CallHost>,
+    pub attempt: u32,
+    /// What is left of a native step's timeout. The sandbox keeps its own.
+    time_left: Option<Duration>,
+    /// After `answer`, whose instance must go first.
+    permit: Option<InstancePermit>,
+}
+
+impl Ongoing {
+    pub fn slot(&mut self) -> Option<&mut Slot> {
+        self.permit.as_mut()?.slot()
+    }
+}
+
+pub async fn call(
+    context: &Arc<Context>,
+    invocation: &Invocation,
+    mut admission: Admission,
+    redactor: &Redactor,
+) -> Result<Reply, Error> {
+    let reply = |outcome| Ok(Reply::Returned(Returned::new(invocation, outcome)));
+    let interrupted = |why| Outcome::Unknown(Failure::new(code::INTERRUPTED, why));
+    let mut ongoing = match context.wrappers.take(invocation) {
+        Some(ongoing) => ongoing,
+        None if invocation.once && invocation.continues_wrapper() => {
+            return reply(interrupted(ONCE_WRAPPER_LOST));
+        }
+        None => match begin(context, invocation, admission.instance.take(), redactor).await? {
+            Ok(ongoing) => ongoing,
+            Err(failure) if invocation.continues_wrapper() => {
+                return reply(Outcome::Unknown(failure));
+            }
+            Err(failure) => return reply(Outcome::Refused(failure)),
+        },
+    };
+    let time_left = ongoing.time_left;
+    let began = time_left.map(|_| Instant::now());
+    let outcome = tokio::select! {
+        biased;
+        outcome = &mut ongoing.answer => outcome,
+        paused = ongoing.host.paused() => paused?,
+        () = async { tokio::time::sleep(time_left.unwrap_or_default()).await }, if time_left.is_some() => {
+            let timeout = invocation.timeout.unwrap_or(DEFAULT_TIMEOUT);
+            Outcome::Unknown(Failure::new(code::TIMEOUT, format!("the call took longer than its `timeout` of {timeout:?}")))
+        }
+    };
+    let mut returned = Returned::new(invocation, outcome);
+    returned.logs = ongoing.host.take_logs();
+    ongoing
+        .host
+        .marks()
+        .inspect(|marks| marks.put_in_reply(&mut returned));
+    if ongoing.host.is_catching_up() {
+        returned.outcome = in_doubt(returned.outcome);
+    }
+    if matches!(returned.outcome, Outcome::RunBody(_)) {
+        ongoing.time_left =
+            (time_left.zip(began)).map(|(left, began)| left.saturating_sub(began.elapsed()));
+        if !wrappers::keep(context, invocation, ongoing) && invocation.once {
+            returned.outcome = interrupted(ONCE_WRAPPER_NOT_KEPT);
+        }
+    }
+    Ok(Reply::Returned(returned))
+}
+
+/// A wrapper that is entered again may be refused what it did the first time, which is still there.
+fn in_doubt(outcome: Outcome) -> Outcome {
+    match outcome {
+        Outcome::Failed(failure) => Outcome::Unknown(failure),
+        Outcome::Retry(_, after_ms) => {
+            let why =
+                "the wrapper was entered again, and asked for a retry before it came to its body";
+            Outcome::Retry(Some(Failure::new(code::OUTCOME_UNKNOWN, why)), after_ms)
+        }
+        other => other,
+    }
+}
+
+/// The call with its secrets in.
+async fn reveal(
+    context: &Context,
+    access: &Access,
+    marks: &Marks,
+    call: &Invocation,
+) -> Result<Result<Invocation, Failure>, Error> {
+    let arguments = unseal(context, access, marks, &call.arguments).await?;
+    Ok(arguments.and_then(|[args, options]| {
+        Ok(Invocation {
+            arguments: Arguments {
+                args,
+                options,
+                sealed: None,
+            },
+            context: marks.take_out(&call.context)?,
+            function: match &call.function {
+                Function::Undo(result) => Function::Undo(marks.take_out(result)?),
+                function => function.clone(),
+            },
+            ..call.clone()
+        })
+    }))
+}
+
+async fn begin(
+    context: &Arc<Context>,
+    invocation: &Invocation,
+    permit: Option<InstancePermit>,
+    redactor: &Redactor,
+) -> Result<Result<Ongoing, Failure>, Error> {
+    let powers = match context.powers().await {
+        Ok(powers) => powers,
+        // Only the hooks of a run that is being cancelled get this far without them.
+        Err(error) if matches!(error, Error::Invalid(_)) || is_damage(&error) => {
+            return Ok(Err(Failure::new(
+                code::INVALID_ARGUMENTS,
+                error.to_string(),
+            )));
+        }
+        Err(error) => return Err(error),
+    };
+    let Invocation {
+        target,
+        path,
+        attempt,
+        ..
+    } = invocation;
+    let plugin = powers.plugins.get(&target.plugin).ok_or_else(|| {
+        Error::Unavailable(format!(
+            "the plugin {} is not in the run's pin",
+            target.plugin
+        ))
+    })?;
+    let access = plugin.access(invocation.is_backward);
+    let has_secrets = !access.masker().is_empty() || redactor.marks().is_some();
+    let marks = (has_secrets || invocation.arguments.sealed.is_some()).then(|| {
+        let marks = Marks::new(&context.header.setup.seed, access.masker());
+        // An undo must get all that its step gave, whichever plugin it is.
+        match invocation.is_backward {
+            true => marks,
+            false => marks.only(access.secrets().map(|(_, value)| value.into()).collect()),
+        }
+    });
+    let tagged = invocation;
+    let revealed;
+    let invocation = match &marks {
+        None => invocation,
+        Some(marks) => match Box::pin(reveal(context, access, marks, invocation)).await? {
+            Ok(call) => {
+                revealed = call;
+                &revealed
+            }
+            Err(failure) => return Ok(Err(failure)),
+        },
+    };
+    let (Arguments { args, options, .. }, function) = (&invocation.arguments, &invocation.function);
+    let options = Some(options).filter(|options| !options.is_null());
+    let host = Arc::new(CallHost::new(context, tagged, redactor.clone(), marks));
+    let timeout = invocation.timeout.unwrap_or(DEFAULT_TIMEOUT);
+
+    if plugin.component.is_none() {
+        let call = crate::native::Call {
+            args: args.into(),
+            options: options.map_or_else(|| Value::Object(Map::new()), Value::from),
+            context: (&invocation.context).into(),
+            run_id: context.id().to_string(),
+            path: path.to_string(),
+            attempt: *attempt,
+            idempotency_key: invocation.key.to_string(),
+            host: host.clone(),
+            access: access.clone(),
+        };
+        let answer = native::call_step(context, &plugin.name, (&target.step, function), call)?;
+        return Ok(Ok(Ongoing {
+            answer,
+            host,
+            attempt: *attempt,
+            time_left: Some(timeout),
+            permit: None,
+        }));
+    }
+    let permit = match permit {
+        Some(permit) => permit,
+        // Only a wrapper whose instance turned out to be of no use comes without one.
+        None => Box::pin(InstancePermit::take(context, invocation)).await,
+    };
+    let meta = crate::spans::meta(context);
+    let or_empty = |map: Option<&Json>| map.map_or_else(|| "{}".into(), Json::to_json);
+    let call = backstitch_sandbox::Call {
+        step: (*target.step).into(),
+        args: args.to_json(),
+        options: or_empty(options),
+        context: invocation.context.to_json(),
+        run_id: (**context.id()).into(),
+        path: (**path).into(),
+        attempt: *attempt,
+        idempotency_key: (*invocation.key).into(),
+        meta: or_empty(meta.as_ref()),
+    };
+    let phase = match function {
+        Function::Run | Function::Wrap(_) => Phase::Run,
+        Function::Compensate(reason) => Phase::Compensate(to_wire(reason)),
+        Function::Undo(result) => Phase::Undo(result.to_json()),
+    };
+    let request = Request {
+        call,
+        phase,
+        timeout,
+    };
+    let (plugin, is_backward, guest_host) = (plugin.clone(), invocation.is_backward, host.clone());
+    let answer = Box::pin(async move {
+        let (access, warm) = (plugin.access(is_backward), plugin.warm.as_ref());
+        let component = plugin.component.as_ref().expect("it is not native");
+        let reply = component
+            .call(access, warm, request, guest_host.clone())
+            .await;
+        read_outcome(reply.outcome, guest_host.masker())
+    });
+    Ok(Ok(Ongoing {
+        answer,
+        host,
+        attempt: *attempt,
+        time_left: None,
+        permit: Some(permit),
+    }))
+}
