@@ -1,7 +1,7 @@
 //! A write as text, ready for a database. It is made on the caller's thread, not the writer's.
 
 use backstitch_core::Name;
-use backstitch_machine::{Change, Record, Refusal, Status, Time};
+use backstitch_machine::{Change, Refusal, Status, Time};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -148,10 +148,6 @@ fn depth_of(json: &str) -> usize {
         deepest = deepest.max(depth);
     }
     deepest
-}
-
-pub fn decode_records(lines: &str) -> impl Iterator<Item = Result<Record>> {
-    lines.split('\n').map(|line| decode("a record", line))
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 //! This crate is an internal part of `backstitch`, whose API is the stable one.
 
 mod encoding;
+mod journal;
 mod memory;
 mod model;
 mod postgres;
@@ -11,11 +12,13 @@ mod schedules;
 mod sqlite;
 mod tenancy;
 
+use std::ops::Range;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use backstitch_core::Name;
 use backstitch_machine::{Effect, Event, Fetch, Record, Refusal, Report, Time};
+pub use journal::*;
 pub use memory::Memory;
 pub use model::*;
 pub use postgres::{Imported, Postgres};
@@ -52,7 +55,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 /// Each open store is one owner. A write is atomic, and as durable as the store by the time that it
 /// returns. One that takes a [`Claim`] fails with [`Error::Fenced`] if the run has been claimed since.
 #[async_trait]
-pub trait Store: Send + Sync + 'static {
+pub trait Store: Segments + 'static {
     /// The run exists with its pin and first records, and is claimed; or its id was taken already.
     async fn create(&self, run: &NewRun, first: &Append) -> Result<Created>;
 
@@ -74,9 +77,8 @@ pub trait Store: Send + Sync + 'static {
     /// All of `append` is stored, once, however often this is called with it.
     async fn append(&self, claim: Claim, append: &Append) -> Result<()>;
 
-    /// The run's records from number `from`, which is 0 or where an earlier read ended. About a
-    /// megabyte at a time, and none at the end.
-    async fn records(&self, run: RunKey, from: u64) -> Result<Vec<Record>>;
+    /// The first megabyte or so of the run's records in `range`. It is empty only if there are none.
+    async fn records(&self, run: RunKey, range: Range<u64>) -> Result<Vec<Record>>;
 
     /// The newest entries of the run's undo log that match, and whether older ones may follow.
     async fn effects(&self, run: RunKey, fetch: &Fetch) -> Result<(Vec<Effect>, bool)>;

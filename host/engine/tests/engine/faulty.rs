@@ -1,5 +1,6 @@
 //! A real store, whose writes can be made to go wrong.
 
+use std::ops::Range;
 use std::sync::Mutex;
 
 use backstitch_core::Name;
@@ -88,7 +89,7 @@ macro_rules! store {
 
 store! {
     claim(run: RunKey) -> Option<Claim>;
-    records(run: RunKey, from: u64) -> Vec<Record>;
+    records(run: RunKey, range: Range<u64>) -> Vec<Record>;
     effects(run: RunKey, fetch: &Fetch) -> (Vec<Effect>, bool);
     listen(claim: Claim, id: &str) -> bool;
     unlisten_all(claim: Claim) -> ();
@@ -110,4 +111,19 @@ store! {
     report(run: RunKey) -> Option<Report>;
     blob(digest: &str) -> Option<Vec<u8>>;
     prune(tenant: &Name, cutoff: Time) -> Pruned;
+}
+
+#[async_trait::async_trait]
+impl Segments for Faulty {
+    async fn save_segment(&self, run: RunKey, segment: &NewSegment) -> Result<()> {
+        self.inner.save_segment(run, segment).await
+    }
+
+    async fn snapshot(&self, run: RunKey, seek: Seek) -> Result<Option<Snapshot>> {
+        self.inner.snapshot(run, seek).await
+    }
+
+    async fn segments_with(&self, run: RunKey, step: i64) -> Result<Vec<Range<u64>>> {
+        self.inner.segments_with(run, step).await
+    }
 }

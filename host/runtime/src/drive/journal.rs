@@ -82,7 +82,7 @@ pub async fn replay_some(
     from: u64,
     mut apply: impl FnMut(Record) -> Result<(), Rejection>,
 ) -> Result<u64, Error> {
-    let records = engine.store().records(row.key, from).await;
+    let records = engine.store().records(row.key, from..u64::MAX).await;
     let records = records.map_err(|error| match error {
         backstitch_store::Error::Damaged(why) => damaged(&row.id, &why),
         other => other.into(),

@@ -4,7 +4,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use deadpool::managed::{Manager, Metrics, Object, Pool, RecycleError, RecycleResult};
-use deadpool_postgres::{ClientWrapper, GenericClient};
+use deadpool_postgres::ClientWrapper;
 use tokio_postgres::Row;
 use tokio_postgres::types::{FromSqlOwned, ToSql};
 
@@ -155,15 +155,20 @@ impl Connection {
         if let Err(fault) = &outcome
             && (matches!(fault, Fault::Unreachable(_)) || fault.code() == Some("25006"))
         {
-            drop(Object::take(self.0));
+            self.close();
         }
         outcome
+    }
+
+    /// Closes the connection instead of returning it to the pool.
+    pub fn close(self) {
+        drop(Object::take(self.0));
     }
 }
 
 /// Runs a statement that is prepared once for each connection.
 pub async fn query(
-    client: &impl GenericClient,
+    client: &ClientWrapper,
     sql: &str,
     params: Params<'_>,
 ) -> std::result::Result<Vec<Row>, Fault> {
@@ -182,4 +187,8 @@ pub fn column<T: FromSqlOwned>(row: &Row, index: usize) -> Result<T> {
 /// The first column of the first row, unless that is null.
 pub fn first<T: FromSqlOwned>(rows: &[Row]) -> Result<Option<T>> {
     rows.first().map_or(Ok(None), |row| column(row, 0))
+}
+
+pub fn number(row: &Row, index: usize) -> Result<u64> {
+    column(row, index).map(i64::cast_unsigned)
 }

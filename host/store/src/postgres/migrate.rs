@@ -17,6 +17,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("003_starts.sql"),
     // An older release would also misread this format's records and headers.
     include_str!("004_keys.sql"),
+    include_str!("005_segments.sql"),
 ];
 
 /// All or nothing, and one process at a time. A store that is up to date is only read.

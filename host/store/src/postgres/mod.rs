@@ -11,11 +11,14 @@ mod login;
 mod migrate;
 mod pooler;
 mod reads;
+mod segments;
 mod sequences;
 mod tenancy;
+mod transaction;
 mod writer;
 mod writes;
 
+use std::ops::Range;
 use std::time::Duration;
 
 use address::Address;
@@ -143,8 +146,8 @@ impl Store for Postgres {
         self.append_to(claim, append).await
     }
 
-    async fn records(&self, run: RunKey, from: u64) -> Result<Vec<Record>> {
-        reads::records(&self.database, run, from).await
+    async fn records(&self, run: RunKey, range: Range<u64>) -> Result<Vec<Record>> {
+        reads::records(&self.database, run, range).await
     }
 
     async fn effects(&self, run: RunKey, fetch: &Fetch) -> Result<(Vec<Effect>, bool)> {

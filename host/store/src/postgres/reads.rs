@@ -1,17 +1,20 @@
 //! The queries that take more than a line.
 
+use std::ops::Range;
+
 use backstitch_machine::{Effect, Fetch, Record, Time};
 use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
 
-use super::database::{Database, Params, column};
+use super::database::{Database, Params, column, number};
 use super::lease::Owner;
-use crate::encoding::{CHUNK_BYTES, decode, decode_records, signed};
+use crate::encoding::{CHUNK_BYTES, decode, signed};
+use crate::journal::RecordPage;
 use crate::model::EFFECTS_PER_READ;
 use crate::{Error, Filter, Result, RunKey, RunRow, Signal};
 
 /// Rows of the journal that one read looks at. Most hold a few hundred bytes.
-const ROWS_PER_READ: i64 = 1024;
+const ROWS_PER_READ: u64 = 1024;
 
 pub async fn runs(db: &Database, condition: &str, params: Params<'_>) -> Result<Vec<RunRow>> {
     let sql = format!(
@@ -64,31 +67,24 @@ pub async fn list(db: &Database, filter: &Filter) -> Result<Vec<RunRow>> {
     .await
 }
 
-pub async fn records(db: &Database, run: RunKey, from: u64) -> Result<Vec<Record>> {
-    // Only the rows that fit are sent; a row's length is known without unpacking it.
+pub async fn records(db: &Database, run: RunKey, range: Range<u64>) -> Result<Vec<Record>> {
+    // Only the rows that the page needs are sent. A row's size is known without reading its text.
     let sql = "SELECT upto, lines FROM (
-                   SELECT upto, lines, sum(octet_length(lines)) OVER (ORDER BY upto) - octet_length(lines) AS before
-                   FROM journal WHERE run = $1 AND upto > $2 ORDER BY upto LIMIT $3
-               ) AS next WHERE before < $4 ORDER BY upto";
-    let mut records = Vec::new();
-    for row in db
-        .rows(
-            sql,
-            &[&run, &signed(from), &ROWS_PER_READ, &(CHUNK_BYTES as i64)],
-        )
-        .await?
-    {
-        for record in decode_records(&column::<String>(&row, 1)?) {
-            records.push(record?);
-        }
-        let upto: i64 = column(&row, 0)?;
-        if signed(from + records.len() as u64) != upto {
-            return Err(Error::Damaged(format!(
-                "records before number {upto} are missing from the store"
-            )));
+                   SELECT upto, lines, lag(upto, 1, 0::bigint) OVER oldest AS start,
+                          sum(octet_length(lines)) OVER oldest - octet_length(lines) AS bytes_before
+                   FROM (SELECT upto, lines FROM journal WHERE run = $1 AND upto > $2 ORDER BY upto LIMIT $4) AS next
+                   WINDOW oldest AS (ORDER BY upto)
+               ) AS sized WHERE start < $3 AND bytes_before < $5 ORDER BY upto";
+    let (start, end) = (signed(range.start), signed(range.end));
+    let limit = signed(range.end.saturating_sub(range.start).min(ROWS_PER_READ));
+    let bytes = CHUNK_BYTES as i64;
+    let mut page = RecordPage::new(range);
+    for row in db.rows(sql, &[&run, &start, &end, &limit, &bytes]).await? {
+        if !page.is_full() {
+            page.add_row(number(&row, 0)?, &column::<String>(&row, 1)?)?;
         }
     }
-    Ok(records)
+    Ok(page.into_records())
 }
 
 pub async fn effects(db: &Database, run: RunKey, fetch: &Fetch) -> Result<(Vec<Effect>, bool)> {

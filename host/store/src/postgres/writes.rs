@@ -3,12 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use deadpool_postgres::ClientWrapper;
-
 use super::Postgres;
 use super::batches::{Appending, Claiming, Creating};
-use super::database::{BULK_TIMEOUT, PATIENT, column, query};
-use super::fault::{Fault, within};
+use super::database::column;
+use super::transaction::Transaction;
 use crate::encoding::Encoded;
 use crate::{Append, Claim, Created, Error, NewRun, Pin, Result, RunKey};
 
@@ -82,47 +80,23 @@ impl Postgres {
     pub(super) async fn upload(&self, pin: &Pin) -> Result<()> {
         // Runs that start together would each send the same plugins.
         let _turn = self.uploading.lock().await;
-        let upload = async {
-            let mut connection = self.database.connection().await?;
-            let outcome = within(BULK_TIMEOUT, keep_pin(&mut connection.0, pin)).await;
-            connection.finish(outcome)
-        };
-        upload.await.map_err(|fault| self.database.explain(&fault))
-    }
-}
-
-async fn keep_pin(client: &mut ClientWrapper, pin: &Pin) -> std::result::Result<(), Fault> {
-    let transaction = client.transaction().await?;
-    transaction
-        .batch_execute(&format!(
-            "{PATIENT}; SELECT pg_advisory_xact_lock_shared(hashtext('backstitch blobs'), 0)"
-        ))
-        .await?;
-    // In one order, so that two uploads cannot deadlock.
-    let blobs = pin.plugins.iter().chain([&pin.document]);
-    for (digest, bytes) in BTreeMap::from_iter(blobs.map(|blob| (&*blob.digest, &*blob.bytes))) {
-        if query(
-            &transaction,
-            "SELECT FROM blobs WHERE digest = $1",
-            &[&digest],
-        )
-        .await?
-        .is_empty()
-        {
-            query(
-                &transaction,
-                "INSERT INTO blobs VALUES ($1, $2) ON CONFLICT DO NOTHING",
-                &[&digest, &bytes],
-            )
-            .await?;
-        }
+        let transaction = Transaction::begin(&self.database).await?;
+        transaction.allow_slow_sends().await?;
+        let lock = "SELECT pg_advisory_xact_lock_shared(hashtext('backstitch blobs'), 0)";
+        transaction.rows(lock, &[]).await?;
+        // In order of digest, so that two uploads cannot deadlock.
+        let blobs = pin.plugins.iter().chain([&pin.document]);
         let document = &*pin.document.digest;
-        query(
-            &transaction,
-            "INSERT INTO pins VALUES ($1, $2) ON CONFLICT DO NOTHING",
-            &[&document, &digest],
-        )
-        .await?;
+        for (digest, bytes) in BTreeMap::from_iter(blobs.map(|blob| (&*blob.digest, &*blob.bytes)))
+        {
+            let find = "SELECT FROM blobs WHERE digest = $1";
+            if transaction.rows(find, &[&digest]).await?.is_empty() {
+                let insert = "INSERT INTO blobs VALUES ($1, $2) ON CONFLICT DO NOTHING";
+                transaction.rows(insert, &[&digest, &bytes]).await?;
+            }
+            let link = "INSERT INTO pins VALUES ($1, $2) ON CONFLICT DO NOTHING";
+            transaction.rows(link, &[&document, &digest]).await?;
+        }
+        transaction.commit().await
     }
-    Ok(transaction.commit().await?)
 }

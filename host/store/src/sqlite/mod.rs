@@ -8,11 +8,13 @@ mod owner;
 mod queue;
 mod reads;
 mod schedules;
+mod segments;
 mod tenancy;
 mod usage;
 mod writer;
 mod writes;
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -253,8 +255,8 @@ impl Store for Sqlite {
         }
     }
 
-    async fn records(&self, run: RunKey, from: u64) -> Result<Vec<Record>> {
-        self.read(move |db| reads::records(db, run, from)).await
+    async fn records(&self, run: RunKey, range: Range<u64>) -> Result<Vec<Record>> {
+        self.read(move |db| reads::records(db, run, range)).await
     }
 
     async fn effects(&self, run: RunKey, fetch: &Fetch) -> Result<(Vec<Effect>, bool)> {

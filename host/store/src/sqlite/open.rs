@@ -22,6 +22,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("003_uncounted.sql"),
     // No table changes, but an older release would misread the new records and headers.
     "",
+    include_str!("005_segments.sql"),
 ];
 
 /// `Stch`, which tells a store from any other database.

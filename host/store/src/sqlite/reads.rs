@@ -1,14 +1,17 @@
 //! The queries that take more than a line.
 
+use std::ops::Range;
+
 use backstitch_machine::{Effect, Fetch, Record, Time};
 use rusqlite::types::Type;
 use rusqlite::{Connection, Params, Row};
 
 use super::owner::Owners;
 use super::{Fault, Sql};
-use crate::encoding::{CHUNK_BYTES, decode, decode_records, signed};
+use crate::encoding::{CHUNK_BYTES, decode, signed};
+use crate::journal::RecordPage;
 use crate::model::EFFECTS_PER_READ;
-use crate::{Error, Filter, RunKey, RunRow, Signal};
+use crate::{Filter, RunKey, RunRow, Signal};
 
 type Result<T> = std::result::Result<T, Fault>;
 
@@ -75,28 +78,19 @@ pub fn list(db: &Connection, filter: &Filter) -> Result<Vec<RunRow>> {
     )
 }
 
-pub fn records(db: &Connection, run: RunKey, from: u64) -> Result<Vec<Record>> {
+pub fn records(db: &Connection, run: RunKey, range: Range<u64>) -> Result<Vec<Record>> {
     let mut statement = db.prepare_cached(
         "SELECT upto, lines FROM journal WHERE run = ? AND upto > ? ORDER BY upto",
     )?;
-    let mut rows = statement.query((run, signed(from)))?;
-    let (mut records, mut bytes) = (Vec::new(), 0);
-    while bytes < CHUNK_BYTES
+    let mut rows = statement.query((run, signed(range.start)))?;
+    let mut page = RecordPage::new(range);
+    while !page.is_full()
         && let Some(row) = rows.next()?
     {
         let (upto, lines): (i64, String) = row.try_into()?;
-        bytes += lines.len();
-        for record in decode_records(&lines) {
-            records.push(record?);
-        }
-        if signed(from + records.len() as u64) != upto {
-            return Err(Error::Damaged(format!(
-                "records before number {upto} are missing from the store"
-            ))
-            .into());
-        }
+        page.add_row(upto as u64, &lines)?;
     }
-    Ok(records)
+    Ok(page.into_records())
 }
 
 pub fn effects(db: &Connection, run: RunKey, fetch: &Fetch) -> Result<(Vec<Effect>, bool)> {

@@ -79,3 +79,8 @@ fn read_usage(row: &rusqlite::Row<'_>) -> rusqlite::Result<Usage> {
         stored_bytes: number(row, 1)?,
     })
 }
+
+pub fn add_bytes(db: &Connection, tenant: &str, bytes: i64) -> Result<()> {
+    let sql = "UPDATE OR FAIL tenants SET stored_bytes = stored_bytes + ? WHERE name = ?";
+    db.change(sql, (bytes, tenant)).map(drop)
+}

@@ -17,7 +17,10 @@ type Result<T> = std::result::Result<T, Fault>;
 const RUNS_PER_PRUNE: i64 = 200;
 
 /// The tables whose rows belong to a run.
-pub const RUN_TABLES: [&str; 6] = [
+pub const RUN_TABLES: [&str; 9] = [
+    "snapshots",
+    "summaries",
+    "segment_steps",
     "journal",
     "effects",
     "notes",
@@ -297,6 +300,9 @@ pub fn prune_runs(
             .value::<i64>("SELECT 1 FROM runs WHERE key = ?", [parent])?
             .is_some();
         if !has_parent && !owner.as_ref().is_some_and(|owner| owners.is_alive(owner)) {
+            let cached = "SELECT (SELECT coalesce(sum(octet_length(snapshot)), 0) FROM snapshots WHERE run = ?1)
+                               + (SELECT coalesce(sum(octet_length(summary)), 0) FROM summaries WHERE run = ?1)";
+            usage::add_bytes(db, tenant, -db.value::<i64>(cached, [run])?.unwrap_or(0))?;
             for table in RUN_TABLES {
                 db.change(&format!("DELETE FROM {table} WHERE run = ?"), [run])?;
             }

@@ -89,7 +89,10 @@ pub async fn create(store: &dyn Store, run: NewRun) -> Claim {
 pub async fn recorded(store: &dyn Store, run: RunKey) -> Vec<Json> {
     let mut values = Vec::new();
     loop {
-        let records = store.records(run, values.len() as u64).await.unwrap();
+        let records = store
+            .records(run, values.len() as u64..u64::MAX)
+            .await
+            .unwrap();
         if records.is_empty() {
             return values;
         }

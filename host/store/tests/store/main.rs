@@ -2,6 +2,7 @@
 
 mod fixtures;
 mod postgres;
+mod segments;
 mod sqlite;
 mod suite;
 mod tenancy;
@@ -22,6 +23,8 @@ macro_rules! suite {
             notes_are_kept_for_each_step,
             signals_reach_the_owner_and_bring_back_an_answer,
             lists_are_filtered_and_paged,
+            a_snapshot_is_found_by_record_event_or_step,
+            any_range_of_records_can_be_read,
             prune_spares_what_is_still_needed
         );
     };
@@ -46,6 +49,7 @@ macro_rules! tenancy {
             every_byte_of_a_moving_run_counts_once,
             stored_bytes_refuse_new_work_and_never_what_was_accepted,
             a_schedule_is_due_once_deployed_and_moved_by_one_node,
+            snapshots_count_as_stored_bytes_and_are_never_refused,
             a_removed_tenant_leaves_nothing_to_its_namesake
         );
     };

@@ -85,7 +85,7 @@ async fn a_newer_format_is_refused_by_name() {
     file.execute("PRAGMA user_version = 99");
     assert!(
         file.refusal()
-            .contains("has format 99, and this version of Backstitch reads formats up to 4")
+            .contains("has format 99, and this version of Backstitch reads formats up to 5")
     );
 }
 
@@ -192,7 +192,7 @@ async fn a_damaged_journal_is_not_read_as_a_shorter_one() {
     }
     file.execute("DELETE FROM journal WHERE upto = 1");
     assert!(matches!(
-        store.records(claim.run, 0).await,
+        store.records(claim.run, 0..u64::MAX).await,
         Err(Error::Damaged(_))
     ));
 }

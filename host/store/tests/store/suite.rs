@@ -8,6 +8,9 @@ use backstitch_store::*;
 use futures::future::join_all;
 
 use crate::fixtures::*;
+pub use crate::segments::{
+    a_snapshot_is_found_by_record_event_or_step, any_range_of_records_can_be_read,
+};
 
 const NOTE: NoteKey<'_> = NoteKey {
     step: "step",

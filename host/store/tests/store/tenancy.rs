@@ -8,6 +8,7 @@ use backstitch_store::*;
 use futures::future::join_all;
 
 use crate::fixtures::*;
+pub use crate::segments::snapshots_count_as_stored_bytes_and_are_never_refused;
 
 /// A place that the nodes of a server can share.
 pub trait Shared: Backend {

@@ -6,6 +6,7 @@ use test_postgres::Database;
 
 use super::connect;
 use crate::fixtures::*;
+use crate::segments::segment;
 use crate::sqlite::File;
 use crate::tenancy::{Shared, deploy, node_with_acme, token};
 
@@ -32,6 +33,10 @@ async fn lived_in() -> (File, RunKey) {
         ..reporting(Status::Halted)
     };
     store.append(claim, &last).await.unwrap();
+    store
+        .save_segment(claim.run, &segment(0..2, 1, &[7]))
+        .await
+        .unwrap();
     let crashed = create(&*store, new_run("crashed")).await;
     let step = recording(0, ["uncounted".into()]);
     store.append(crashed, &step).await.unwrap();
@@ -73,6 +78,8 @@ async fn contents(store: &dyn Tenancy, run: RunKey) -> String {
                 store.versions("acme", "checkout").await
             ),
             store.due_schedules(100).await,
+            store.snapshot(run, Seek::Latest).await,
+            store.segments_with(run, 7).await,
         )
     )
 }

@@ -164,7 +164,7 @@ async fn each_start_of_a_batch_is_judged_by_itself() {
         assert_eq!(store.header(row.key).await, Ok(Some(run.header.clone())));
         assert_eq!(store.report(row.key).await, Ok(first.report.clone()));
         assert_eq!(
-            store.records(row.key, 0).await.unwrap().len(),
+            store.records(row.key, 0..u64::MAX).await.unwrap().len(),
             first.records.len()
         );
     }

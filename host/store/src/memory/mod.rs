@@ -1,6 +1,9 @@
 //! A store that lasts as long as its process.
 
+mod segments;
+
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
@@ -42,6 +45,7 @@ struct Run {
     effects: BTreeMap<u64, Effect>,
     notes: HashMap<String, HashMap<String, Vec<u8>>>,
     locks: Vec<Name>,
+    segments: segments::RunSegments,
 }
 
 impl Memory {
@@ -172,6 +176,7 @@ impl Store for Memory {
             effects: BTreeMap::new(),
             notes: HashMap::new(),
             locks: Vec::new(),
+            segments: Default::default(),
         };
         tables.runs.insert(claim.run, Box::new(run));
         tables.ids.insert(id, claim.run);
@@ -198,10 +203,10 @@ impl Store for Memory {
         self.tables().append(claim, append)
     }
 
-    async fn records(&self, run: RunKey, from: u64) -> Result<Vec<Record>> {
+    async fn records(&self, run: RunKey, range: Range<u64>) -> Result<Vec<Record>> {
         let read = |run: &Run| {
             run.records
-                .get(from as usize..)
+                .get(range.start as usize..run.records.len().min(range.end as usize))
                 .unwrap_or_default()
                 .iter()
                 .take(RECORDS_PER_READ)
