@@ -41,8 +41,6 @@ fn all() -> Result<Vec<Plugin>> {
             let entry = entry?;
             let name = entry.file_name().to_string_lossy().into_owned();
             let destination = match (parent, &*name) {
-                // A library that the standard plugins share.
-                ("plugins", "support") => continue,
                 ("plugins", "expression") => "host/sandbox/components",
                 ("plugins", _) => "host/runtime/components",
                 _ => "target/plugins",

@@ -1,14 +1,6 @@
 //! The standard `csv` plugin.
 
-mod charset;
-mod delimiter;
-mod layout;
-mod read;
-mod record;
 mod row;
-mod shown;
-mod single_column;
-mod types;
 mod write;
 
-backstitch_sdk::plugin! { "read" => read::Read, "write" => write::Write }
+backstitch_sdk::plugin! { "read" => csv_reader::Read, "write" => write::Write }

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use backstitch_sdk::prelude::*;
+use formats::json::{Json, Members};
 use serde::Deserializer;
-use support::json::{Json, Members};
 
 #[derive(JsonSchema)]
 #[serde(untagged)]

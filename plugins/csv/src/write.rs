@@ -3,14 +3,15 @@
 use std::borrow::Cow;
 
 use backstitch_sdk::prelude::*;
-use support::Path;
-use support::append::{Appender, Batch};
-use support::text::{Line, Lines, UTF8_BOM, expect_appendable};
+use file_transactions::Path;
+use file_transactions::UTF8_BOM;
+use file_transactions::append::{Appender, Batch};
+use formats::text::{Line, Lines, expect_appendable};
 
-use crate::delimiter::{self, DELIMITERS};
-use crate::record::{self, Dialect, Record};
 use crate::row::{Row, text};
-use crate::shown::{listed, shown};
+use csv_reader::delimiter::{self, DELIMITERS};
+use csv_reader::message::{listed, shown};
+use csv_reader::record::{self, Dialect, Record};
 
 /// How many lines of titles and notes may stand above the header of a file that is added to.
 const MAX_PREAMBLE: usize = 20;
@@ -44,7 +45,7 @@ pub struct Write {
 }
 
 /// How a file's rows are written.
-struct Shape {
+struct RowFormat {
     delimiter: char,
     line_end: &'static str,
     /// For each cell, which of the step's columns goes there.
@@ -57,7 +58,7 @@ impl Appender for Write {
     }
 
     fn result(&self) -> Result<Value> {
-        let rows = support::rows(&self.rows, &self.row)?;
+        let rows = formats::args::rows(&self.rows, &self.row)?;
         let width = self.columns()?.len();
         for (index, row) in rows.iter().enumerate() {
             let cause = match row {
@@ -81,7 +82,7 @@ impl Appender for Write {
         expect_appendable(path, head, &[])?;
         let columns = self.columns()?;
         let delimiter = delimiter::named(self.delimiter.as_deref())?;
-        let mut shape = Shape {
+        let mut format = RowFormat {
             delimiter: delimiter.unwrap_or(','),
             line_end: if self.crlf { "\r\n" } else { "\n" },
             order: (0..columns.len()).map(Some).collect(),
@@ -94,35 +95,38 @@ impl Appender for Write {
         };
         let (lines, ends) = first_lines(path, head)?;
         if let Some(first) = lines.first() {
-            shape.line_end = Some(first.end)
+            format.line_end = Some(first.end)
                 .filter(|end| !end.is_empty())
-                .unwrap_or(shape.line_end);
+                .unwrap_or(format.line_end);
             if !columns.is_empty() {
-                let last_line = self.fit(&mut shape, path, &lines, &columns, delimiter)?;
+                let last_line =
+                    self.match_header(&mut format, path, &lines, &columns, delimiter)?;
                 header_end = ends[(last_line - first.number) as usize];
             }
         } else {
-            header.extend((self.bom && head.is_empty()).then_some('\u{FEFF}'));
+            if self.bom && head.is_empty() {
+                header.push('\u{FEFF}');
+            }
             self.add_line(
                 &mut header,
-                &shape,
+                &format,
                 &mut columns.iter().map(|it| (*it).into()),
             );
         }
-        for row in support::rows(&self.rows, &self.row)? {
+        for row in formats::args::rows(&self.rows, &self.row)? {
             let cell = |column: &Option<usize>| {
                 let cell = column.and_then(|it| row.cell(it, columns[it]));
                 cell.map_or("".into(), text)
             };
             match row {
                 Row::List(cells) if columns.is_empty() => {
-                    self.add_line(&mut bytes, &shape, &mut cells.iter().map(text))
+                    self.add_line(&mut bytes, &format, &mut cells.iter().map(text))
                 }
-                _ => self.add_line(&mut bytes, &shape, &mut shape.order.iter().map(cell)),
+                _ => self.add_line(&mut bytes, &format, &mut format.order.iter().map(cell)),
             }
         }
         expect_appendable(path, head, bytes.as_bytes())?;
-        let line_end = Some(shape.line_end);
+        let line_end = Some(format.line_end);
         Ok(Batch {
             header: header.into(),
             header_end,
@@ -132,7 +136,7 @@ impl Appender for Write {
     }
 }
 
-support::appending_step!(Write);
+file_transactions::appending_step!(Write);
 
 impl Write {
     fn columns(&self) -> Result<Vec<&str>> {
@@ -140,23 +144,28 @@ impl Write {
             return Ok(columns.iter().map(String::as_str).collect());
         }
         let mut seen = std::collections::BTreeSet::new();
-        let keys = support::rows(&self.rows, &self.row)?
+        let keys = formats::args::rows(&self.rows, &self.row)?
             .iter()
             .flat_map(Row::keys);
         Ok(keys.filter(|key| seen.insert(*key)).collect())
     }
 
-    /// Takes on the shape of the file's header, and gives its last line. The header is the first
-    /// row that has all the columns, so nothing is guessed, and rows added later change nothing.
-    fn fit(
+    /// Sets `format` from the file's header, and returns the header's last line. The header is the
+    /// first row that has all the columns, so nothing is guessed, and rows added later change
+    /// nothing.
+    fn match_header(
         &self,
-        shape: &mut Shape,
+        format: &mut RowFormat,
         path: &Path,
         lines: &[Line<String>],
         columns: &[&str],
         delimiter: Option<char>,
     ) -> Result<u64> {
-        let names = Vec::from_iter(columns.iter().map(|name| self.guarded((*name).into())));
+        let names = Vec::from_iter(
+            columns
+                .iter()
+                .map(|name| self.escape_formula((*name).into())),
+        );
         let place = |header: &Record, name: &str| {
             let exact = header.cells.iter().position(|cell| cell == name);
             exact.or_else(|| {
@@ -175,8 +184,8 @@ impl Write {
                     let places = Vec::from_iter(names.iter().filter_map(|it| place(&header, it)));
                     if places.len() == names.len() && header.flaw.is_none() {
                         let column = |cell| places.iter().position(|place| *place == cell);
-                        shape.order = (0..header.cells.len()).map(column).collect();
-                        shape.delimiter = *delimiter;
+                        format.order = (0..header.cells.len()).map(column).collect();
+                        format.delimiter = *delimiter;
                         return Ok(header.last_line);
                     }
                     let score = (places.len(), header.cells.len());
@@ -201,27 +210,31 @@ impl Write {
     fn add_line(
         &self,
         out: &mut String,
-        shape: &Shape,
+        format: &RowFormat,
         cells: &mut dyn ExactSizeIterator<Item = Cow<str>>,
     ) {
         let count = cells.len();
         for (index, cell) in cells.enumerate() {
-            let cell = self.guarded(cell);
-            out.extend((index > 0).then_some(shape.delimiter));
+            let cell = self.escape_formula(cell);
+            if index > 0 {
+                out.push(format.delimiter);
+            }
             // Any usual delimiter is quoted, since a spreadsheet splits by its locale's.
             let is_special =
-                |it| it == shape.delimiter || DELIMITERS.contains(&it) || "\"\r\n".contains(it);
+                |it| it == format.delimiter || DELIMITERS.contains(&it) || "\"\r\n".contains(it);
             if cell.contains(is_special) || cell.trim() != cell || (count == 1 && cell.is_empty()) {
                 out.extend(["\"", &cell.replace('"', "\"\""), "\""]);
             } else {
                 *out += &cell;
             }
         }
-        out.extend((count > 0).then_some(shape.line_end));
+        if count > 0 {
+            out.push_str(format.line_end);
+        }
     }
 
     /// Puts an apostrophe before what a spreadsheet would run. A signed number is no formula.
-    fn guarded<'a>(&self, cell: Cow<'a, str>) -> Cow<'a, str> {
+    fn escape_formula<'a>(&self, cell: Cow<'a, str>) -> Cow<'a, str> {
         let starts = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
         let is_formula = cell.starts_with(['\t', '\r']) || cell.trim_start().starts_with(starts);
         let is_number = || {

@@ -31,7 +31,7 @@ pub fn filename(value: &Value) -> Result<Value, Error> {
     Ok(value.clone())
 }
 
-/// The value's text, unless that would mean the place above or around it.
+/// The value's text, unless it would name the current or the parent path segment.
 fn name(value: &Value, refusal: &str) -> Result<String, Error> {
     let cause = match value.as_str() {
         Some("") => "empty text; check for it first, or add `| default(…, true)`",

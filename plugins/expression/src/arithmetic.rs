@@ -1,11 +1,11 @@
-//! Arithmetic on integers is exact or fails. MiniJinja checks for overflow, but rounds an integer
-//! to a double without a word.
+//! Arithmetic on integers is exact or fails. MiniJinja checks for overflow, but silently rounds an
+//! integer to a double.
 
 use minijinja::value::{Kwargs, Rest, ValueKind, ValueOrKwargs, from_args};
 use minijinja::{Error, State, Value, filters};
 
 use crate::decimal::Decimal;
-use crate::number::{self, Long};
+use crate::number::{self, BigNumber};
 use crate::values::{attribute, call, invalid, is_float};
 
 /// A double holds every integer up to this.
@@ -13,7 +13,7 @@ const SAFE: u128 = 1 << 53;
 
 /// What a value is computed with: for a long decimal, its nearest double.
 pub fn operand(value: &Value) -> Result<Value, Error> {
-    match Long::of(value) {
+    match BigNumber::of(value) {
         None => Ok(value.clone()),
         Some(long) if long.double().is_infinite() => Err(invalid(
             "a number is too large to compute with; it can only be compared and passed on",
@@ -134,7 +134,7 @@ pub fn round(state: &mut State, value: &Value, args: Rest<ValueOrKwargs>) -> Res
     let args = args.into_values();
     let (precision, _, kwargs): (Option<i32>, Option<&str>, Kwargs) = from_args(&args)?;
     let precision = precision.or(kwargs.peek("precision")?).unwrap_or(0);
-    if Long::of(value).is_some_and(Long::is_integer) && precision >= 0 {
+    if BigNumber::of(value).is_some_and(BigNumber::is_integer) && precision >= 0 {
         return Ok(value.clone());
     }
     let builtin = Value::from_function(filters::round);
@@ -142,7 +142,7 @@ pub fn round(state: &mut State, value: &Value, args: Rest<ValueOrKwargs>) -> Res
 }
 
 pub fn float(state: &mut State, value: &Value, args: Rest<ValueOrKwargs>) -> Result<Value, Error> {
-    let value = match Long::of(value) {
+    let value = match BigNumber::of(value) {
         Some(long) if long.double().is_finite() => long.double().into(),
         _ => operand(value)?,
     };
@@ -163,7 +163,7 @@ pub fn int(
     let base = base.or(kwargs.get("base")?).unwrap_or(10);
     kwargs.assert_all_used()?;
     let whole = match (
-        Long::of(value),
+        BigNumber::of(value),
         value.as_str(),
         f64::try_from(value.clone()),
     ) {
@@ -212,7 +212,7 @@ pub fn sum(
 
 /// The remainder of an integer by two, for `odd` and `even`.
 pub fn parity(value: &Value) -> Result<Value, Error> {
-    match Long::of(value).filter(|long| long.is_integer()) {
+    match BigNumber::of(value).filter(|long| long.is_integer()) {
         Some(long) => Ok(long.text.ends_with(['1', '3', '5', '7', '9']).into()),
         None => operand(value),
     }

@@ -5,7 +5,7 @@ use minijinja::value::ValueKind;
 use minijinja::{Error, Value};
 
 use crate::json;
-use crate::number::{Long, is_number};
+use crate::number::{BigNumber, is_number};
 use crate::values::{any_leaf, invalid, is_list, is_nested, map_leaves};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -64,26 +64,26 @@ fn noun(value: &Value) -> &'static str {
     }
 }
 
-pub fn has_long(value: &Value) -> bool {
-    any_leaf(value, |leaf| Long::of(leaf).is_some())
+pub fn has_big_number(value: &Value) -> bool {
+    any_leaf(value, |leaf| BigNumber::of(leaf).is_some())
 }
 
-/// Makes every number in a value a [`Long`], which MiniJinja compares only with its like.
-pub fn lengthen(value: &Value) -> Value {
+/// Makes every number in a value a [`BigNumber`], which MiniJinja compares only with its like.
+pub fn to_big_numbers(value: &Value) -> Value {
     map_leaves(value, |leaf| {
         let text = match leaf.kind() {
             ValueKind::Bool => u8::from(leaf.is_true()).to_string(),
             ValueKind::Number => json::write(leaf).unwrap_or_default(),
             _ => return leaf.clone(),
         };
-        Long::holding(&text).unwrap_or_else(|| leaf.clone())
+        BigNumber::holding(&text).unwrap_or_else(|| leaf.clone())
     })
 }
 
 /// The operands of `==` and `!=`.
 pub fn equated(a: &Value, b: &Value) -> (Value, Value) {
-    if is_nested(a) == is_nested(b) && (has_long(a) || has_long(b)) {
-        (lengthen(a), lengthen(b))
+    if is_nested(a) == is_nested(b) && (has_big_number(a) || has_big_number(b)) {
+        (to_big_numbers(a), to_big_numbers(b))
     } else {
         (a.clone(), b.clone())
     }
@@ -104,8 +104,11 @@ pub fn searched(item: &Value, within: &Value) -> Result<(Value, Value), Error> {
         // Null is in no text.
         (ValueKind::None, ValueKind::String) => (item.clone(), Vec::<Value>::new().into()),
         (_, ValueKind::String) => (json::text(item)?, within.clone()),
-        _ if is_list(within) && kind(item) > Kind::Text && (has_long(item) || has_long(within)) => {
-            (lengthen(item), lengthen(within))
+        _ if is_list(within)
+            && kind(item) > Kind::Text
+            && (has_big_number(item) || has_big_number(within)) =>
+        {
+            (to_big_numbers(item), to_big_numbers(within))
         }
         _ => (item.clone(), within.clone()),
     })

@@ -6,7 +6,7 @@ use minijinja::syntax::SyntaxConfig;
 use minijinja::value::Rest;
 use minijinja::{Environment, Error, State, UndefinedBehavior, Value, filters, tests};
 
-use crate::number::Long;
+use crate::number::BigNumber;
 use crate::{address, arithmetic, compare, format, json, missing, rewrite, sorting, text};
 
 pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
@@ -28,8 +28,8 @@ pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     env.add_filter(rewrite::FILTERED, missing::filtered);
     env.add_filter("default", default);
     env.add_filter("d", default);
-    env.add_test("defined", |value: &Value| !missing::excuse(value));
-    env.add_test("undefined", missing::excuse);
+    env.add_test("defined", |value: &Value| !missing::allow_undefined(value));
+    env.add_test("undefined", missing::allow_undefined);
 
     env.add_filter("fromjson", json::fromjson);
     env.add_filter("tojson", json::tojson);
@@ -86,14 +86,14 @@ fn add_arithmetic(env: &mut Environment<'static>) {
         arithmetic::parity(it).map(tests::is_even)
     });
     env.add_test("number", |it: &Value| {
-        tests::is_number(it) || Long::of(it).is_some()
+        tests::is_number(it) || BigNumber::of(it).is_some()
     });
     env.add_test("float", |it: &Value| {
-        Long::of(it).map_or(tests::is_float(it), |long| !long.is_integer())
+        BigNumber::of(it).map_or(tests::is_float(it), |long| !long.is_integer())
     });
     for name in ["int", "integer"] {
         env.add_test(name, |it: &Value| {
-            Long::of(it).map_or(it.is_integer(), Long::is_integer)
+            BigNumber::of(it).map_or(it.is_integer(), BigNumber::is_integer)
         });
     }
 }
@@ -134,14 +134,14 @@ fn add_comparisons(env: &mut Environment<'static>) {
 }
 
 fn default(state: &State, value: &Value, args: Rest<Value>) -> Result<Value, Error> {
-    let value = if missing::excuse(value) {
+    let value = if missing::allow_undefined(value) {
         &Value::UNDEFINED
     } else {
         value
     };
     // A fallback that is not used may be undefined. One that is used is reported again.
     if let Some(fallback) = args.first() {
-        missing::excuse(fallback);
+        missing::allow_undefined(fallback);
     }
-    filters::default(state, value, args).inspect(missing::accuse)
+    filters::default(state, value, args).inspect(missing::require_defined)
 }

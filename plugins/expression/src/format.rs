@@ -8,7 +8,7 @@ use std::sync::Arc;
 use minijinja::value::{Enumerator, Kwargs, Object, ObjectRepr, Rest, ValueKind, ValueOrKwargs};
 use minijinja::{Error, State, Value, filters};
 
-use crate::number::Long;
+use crate::number::BigNumber;
 use crate::values::{call, entries, is_list, is_nested};
 use crate::{arithmetic, json};
 
@@ -91,7 +91,7 @@ fn prepare(args: &[Value], fields: Fields) -> Result<Vec<Value>, Error> {
 
 fn argument(value: &Value, name: &str, fields: &Fields) -> Result<Value, Error> {
     let field = fields.get(name).copied().unwrap_or(Field::Text);
-    let is_word = value.kind() == ValueKind::Bool || Long::of(value).is_some();
+    let is_word = value.kind() == ValueKind::Bool || BigNumber::of(value).is_some();
     if is_nested(value) {
         let (value, fields) = (value.clone(), fields.clone());
         Ok(Value::from_object(Nested { value, fields }))

@@ -37,7 +37,7 @@ impl bindings::Guest for Evaluator {
         let scope = json::scope(scope).map_err(|message| (0, message))?;
         let evaluate = |source: &str| {
             let mut code = CodeGenerator::new("", source);
-            let tree = machinery::parse_expr(source).map_err(Problem::from)?;
+            let tree = machinery::parse_expr(source).map_err(EvalError::from)?;
             code.compile_expr(&Unfolder(source).expression(&tree));
             run(code, &scope, AutoEscape::None, |value, _| {
                 json::write(&value)
@@ -62,7 +62,7 @@ impl bindings::Guest for Evaluator {
             };
             run(code, &scope, escape, |_, text| Ok(text))
         };
-        render().map_err(|Problem { message, line }| match line {
+        render().map_err(|EvalError { message, line }| match line {
             Some(line) => format!("line {line} of the template: {message}"),
             None => message,
         })
@@ -75,7 +75,7 @@ fn run(
     scope: &Value,
     escape: AutoEscape,
     finish: impl FnOnce(Value, String) -> Result<String, Error>,
-) -> Result<String, Problem> {
+) -> Result<String, EvalError> {
     let (mut code, _) = code.finish();
     rewrite::rewrite(&mut code);
     let mut text = String::new();
@@ -90,19 +90,19 @@ fn run(
     .map(|(value, _)| value.unwrap_or_default());
     let result = value.and_then(|value| finish(value, text));
     // It comes first: whatever else went wrong most likely followed from it.
-    match missing::take_unexcused() {
+    match missing::take_first_error() {
         Some(missing) => Err(missing.explain(&code, scope)),
         None => Ok(result?),
     }
 }
 
 /// Why there is no value.
-struct Problem {
+struct EvalError {
     message: String,
     line: Option<usize>,
 }
 
-impl From<Error> for Problem {
+impl From<Error> for EvalError {
     fn from(error: Error) -> Self {
         let message = match (error.kind(), error.detail()) {
             (ErrorKind::SyntaxError, Some(detail)) => format!("syntax error: {detail}"),

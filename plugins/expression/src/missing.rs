@@ -1,7 +1,7 @@
-//! Reading something undefined is an error, unless `default` or `is defined` excuses it.
+//! Reading something undefined is an error, unless `default` or `is defined` handles it.
 //!
-//! Such a read gives a [`Missing`] and is noted. Evaluation is pure, so it can safely go on; a
-//! note that is still there at the end is the error.
+//! Such a read gives a [`Missing`] and is recorded as a pending error. Evaluation is pure, so it
+//! can safely go on. A pending error that nothing has handled by the end is reported.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -12,11 +12,11 @@ use minijinja::machinery::Instructions;
 use minijinja::value::{Object, ObjectRepr, ValueKind};
 
 use crate::number::is_number;
-use crate::{Problem, json};
+use crate::{EvalError, json};
 
 thread_local! {
     /// By serial number, so in the order read.
-    static UNEXCUSED: RefCell<BTreeMap<u64, Arc<Missing>>> = const { RefCell::new(BTreeMap::new()) };
+    static PENDING_ERRORS: RefCell<BTreeMap<u64, Arc<Missing>>> = const { RefCell::new(BTreeMap::new()) };
     static READS: Cell<u64> = const { Cell::new(0) };
 }
 
@@ -43,17 +43,17 @@ impl Object for Missing {
     }
 }
 
-fn note(site: u32, read: Read) -> Value {
+fn record_missing(site: u32, read: Read) -> Value {
     let serial = READS.replace(READS.get() + 1);
     let value = Value::from_object(Missing { serial, site, read });
-    accuse(&value);
+    require_defined(&value);
     value
 }
 
 /// Checks the value of a variable.
 pub fn name(value: &Value, name: &Value, site: u32) -> Value {
     if value.is_undefined() {
-        note(site, Read::Name(name.clone()))
+        record_missing(site, Read::Name(name.clone()))
     } else {
         value.clone()
     }
@@ -66,7 +66,7 @@ pub fn part(of: &Value, key: &Value, site: u32) -> Value {
     }
     let found = of.get_item(key).ok().filter(|value| !value.is_undefined());
     found.unwrap_or_else(|| {
-        note(
+        record_missing(
             site,
             Read::Part {
                 of: of.clone(),
@@ -79,14 +79,14 @@ pub fn part(of: &Value, key: &Value, site: u32) -> Value {
 /// Checks what a filter gave: `first` may find nothing, and so may `map` in each element.
 pub fn filtered(value: &Value, filter: &Value, site: u32) -> Value {
     if value.is_undefined() {
-        return note(site, Read::Filtered(filter.clone()));
+        return record_missing(site, Read::Filtered(filter.clone()));
     }
     let Some(Ok(items)) = (filter.as_str() == Some("map")).then(|| value.try_iter()) else {
         return value.clone();
     };
     let check = |(index, item): (_, Value)| {
         if item.is_undefined() {
-            note(site, Read::Mapped { index })
+            record_missing(site, Read::Mapped { index })
         } else {
             item
         }
@@ -95,29 +95,29 @@ pub fn filtered(value: &Value, filter: &Value, site: u32) -> Value {
 }
 
 /// Says whether a value is undefined, and if so, stops that from being an error.
-pub fn excuse(value: &Value) -> bool {
+pub fn allow_undefined(value: &Value) -> bool {
     let Some(missing) = value.downcast_object_ref::<Missing>() else {
         return value.is_undefined();
     };
-    UNEXCUSED.with_borrow_mut(|notes| notes.remove(&missing.serial));
+    PENDING_ERRORS.with_borrow_mut(|notes| notes.remove(&missing.serial));
     true
 }
 
 /// Makes it an error if the value is missing.
-pub fn accuse(value: &Value) {
+pub fn require_defined(value: &Value) {
     if let Some(missing) = value.downcast_object::<Missing>() {
-        UNEXCUSED.with_borrow_mut(|notes| notes.insert(missing.serial, missing));
+        PENDING_ERRORS.with_borrow_mut(|notes| notes.insert(missing.serial, missing));
     }
 }
 
-/// Ends an evaluation, and gives the first read that nothing excused.
-pub fn take_unexcused() -> Option<Arc<Missing>> {
-    UNEXCUSED.take().into_values().next()
+/// Ends an evaluation, and returns the first undefined read that nothing handled.
+pub fn take_first_error() -> Option<Arc<Missing>> {
+    PENDING_ERRORS.take().into_values().next()
 }
 
 impl Missing {
     /// Names the path and what was there.
-    pub fn explain(&self, code: &Instructions<'_>, scope: &Value) -> Problem {
+    pub fn explain(&self, code: &Instructions<'_>, scope: &Value) -> EvalError {
         let message = match &self.read {
             Read::Name(name) if scope.len() == Some(0) => format!("`{name}` is undefined"),
             Read::Name(name) => {
@@ -147,7 +147,7 @@ impl Missing {
                 format!("what `map` reads is undefined in element {index}; pass it `default=…`")
             }
         };
-        Problem {
+        EvalError {
             message,
             line: code.get_line(self.site),
         }

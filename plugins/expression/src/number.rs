@@ -12,13 +12,13 @@ use crate::decimal::Decimal;
 
 /// A number that is kept as its JSON text.
 #[derive(Debug)]
-pub struct Long {
+pub struct BigNumber {
     pub text: String,
     /// What it is compared by.
     pub value: Decimal,
 }
 
-impl Long {
+impl BigNumber {
     /// Holds any number, even a short one.
     pub fn holding(text: &str) -> Option<Value> {
         let mut value = Decimal::parse(text)?;
@@ -45,7 +45,7 @@ impl Long {
     }
 }
 
-impl Object for Long {
+impl Object for BigNumber {
     fn repr(self: &Arc<Self>) -> ObjectRepr {
         ObjectRepr::Plain
     }
@@ -64,7 +64,7 @@ fn is_integer(text: &str) -> bool {
 }
 
 pub fn is_number(value: &Value) -> bool {
-    value.is_number() || Long::of(value).is_some()
+    value.is_number() || BigNumber::of(value).is_some()
 }
 
 /// Whether a JSON number is so short that 64 bits or a double surely hold it.
@@ -85,5 +85,5 @@ pub fn parse(text: &str) -> Option<Value> {
         let written = serde_json::to_string(&double).ok()?;
         (Decimal::parse(&written) == Some(value)).then(|| double.into())
     };
-    native.or_else(|| Long::holding(text))
+    native.or_else(|| BigNumber::holding(text))
 }

@@ -25,7 +25,10 @@ pub const SEARCHED: &str = "<searched>";
 pub fn rewrite(code: &mut Instructions<'_>) {
     let exit = code.add(Instruction::Jump(u32::MAX));
     for at in 0..exit {
-        let Some(detour) = code.get(at).and_then(|instruction| detour(instruction, at)) else {
+        let Some(detour) = code
+            .get(at)
+            .and_then(|instruction| replacement(instruction, at))
+        else {
             continue;
         };
         let line = code
@@ -42,7 +45,7 @@ pub fn rewrite(code: &mut Instructions<'_>) {
     }
 }
 
-fn detour<'a>(instruction: &Instruction<'a>, at: u32) -> Option<Vec<Instruction<'a>>> {
+fn replacement<'a>(instruction: &Instruction<'a>, at: u32) -> Option<Vec<Instruction<'a>>> {
     use Instruction::*;
 
     // The last field is a slot in a cache of filters; this value means none.

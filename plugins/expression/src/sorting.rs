@@ -3,7 +3,7 @@
 use minijinja::value::{Kwargs, Tuple, ValueKind};
 use minijinja::{Error, State, Value, filters};
 
-use crate::compare::{expect_order, has_long, lengthen};
+use crate::compare::{expect_order, has_big_number, to_big_numbers};
 use crate::values::{attribute, entries, is_list};
 
 type Filter = fn(&State, Value, Kwargs) -> Result<Value, Error>;
@@ -12,13 +12,13 @@ type Filter = fn(&State, Value, Kwargs) -> Result<Value, Error>;
 fn expect_orders(mut keys: Vec<Value>) -> Result<(), Error> {
     // Sorting brings together the lists that differ only in a later item.
     if keys.iter().any(is_list) {
-        keys.sort_by_cached_key(lengthen);
+        keys.sort_by_cached_key(to_big_numbers);
     }
     keys.windows(2)
         .try_for_each(|pair| expect_order(&pair[0], &pair[1]))
 }
 
-/// Applies `filter`, whose result `restore` rids of the keys that long numbers needed.
+/// Applies `filter`. `restore` removes from its result the sort keys that big numbers needed.
 fn by_keys(
     state: &State,
     filter: Filter,
@@ -39,10 +39,10 @@ fn by_keys(
     };
     let keys = Vec::from_iter(items.iter().map(key));
     expect_orders(keys.clone())?;
-    if !keys.iter().any(has_long) {
+    if !keys.iter().any(has_big_number) {
         return filter(state, items.into(), kwargs);
     }
-    let rows = keys.iter().map(lengthen).zip(items).map(Value::from);
+    let rows = keys.iter().map(to_big_numbers).zip(items).map(Value::from);
     let path = match paths.len() {
         0 | 1 => "0".into(),
         count => Vec::from_iter((0..count).map(|it| format!("0.{it}"))).join(","),
@@ -93,8 +93,8 @@ pub fn groupby(value: Value, path: Option<&str>, kwargs: Kwargs) -> Result<Value
     let key = |group: &Value| attribute(group, Some("grouper"));
     let keys = groups.iter().map(key);
     let keys = Vec::from_iter(keys.filter(|key| !key.is_none() && !key.is_undefined()));
-    if keys.iter().any(has_long) {
-        groups.sort_by_cached_key(|group| lengthen(&key(group)));
+    if keys.iter().any(has_big_number) {
+        groups.sort_by_cached_key(|group| to_big_numbers(&key(group)));
     }
     expect_orders(keys).map(|()| groups.into())
 }

@@ -11,7 +11,7 @@ use crate::values::{attribute, call, entries, is_nested, map_leaves};
 use crate::{format, json};
 
 /// Turns null, booleans, lists and maps into their JSON, and leaves the rest to MiniJinja.
-fn spelled(value: &Value) -> Result<Value, Error> {
+fn as_json_text(value: &Value) -> Result<Value, Error> {
     if is_nested(value) || matches!(value.kind(), ValueKind::None | ValueKind::Bool) {
         json::text(value)
     } else {
@@ -30,9 +30,9 @@ pub fn filter(
         }
         let mut args = args.into_values();
         for arg in args.iter_mut().take(texts).filter(|it| !it.is_kwargs()) {
-            *arg = spelled(arg)?;
+            *arg = as_json_text(arg)?;
         }
-        call(state, &builtin, spelled(value)?, args)
+        call(state, &builtin, as_json_text(value)?, args)
     }
 }
 
@@ -40,7 +40,7 @@ pub fn filter(
 pub fn test(holds: fn(&str, &str) -> bool) -> impl Fn(&Value, &Value) -> Result<bool, Error> {
     move |a, b| {
         let is_null = |it: &Value| it.is_none() || it.is_undefined();
-        let text = |it| spelled(it).map(|it| it.to_string());
+        let text = |it| as_json_text(it).map(|it| it.to_string());
         Ok(!is_null(a) && !is_null(b) && holds(&text(a)?, &text(b)?))
     }
 }
@@ -71,7 +71,7 @@ pub fn join(
         .map(|it| json::text(&attribute(&it, path)));
     let items = items.collect::<Result<_, _>>()?;
     let builtin = Value::from_function(filters::join);
-    call(state, &builtin, items, vec![spelled(&joiner)?])
+    call(state, &builtin, items, vec![as_json_text(&joiner)?])
 }
 
 /// Null is left out, as it is from an HTTP step's `query`.
@@ -80,13 +80,13 @@ pub fn urlencode(value: &Value) -> Result<String, Error> {
         if it.is_none() {
             Ok(it.clone())
         } else {
-            spelled(it)
+            as_json_text(it)
         }
     };
     if value.kind() != ValueKind::Map {
         return filters::urlencode(&unless_null(value)?);
     }
-    let pairs = entries(value).map(|(key, it)| Ok((spelled(&key)?, unless_null(&it)?)));
+    let pairs = entries(value).map(|(key, it)| Ok((as_json_text(&key)?, unless_null(&it)?)));
     let pairs = pairs.collect::<Result<Vec<_>, Error>>()?;
     filters::urlencode(&Value::from_pairs(pairs))
 }
@@ -123,7 +123,7 @@ pub fn method(
     let args = match (value.as_str(), name, args) {
         (Some(pattern), "format", _) => format::for_braces(pattern, args)?,
         (Some(_), "join", [items]) => {
-            let items = items.try_iter()?.map(|item| spelled(&item));
+            let items = items.try_iter()?.map(|item| as_json_text(&item));
             vec![items.collect::<Result<_, _>>()?]
         }
         _ => args.into(),

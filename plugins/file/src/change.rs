@@ -1,9 +1,9 @@
-//! Steps that change what is where.
+//! Steps that copy, move, remove and create files, folders and links.
 
 use backstitch_sdk::prelude::*;
-use support::Path;
-use support::fs::Kind;
-use support::plan::{self, Planner};
+use file_transactions::Path;
+use file_transactions::fs::Kind;
+use file_transactions::plan::{self, Planner};
 
 /// Copies a file or a whole folder. Undo takes the copies away and brings back what they replaced.
 #[derive(Deserialize, JsonSchema)]
@@ -54,14 +54,14 @@ pub struct Move {
 }
 
 impl Move {
-    fn by(
+    fn run_with(
         &self,
         call: &Call,
-        way: &dyn Fn(&mut Planner, &Path, &Path) -> Result<()>,
+        plan_move: &dyn Fn(&mut Planner, &Path, &Path) -> Result<()>,
     ) -> Result<Value> {
         plan::run(call, &[], &|plan| {
             (plan.overwrite, plan.backup) = (self.overwrite, self.backup);
-            way(plan, &Path::exact(&self.from)?, &Path::exact(&self.to)?)?;
+            plan_move(plan, &Path::exact(&self.from)?, &Path::exact(&self.to)?)?;
             Ok(json!({"path": self.to}))
         })
     }
@@ -71,10 +71,10 @@ impl Step for Move {
     type Output = Value;
 
     fn run(self, call: &Call) -> Result<Value> {
-        match self.by(call, &|plan, from, to| plan.rename(from, to)) {
+        match self.run_with(call, &|plan, from, to| plan.rename(from, to)) {
             // Wasmtime reports a rename across file systems as a plain I/O error.
             Err(failure) if failure.code == "io" => {
-                self.by(call, &|plan, from, to| plan.transfer(from, to))
+                self.run_with(call, &|plan, from, to| plan.transfer(from, to))
             }
             result => result,
         }
@@ -105,7 +105,7 @@ impl Step for Remove {
     fn run(self, call: &Call) -> Result<Value> {
         plan::run(call, &[], &|plan| {
             let path = Path::exact(&self.path)?;
-            let kind = plan.look(&path)?;
+            let kind = plan.lock_and_stat(&path)?;
             if kind == Some(Kind::Folder) && !self.recursive && !path.entries()?.is_empty() {
                 let message = format!("{path} is not empty; remove it all with `recursive: true`");
                 return Err(Failure::new("not_empty", message));
@@ -209,7 +209,7 @@ impl Step for Link {
     }
 }
 
-support::undone_by_plan!(
+file_transactions::undone_by_plan!(
     Copy: [to],
     Move: [from, to],
     Remove: [path],

@@ -6,11 +6,12 @@ use backstitch_sdk::prelude::*;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use file_transactions::append::{Appender, Batch};
+use file_transactions::{Path, plan};
+use formats::MAX_VALUE;
+use formats::json::{Json, without_comments};
+use formats::text::CodeUnits;
 use serde::de::IgnoredAny;
-use support::append::{Appender, Batch};
-use support::json::{Json, without_comments};
-use support::text::Units;
-use support::{MAX_VALUE, Path, plan};
 
 #[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -83,11 +84,11 @@ fn decode(path: &Path, mut bytes: Vec<u8>) -> Result<String> {
         let message = format!("{path} is {what}; read its bytes with `format: base64`");
         Failure::new("encoding", message)
     };
-    let (units, mark) = Units::detect(&bytes).map_err(refuse)?;
+    let (units, mark) = CodeUnits::detect(&bytes).map_err(refuse)?;
     bytes.drain(..mark);
-    if units != Units::Bytes {
+    if units != CodeUnits::Bytes {
         bytes = units
-            .narrow(&bytes)
+            .decode(&bytes)
             .ok_or_else(|| refuse("not valid UTF-16"))?;
     }
     String::from_utf8(bytes).map_err(|error| {
@@ -154,7 +155,7 @@ impl Step for Write {
     }
 }
 
-support::undone_by_plan!(Write: [path]);
+file_transactions::undone_by_plan!(Write: [path]);
 
 /// Adds to the end of a file, making it if need be. Parallel appends do not mix, and undo takes
 /// out just what was added.
@@ -193,4 +194,4 @@ impl Appender for Append {
     }
 }
 
-support::appending_step!(Append);
+file_transactions::appending_step!(Append);

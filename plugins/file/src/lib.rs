@@ -2,7 +2,7 @@
 
 mod change;
 mod content;
-mod look;
+mod metadata;
 
 backstitch_sdk::plugin! {
     "read" => content::Read,
@@ -14,9 +14,9 @@ backstitch_sdk::plugin! {
     "mkdir" => change::MakeFolder,
     "touch" => change::Touch,
     "link" => change::Link,
-    "list" => look::List,
-    "glob" => look::Glob,
-    "stat" => look::Stat,
+    "list" => metadata::List,
+    "glob" => metadata::Glob,
+    "stat" => metadata::Stat,
 }
 
 fn yes() -> bool {

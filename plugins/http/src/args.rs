@@ -4,13 +4,13 @@ use backstitch_sdk::http::{encode, is_safe};
 use backstitch_sdk::prelude::*;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use file_transactions::Path;
+use file_transactions::plan::Staged;
+use formats::json::{Json, Members};
 use serde_json::Map;
-use support::Path;
-use support::json::{Json, Members};
-use support::plan::Staged;
 
 use crate::body::{Format, Reply};
-use crate::send::{Answer, Outgoing, Payload, after_redirect};
+use crate::send::{FinalResponse, Outgoing, Payload, after_redirect};
 use crate::url::Url;
 
 #[derive(Deserialize, JsonSchema)]
@@ -30,7 +30,7 @@ pub struct Args {
     /// A JSON body.
     #[serde(
         default,
-        deserialize_with = "support::present",
+        deserialize_with = "formats::args::present",
         skip_serializing_if = "Option::is_none"
     )]
     json: Option<Json>,
@@ -128,30 +128,30 @@ impl Args {
         self.save_to.as_deref().map(Path::follow).transpose()
     }
 
-    /// `keep` puts a whole download in its place.
+    /// `keep` moves a complete download to its destination.
     pub fn exchange(
         &self,
         method: &str,
         call: &Call,
         keep: &dyn Fn(&Staged) -> Result<()>,
     ) -> Result<Reply> {
-        // All that can be refused is, before anything is sent.
+        // Validate everything before anything is sent.
         let accepted = statuses("accept", &self.accept)?;
         let request = self.request(method, call)?;
-        let takes_stored = request.asks_for_identity();
+        let wants_raw = request.asks_for_identity();
         let staged = self
             .destination()?
             .map(|path| Staged::new(&path, call))
             .transpose()?;
 
-        let Answer {
+        let FinalResponse {
             mut response,
-            has_acted,
+            may_have_acted,
         } = request.send(self.redirects)?;
         let status = response.status();
         if status >= 400 && !accepted.contains(&status) {
             let failure = crate::body::failure(response);
-            return Err(if has_acted {
+            return Err(if may_have_acted {
                 after_redirect(failure)
             } else {
                 failure
@@ -160,12 +160,12 @@ impl Args {
         // Only a success holds the file that was asked for.
         let reply = match staged.filter(|_| (200..300).contains(&status)) {
             Some(mut staged) => {
-                Reply::save(&mut response, &mut staged, takes_stored).and_then(|reply| {
+                Reply::save(&mut response, &mut staged, wants_raw).and_then(|reply| {
                     keep(&staged)?;
                     Ok(reply)
                 })
             }
-            None => Reply::read(&mut response, self.format, takes_stored),
+            None => Reply::read(&mut response, self.format, wants_raw),
         };
         reply.map_err(|failure| {
             if is_safe(method) {
@@ -231,7 +231,7 @@ impl Args {
             url,
             headers,
             payload,
-            doubted: statuses("in_doubt", &self.in_doubt)?,
+            in_doubt_statuses: statuses("in_doubt", &self.in_doubt)?,
         })
     }
 

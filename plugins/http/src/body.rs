@@ -6,14 +6,14 @@ use backstitch_sdk::http::Response;
 use backstitch_sdk::prelude::*;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use file_transactions::fs::BLOCK;
+use file_transactions::plan::Staged;
 use flate2::bufread::{MultiGzDecoder, ZlibDecoder};
+use formats::MAX_VALUE;
+use formats::json::Json;
 use serde_json::Map;
-use support::MAX_VALUE;
-use support::fs::BLOCK;
-use support::json::Json;
-use support::plan::Staged;
 
-use crate::text::Label;
+use crate::text::ContentType;
 
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -57,21 +57,17 @@ impl Reply {
         }
     }
 
-    /// With `takes_stored`, a body that is wanted as bytes is not decompressed.
-    pub fn read(
-        response: &mut Response,
-        format: Option<Format>,
-        takes_stored: bool,
-    ) -> Result<Self> {
-        let is_file = || Label::parse(response.header("content-type")).is_gzip();
-        let as_stored = takes_stored && format.map_or_else(is_file, |it| it == Format::Base64);
+    /// With `wants_raw`, a body that is wanted as bytes is not decompressed.
+    pub fn read(response: &mut Response, format: Option<Format>, wants_raw: bool) -> Result<Self> {
+        let is_file = || ContentType::parse(response.header("content-type")).is_gzip();
+        let keep_compressed = wants_raw && format.map_or_else(is_file, |it| it == Format::Base64);
         // One growing buffer would leave holes of its own size in the heap.
         let (mut blocks, mut size) = (Vec::new(), 0);
-        stream(response, as_stored, &mut |block| {
+        stream(response, keep_compressed, &mut |block| {
             size += block.len() as u64;
             if size > MAX_VALUE {
-                let cure = "stream it to a file with `save_to`";
-                let message = format!("the body is over {}MiB; {cure}", MAX_VALUE >> 20);
+                let remedy = "stream it to a file with `save_to`";
+                let message = format!("the body is over {}MiB; {remedy}", MAX_VALUE >> 20);
                 return Err(Failure::new("size_limit", message));
             }
             blocks.push(block.to_vec());
@@ -82,8 +78,8 @@ impl Reply {
         Self::decode(response, &bytes, format)
     }
 
-    pub fn save(response: &mut Response, file: &mut Staged, as_stored: bool) -> Result<Self> {
-        stream(response, as_stored, &mut |block| file.write(block))?;
+    pub fn save(response: &mut Response, file: &mut Staged, keep_compressed: bool) -> Result<Self> {
+        stream(response, keep_compressed, &mut |block| file.write(block))?;
         Ok(Self {
             size: Some(file.size()),
             ..Self::new(response)
@@ -95,10 +91,10 @@ impl Reply {
         if bytes.is_empty() && matches!(format, None | Some(Format::Json)) {
             return Ok(reply);
         }
-        let label = Label::parse(response.header("content-type"));
+        let content_type = ContentType::parse(response.header("content-type"));
         let text = match format {
-            None => label.text(bytes),
-            Some(Format::Text | Format::Json) => Some(label.decode(bytes).0),
+            None => content_type.text(bytes),
+            Some(Format::Text | Format::Json) => Some(content_type.decode(bytes).0),
             Some(Format::Base64) => None,
         };
         let Some(text) = text else {
@@ -106,7 +102,7 @@ impl Reply {
             reply.encoding = Some("base64".into());
             return Ok(reply);
         };
-        if format.map_or(label.is_json(), |format| format == Format::Json) {
+        if format.map_or(content_type.is_json(), |format| format == Format::Json) {
             match Json::new(text.as_ref().into()) {
                 Ok(json) => {
                     return Ok(Self {
@@ -120,7 +116,7 @@ impl Reply {
                         format!("the body is not JSON: {error}"),
                     ));
                 }
-                // Proxies send pages of HTML under the label of the API behind them.
+                // Proxies send pages of HTML under the content type of the API behind them.
                 Err(_) => {}
             }
         }
@@ -134,7 +130,7 @@ impl Reply {
 /// The `http_NNN` failure, with the start of the body in its details.
 pub fn failure(mut response: Response) -> Failure {
     let mut bytes = Vec::new();
-    // The status is the news; a body that breaks off is reported as far as it came.
+    // The status matters most, so a truncated body is reported as far as it came.
     let limit = Response::FAILURE_BODY_LIMIT;
     let _ =
         decompressed(&mut response, false).and_then(|it| it.take(limit).read_to_end(&mut bytes));
@@ -150,26 +146,27 @@ pub fn failure(mut response: Response) -> Failure {
 /// Hands `sink` the body, a block at a time.
 fn stream(
     response: &mut Response,
-    as_stored: bool,
+    keep_compressed: bool,
     sink: &mut dyn FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
-    let mut sunk = Ok(());
-    let read = decompressed(response, as_stored).and_then(|mut body| {
+    let mut written = Ok(());
+    let read = decompressed(response, keep_compressed).and_then(|mut body| {
         let mut block = Vec::new();
-        while sunk.is_ok() && body.by_ref().take(BLOCK as u64).read_to_end(&mut block)? > 0 {
-            sunk = sink(&block);
+        while written.is_ok() && body.by_ref().take(BLOCK as u64).read_to_end(&mut block)? > 0 {
+            written = sink(&block);
             block.clear();
         }
         Ok(())
     });
-    read.map_err(|error| response.unreadable(error)).and(sunk)
+    read.map_err(|error| response.unreadable(error))
+        .and(written)
 }
 
 /// An object store labels a stored gzip file with `Content-Encoding`, whatever was asked for.
-fn decompressed(response: &mut Response, as_stored: bool) -> io::Result<Box<dyn Read + '_>> {
+fn decompressed(response: &mut Response, keep_compressed: bool) -> io::Result<Box<dyn Read + '_>> {
     let encoding = response
         .header("content-encoding")
-        .filter(|_| !as_stored)
+        .filter(|_| !keep_compressed)
         .unwrap_or("")
         .trim()
         .to_ascii_lowercase();

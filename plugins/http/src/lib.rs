@@ -7,8 +7,8 @@ mod text;
 mod url;
 
 use backstitch_sdk::prelude::*;
+use file_transactions::plan::{self, Staged};
 use schemars::Schema;
-use support::plan::{self, Staged};
 
 use crate::args::Args;
 use crate::body::Reply;
@@ -82,7 +82,8 @@ impl Download {
         plan::discard(call)?;
         // A path that cannot be used has stopped `run` before it began.
         let path = self.0.destination().ok().flatten();
-        path.iter().try_for_each(|path| Staged::sweep(path, call))
+        path.iter()
+            .try_for_each(|path| Staged::clean_up(path, call))
     }
 }
 

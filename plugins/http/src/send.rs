@@ -4,13 +4,13 @@ use std::io::{self, Read};
 
 use backstitch_sdk::http::{Request, Response, is_safe};
 use backstitch_sdk::{Failure, Result};
-use support::Path;
-use support::fs::File;
+use file_transactions::Path;
+use file_transactions::fs::File;
 
 use crate::url::Url;
 
 /// The headers that follow a redirect to another origin. Any other might be a credential.
-const HARMLESS: [&str; 9] = [
+const CROSS_ORIGIN_HEADERS: [&str; 9] = [
     "accept",
     "accept-encoding",
     "accept-language",
@@ -35,14 +35,14 @@ pub struct Outgoing {
     pub headers: Vec<(String, String)>,
     pub payload: Payload,
     /// The statuses that `in_doubt` names.
-    pub doubted: Vec<u16>,
+    pub in_doubt_statuses: Vec<u16>,
 }
 
-pub struct Answer {
+pub struct FinalResponse {
     /// The last response, whatever its status.
     pub response: Response,
-    /// Whether it is from a page to which the server sent an unsafe request that it had taken.
-    pub has_acted: bool,
+    /// Whether the server accepted an unsafe request and redirected to this response.
+    pub may_have_acted: bool,
 }
 
 impl Outgoing {
@@ -65,25 +65,25 @@ impl Outgoing {
             && taken.next().is_none()
     }
 
-    pub fn send(mut self, redirects: u8) -> Result<Answer> {
-        // Once an unsafe request is answered with "see there", it may have had its effect.
-        let mut has_acted = false;
+    pub fn send(mut self, redirects: u8) -> Result<FinalResponse> {
+        // Once an unsafe request is redirected to a GET, it may have had its effect.
+        let mut may_have_acted = false;
         let mut left = redirects;
         loop {
-            let doubted = |failure| {
-                if has_acted {
+            let mark_doubt = |failure| {
+                if may_have_acted {
                     in_doubt(failure)
                 } else {
                     failure
                 }
             };
-            let response = self.send_once().map_err(doubted)?;
+            let response = self.send_once().map_err(mark_doubt)?;
             let status = response.status();
             let is_redirect = redirects > 0 && matches!(status, 301..=303 | 307 | 308);
             let Some(location) = response.header("location").filter(|_| is_redirect) else {
-                return Ok(Answer {
+                return Ok(FinalResponse {
                     response,
-                    has_acted,
+                    may_have_acted,
                 });
             };
             // As browsers do.
@@ -92,7 +92,7 @@ impl Outgoing {
                 301 | 302 => self.method == "POST",
                 _ => false,
             };
-            has_acted |= becomes_get && !is_safe(&self.method);
+            may_have_acted |= becomes_get && !is_safe(&self.method);
             let Some(url) = self.url.join(location).filter(|_| left > 0) else {
                 let cause = match left {
                     0 => format!("there were over {redirects} redirects; see `redirects`"),
@@ -100,7 +100,7 @@ impl Outgoing {
                 };
                 let from = self.url.as_str().split('?').next().unwrap_or_default();
                 let failure = Failure::new("redirect", format!("{} {from}: {cause}", self.method));
-                return Err(if has_acted {
+                return Err(if may_have_acted {
                     in_doubt(failure)
                 } else {
                     failure
@@ -108,7 +108,8 @@ impl Outgoing {
             };
             left -= 1;
             if url.origin() != self.url.origin() {
-                self.headers.retain(|(name, _)| HARMLESS.contains(&&**name));
+                self.headers
+                    .retain(|(name, _)| CROSS_ORIGIN_HEADERS.contains(&&**name));
             }
             if becomes_get {
                 (self.method, self.payload) = ("GET".into(), Payload::None);
@@ -120,8 +121,8 @@ impl Outgoing {
     }
 
     fn send_once(&self) -> Result<Response> {
-        let mut request =
-            Request::new(&self.method, self.url.as_str()).in_doubt(self.doubted.iter().copied());
+        let mut request = Request::new(&self.method, self.url.as_str())
+            .in_doubt(self.in_doubt_statuses.iter().copied());
         for (name, value) in &self.headers {
             request = request.header(name, value);
         }
@@ -142,18 +143,18 @@ impl Outgoing {
 pub fn in_doubt(mut failure: Failure) -> Failure {
     if failure.code != "outcome_unknown" {
         failure.code = "outcome_unknown".into();
-        failure.message = took(&failure.message);
+        failure.message = after_acceptance(&failure.message);
     }
     failure
 }
 
 /// Like [`in_doubt`] for the status of the page that a redirect led to, which keeps its code.
 pub fn after_redirect(mut failure: Failure) -> Failure {
-    failure.message = took(&failure.message);
+    failure.message = after_acceptance(&failure.message);
     failure.in_doubt()
 }
 
-fn took(message: &str) -> String {
+fn after_acceptance(message: &str) -> String {
     format!("the server took the request, but then: {message}")
 }
 

@@ -5,12 +5,12 @@ use std::borrow::Cow;
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
 /// What `Content-Type` says.
-pub struct Label {
+pub struct ContentType {
     media: String,
     charset: Option<&'static Encoding>,
 }
 
-impl Label {
+impl ContentType {
     pub fn parse(header: Option<&str>) -> Self {
         let header = header.unwrap_or("").to_ascii_lowercase();
         let mut parts = header.split(';').map(str::trim);

@@ -4,12 +4,13 @@ use std::num::NonZeroU64;
 
 use backstitch_sdk::host::Level;
 use backstitch_sdk::prelude::*;
+use file_transactions::Path;
+use file_transactions::UTF8_BOM;
+use file_transactions::append::{Appender, Batch};
+use formats::json::Json;
+use formats::page::{Page, Pager};
+use formats::text::{Bookmark, Line, Lines, at_line, expect_appendable};
 use serde::de::IgnoredAny;
-use support::Path;
-use support::append::{Appender, Batch};
-use support::json::Json;
-use support::page::{Page, Pager};
-use support::text::{Bookmark, Line, Lines, UTF8_BOM, at_line, expect_appendable};
 
 plugin! { "read" => Read, "write" => Write }
 
@@ -54,7 +55,7 @@ impl Step for Read {
 }
 
 /// The line's JSON as it was written, so that no number is rounded. Empty for a blank line.
-fn value<'a>(path: &Path, line: &'a Line) -> Result<&'a str> {
+fn value<'a>(path: &str, line: &'a Line) -> Result<&'a str> {
     // Files that were joined end to end have a mark at the start of each part.
     let bytes = line.text.strip_prefix(UTF8_BOM).unwrap_or(&line.text);
     let Ok(text) = str::from_utf8(bytes).map(str::trim) else {
@@ -97,7 +98,7 @@ struct Write {
     /// One value to add, in place of `rows`.
     #[serde(
         default,
-        deserialize_with = "support::present",
+        deserialize_with = "formats::args::present",
         skip_serializing_if = "Option::is_none"
     )]
     row: Option<Json>,
@@ -109,12 +110,12 @@ impl Appender for Write {
     }
 
     fn result(&self) -> Result<Value> {
-        Ok(json!({"path": self.path, "rows": support::rows(&self.rows, &self.row)?.len()}))
+        Ok(json!({"path": self.path, "rows": formats::args::rows(&self.rows, &self.row)?.len()}))
     }
 
     fn render(&self, path: &Path, head: &[u8]) -> Result<Batch> {
         let mut bytes = Vec::new();
-        for row in support::rows(&self.rows, &self.row)? {
+        for row in formats::args::rows(&self.rows, &self.row)? {
             bytes.extend(row.get().as_bytes());
             bytes.push(b'\n');
         }
@@ -133,4 +134,4 @@ impl Appender for Write {
     }
 }
 
-support::appending_step!(Write);
+file_transactions::appending_step!(Write);

@@ -1,4 +1,4 @@
-//! Writes JSON. What JSON cannot hold exactly is refused rather than bent.
+//! Writes JSON. A value that JSON cannot hold exactly is refused, not approximated.
 
 use std::io;
 
@@ -8,7 +8,7 @@ use serde::ser::{Error as _, Serialize, Serializer};
 use serde_json::ser::{CompactFormatter, Formatter, PrettyFormatter};
 use serde_json::value::RawValue;
 
-use crate::number::Long;
+use crate::number::BigNumber;
 use crate::values::{MAX_WALK, entries, invalid};
 
 const MAX_DEPTH: usize = 100;
@@ -101,7 +101,7 @@ impl Serialize for Exact {
             depth: self.depth + 1,
             limit,
         };
-        if let Some(long) = Long::of(value) {
+        if let Some(long) = BigNumber::of(value) {
             let raw: &RawValue = serde_json::from_str(&long.text).map_err(S::Error::custom)?;
             return raw.serialize(serializer);
         }
@@ -122,7 +122,7 @@ impl Serialize for Exact {
                 serializer.collect_seq(value.try_iter().map_err(S::Error::custom)?.map(nested))
             }
             ValueKind::Map => serializer.collect_map(entries(value).map(|(key, value)| {
-                let text = Long::of(&key).map(|long| Value::from(&*long.text));
+                let text = BigNumber::of(&key).map(|long| Value::from(&*long.text));
                 (nested(text.unwrap_or(key)), nested(value))
             })),
             ValueKind::Invalid => refuse(&value.to_string()),

@@ -1,1 +1,0 @@
-../../../../plugins/csv/src/charset.rs

@@ -1,1 +1,0 @@
-../../../../plugins/csv/src/single_column.rs

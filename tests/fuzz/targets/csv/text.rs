@@ -1,1 +1,0 @@
-../../../../plugins/support/src/text.rs
