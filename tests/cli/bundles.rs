@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use backstitch::bundle::{Bundle, Contents};
+use backstitch_bundle::{Bundle, Contents};
 use serde_json::json;
 
 use crate::support::{Ended, Project, test_plugin};
@@ -126,7 +126,7 @@ fn a_bundle_reaches_nothing_beside_it() {
             files,
             ..Contents::default()
         };
-        Bundle::pack(contents)
+        backstitch_bundle::pack(contents)
             .unwrap()
             .save(project.path("made.stitch"))
             .unwrap();

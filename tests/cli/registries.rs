@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use backstitch::bundle::{Bundle, Contents};
+use backstitch_bundle::{Bundle, Contents};
 use serde_json::{Value, json};
 
 use crate::bundles::{HELLO, bytes, packed, tool, using};
@@ -191,7 +191,7 @@ fn a_large_blob_arrives_whole_and_a_changed_one_is_refused() {
     let project = Project::new();
     let registry = Registry::open(&project);
     let blob: Vec<u8> = (0..=250).cycle().take(5 << 20).collect();
-    let bundle = Bundle::pack(Contents {
+    let bundle = backstitch_bundle::pack(Contents {
         plugins: [("large".into(), blob.clone().into())].into(),
         ..Contents::default()
     })
@@ -252,7 +252,7 @@ fn a_large_blob_gets_through_a_proxy_that_limits_the_size_of_a_request() {
         plugins: [("large".into(), blob.into())].into(),
         ..Contents::default()
     };
-    let bundle = Bundle::pack(contents).unwrap();
+    let bundle = backstitch_bundle::pack(contents).unwrap();
     bundle.save(project.path("sent.stitch")).unwrap();
     registry
         .run(&format!("push sent.stitch 127.0.0.1:{port}/large"))

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use backstitch::bundle::{Bundle, Contents};
+use backstitch_bundle::{Bundle, Contents};
 use serde_json::json;
 
 use crate::support::mock::{Asked, Mock, Reply};
@@ -68,7 +68,7 @@ impl Rig {
             plugins: [("large".into(), plugin.into())].into(),
             ..Contents::default()
         };
-        let bundle = Bundle::pack(contents).unwrap();
+        let bundle = backstitch_bundle::pack(contents).unwrap();
         bundle.save(project.path("sent.stitch")).unwrap();
         let config = json!({"auths": {&registry.host: {"auth": LOGIN}}});
         project.write("config.json", config.to_string());

@@ -1,6 +1,6 @@
 //! Who may do what, and what tenants cannot learn of each other.
 
-use backstitch::bundle::{Bundle, Contents, SecretKey};
+use backstitch_bundle::{Bundle, Contents, SecretKey};
 use serde_json::{Value, json};
 
 use crate::support::Project;
@@ -256,7 +256,7 @@ fn a_removed_tenant_is_gone_and_its_namesake_starts_afresh() {
 
 /// A bundle of just this text, whatever it refers to, and the plugin `p`.
 pub fn bundle_of(workflow: &str, plugin: Option<&[u8]>) -> Vec<u8> {
-    let bundle = Bundle::pack(Contents {
+    let bundle = backstitch_bundle::pack(Contents {
         name: "w".into(),
         version: "1.0.0".into(),
         description: None,

@@ -6,7 +6,6 @@ use std::io::Cursor;
 use bytes::Bytes;
 use tar::{Archive, Builder, EntryType, Header};
 
-use crate::manifest::check_path;
 use crate::{Error, MAX_SIZE, Result, quoted};
 
 const BLOCK: usize = 512;
@@ -105,4 +104,17 @@ fn is_file(path: &str, kind: EntryType) -> Result<bool> {
 
 fn is_blank(bytes: &[u8]) -> bool {
     bytes.iter().all(|&byte| byte == 0)
+}
+
+/// Refuses a path that could lead out of the folder that another tool unpacks the bundle in.
+pub(crate) fn check_path(path: &str) -> Result<()> {
+    let has_drive = path.as_bytes().get(1) == Some(&b':');
+    let is_odd = |part: &str| matches!(part, "" | "." | "..") || part.contains(['\\', '\0']);
+    if has_drive || path.split('/').any(is_odd) {
+        return Err(Error(format!(
+            "the path {} leads out of the bundle; a bundle's paths are relative and stay inside it",
+            quoted(path)
+        )));
+    }
+    Ok(())
 }

@@ -9,14 +9,20 @@ use crate::{Error, FORMAT, MAX_SIZE, Manifest, Needs, Result, archive, quoted};
 
 /// What goes into a bundle. The fields are those of its [`Manifest`], with bytes for digests.
 #[derive(Clone, Default)]
-#[doc(hidden)]
 pub struct Contents {
+    /// The bundle's name.
     pub name: String,
+    /// Its version, which is any text.
     pub version: String,
+    /// What it is for.
     pub description: Option<String>,
+    /// The file that runs. A set of plugins has none.
     pub workflow: Option<String>,
+    /// The text of each workflow file, by path.
     pub files: BTreeMap<String, Bytes>,
+    /// Each component, by `NAME`, or by `FILE#NAME` if a workflow file declares it.
     pub plugins: BTreeMap<String, Bytes>,
+    /// The grants that it asks for.
     pub grants: Needs,
 }
 
@@ -31,36 +37,35 @@ pub struct Bundle {
     pub(crate) signature: Option<String>,
 }
 
-impl Bundle {
-    /// The same contents always give the same bytes.
-    #[doc(hidden)]
-    pub fn pack(contents: Contents) -> Result<Self> {
-        let (mut blobs, mut layers) = (Blobs::new(), BTreeMap::new());
-        let mut add = |media_type, parts: BTreeMap<String, Bytes>| {
-            let digests = parts.into_iter().map(|(name, data)| {
-                let layer = Descriptor::add(&mut blobs, media_type, data);
-                layers.insert(layer.digest.clone(), layer.clone());
-                (name, layer.digest)
-            });
-            digests.collect()
-        };
-        let manifest = Manifest {
-            format: FORMAT,
-            name: contents.name,
-            version: contents.version,
-            description: contents.description,
-            workflow: contents.workflow,
-            files: add(image::WORKFLOW, contents.files),
-            plugins: add(image::COMPONENT, contents.plugins),
-            grants: contents.grants,
-        };
-        let config = Descriptor::add(&mut blobs, image::MANIFEST, image::json(&manifest));
-        Self::assemble(
-            image::json(&Image::new(config, layers.into_values().collect())),
-            blobs,
-        )
-    }
+/// Makes a bundle. The same contents always give the same bytes.
+pub fn pack(contents: Contents) -> Result<Bundle> {
+    let (mut blobs, mut layers) = (Blobs::new(), BTreeMap::new());
+    let mut add = |media_type, parts: BTreeMap<String, Bytes>| {
+        let digests = parts.into_iter().map(|(name, data)| {
+            let layer = Descriptor::add(&mut blobs, media_type, data);
+            layers.insert(layer.digest.clone(), layer.clone());
+            (name, layer.digest)
+        });
+        digests.collect()
+    };
+    let manifest = Manifest {
+        format: FORMAT,
+        name: contents.name,
+        version: contents.version,
+        description: contents.description,
+        workflow: contents.workflow,
+        files: add(image::WORKFLOW, contents.files),
+        plugins: add(image::COMPONENT, contents.plugins),
+        grants: contents.grants,
+    };
+    let config = Descriptor::add(&mut blobs, image::MANIFEST, image::json(&manifest));
+    Bundle::assemble(
+        image::json(&Image::new(config, layers.into_values().collect())),
+        blobs,
+    )
+}
 
+impl Bundle {
     pub(crate) fn assemble(image: Bytes, blobs: Blobs) -> Result<Self> {
         if blobs.values().map(|blob| blob.len() as u64).sum::<u64>() > MAX_SIZE {
             return Err(Error::too_large());

@@ -7,16 +7,12 @@ use std::path::{Path, PathBuf};
 use cap_std::ambient_authority;
 use cap_std::fs::{Dir, File};
 
-use crate::keys::MAX_TEXT;
-use crate::{Bundle, Contents, Error, MAX_SIZE, Reference, Result};
+use crate::{Bundle, Contents, Error, MAX_SIZE, Result};
+
+/// The most bytes in a key or a signature. minisign's comments are at most 8KiB.
+pub(crate) const MAX_TEXT: u64 = 16 << 10;
 
 impl Bundle {
-    /// Whether `source` names a bundle: it ends in `.stitch`, or is `oci://…`.
-    #[doc(hidden)]
-    pub fn is_named_by(source: impl AsRef<Path>) -> bool {
-        has_extension(source.as_ref(), "stitch") || Reference::written_in(source.as_ref()).is_some()
-    }
-
     /// Reads a bundle, and the signature in `PATH.minisig` if there is one.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_with(path.as_ref(), |path| {
@@ -96,7 +92,7 @@ impl Contents {
     }
 }
 
-fn has_extension(path: &Path, extension: &str) -> bool {
+pub(crate) fn has_extension(path: &Path, extension: &str) -> bool {
     path.extension()
         .is_some_and(|found| found.eq_ignore_ascii_case(extension))
 }
@@ -123,7 +119,7 @@ pub(crate) fn read_text(file: File) -> io::Result<String> {
     read(file, MAX_TEXT).map(|bytes| String::from_utf8_lossy(&bytes).into())
 }
 
-/// Nobody ever sees half of the file.
+/// Replaces the file atomically.
 pub(crate) fn replace(folder: &Dir, name: &Path, bytes: &[u8]) -> io::Result<()> {
     let draft = format!(".{:016x}.tmp", fastrand::u64(..));
     folder

@@ -12,9 +12,6 @@ use minisign::{KeyPair, SignatureBox};
 use crate::disk::{cannot, read_text};
 use crate::{Bundle, Error, Result};
 
-/// The most bytes in a key or a signature. minisign's comments are at most 8KiB.
-pub(crate) const MAX_TEXT: u64 = 16 << 10;
-
 /// The key that checks a signature. It is displayed as the line that `parse` and `minisign -P` take.
 #[derive(Clone, Debug)]
 pub struct PublicKey(minisign::PublicKey);
@@ -109,7 +106,7 @@ impl std::fmt::Debug for SecretKey {
 impl Bundle {
     /// Signs it, in place of any signature that it had.
     pub fn sign(self, key: &SecretKey) -> Result<Self> {
-        // With the public half, a damaged key is found out now.
+        // Passing the public key makes minisign check the signature, which detects a damaged key.
         let signature = minisign::PublicKey::from_secret_key(&key.0).and_then(|public| {
             minisign::sign(
                 Some(&public),

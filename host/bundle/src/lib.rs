@@ -2,6 +2,9 @@
 //!
 //! A [`Bundle`] is an OCI image layout in a tar. It is checked whole when it is read, and is never
 //! unpacked to disk. A [`SecretKey`] signs it in minisign's format, and a [`Registry`] keeps it.
+//!
+//! `backstitch::bundle` re-exports the stable part of this crate, item by item. [`pack`],
+//! [`Contents`] and [`source`] are for the other crates of this workspace.
 
 mod archive;
 mod bundle;
@@ -10,8 +13,9 @@ mod image;
 mod keys;
 mod manifest;
 mod registry;
+pub mod source;
 
-pub use bundle::{Bundle, Contents};
+pub use bundle::{Bundle, Contents, pack};
 pub use keys::{PublicKey, SecretKey};
 pub use manifest::{Manifest, Needs};
 pub use registry::{Reference, Registry};
@@ -38,7 +42,7 @@ impl Error {
         Self("a bundle holds at most 1GiB, and this one is larger; split it".into())
     }
 
-    /// Says which file or reference is at fault.
+    /// Says which file or reference is the cause.
     fn at(self, place: impl std::fmt::Display) -> Self {
         Self(format!("{place}: {self}"))
     }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use crate::archive::check_path;
 use crate::image::parse;
 use crate::{Error, FORMAT, Result, quoted};
 
@@ -79,7 +80,8 @@ impl Manifest {
                 quoted(workflow)
             )));
         }
-        // These are shown as flags to paste, where what follows a `=` would choose the operator's files.
+        // These names are shown as flags for the operator to paste. A `=` would let the bundle
+        // choose which of the operator's files a flag points at.
         let mut names = self.grants.dirs.iter().chain(&self.grants.secrets);
         match names.find(|name| name.contains('=')) {
             Some(name) => Err(Error(format!(
@@ -89,17 +91,4 @@ impl Manifest {
             None => Ok(()),
         }
     }
-}
-
-/// Refuses a path that could lead out of the folder that another tool unpacks the bundle in.
-pub(crate) fn check_path(path: &str) -> Result<()> {
-    let has_drive = path.as_bytes().get(1) == Some(&b':');
-    let is_odd = |part: &str| matches!(part, "" | "." | "..") || part.contains(['\\', '\0']);
-    if has_drive || path.split('/').any(is_odd) {
-        return Err(Error(format!(
-            "the path {} leads out of the bundle; a bundle's paths are relative and stay inside it",
-            quoted(path)
-        )));
-    }
-    Ok(())
 }

@@ -6,10 +6,10 @@
 pub mod builder;
 pub mod diagnostic;
 pub mod document;
+pub mod draw;
 pub mod expression;
 mod failure;
 mod format;
-pub mod graph;
 pub mod json;
 pub mod load;
 pub mod plan;

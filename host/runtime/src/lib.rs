@@ -24,10 +24,20 @@ mod spans;
 mod view;
 mod workflow;
 
+pub mod bundle {
+    //! Bundles: a workflow with all that it needs, or a set of plugins, in one `.stitch` file.
+    //!
+    //! A [`Bundle`] is an OCI image layout in a tar. It is checked whole when it is read, and is never
+    //! unpacked to disk. A [`SecretKey`] signs it in minisign's format, and a [`Registry`] keeps it.
+
+    #[doc(inline)]
+    pub use backstitch_bundle::{
+        Bundle, Error, FORMAT, MAX_SIZE, Manifest, Needs, PublicKey, Reference, Registry, SecretKey,
+    };
+}
+
 /// For implementing [`Middleware`].
 pub use async_trait::async_trait;
-#[doc(inline)]
-pub use backstitch_bundle as bundle;
 pub use backstitch_core::Diagnostics;
 pub use backstitch_core::builder;
 pub use backstitch_core::diagnostic::Diagnostic;

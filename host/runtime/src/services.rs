@@ -51,7 +51,7 @@ impl Engine {
         })?;
         let config = settings
             .read_config(path, granted)
-            .map_err(|problems| Error::Invalid(problems.brief()))?;
+            .map_err(|problems| Error::Invalid(backstitch_core::diagnostic::brief(&problems)))?;
         let mut local = locked(&gateways.local);
         let gateway = local.entry((path.clone(), granted.clone())).or_default();
         gateway.apply(config);

@@ -18,7 +18,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     // No mutation of a manifest keeps its digest right, so those are made by packing.
     let text = String::from_utf8_lossy(bytes);
     if let [name, version, file, plugin, ..] = text.lines().collect::<Vec<_>>()[..] {
-        open(Bundle::pack(Contents {
+        open(backstitch_bundle::pack(Contents {
             name: name.into(),
             version: version.into(),
             workflow: Some(file.into()),

@@ -4,7 +4,7 @@
 
 use std::io::ErrorKind;
 
-use backstitch_core::graph::{Format, draw};
+use backstitch_core::draw::{Format, draw};
 use backstitch_core::load::{Catalog, Draft};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

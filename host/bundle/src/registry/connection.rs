@@ -5,7 +5,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use reqwest::header::ACCEPT;
 use reqwest::{Method, Url};
 
-use super::fault::{Fault, root_cause};
+use super::error::{RequestError, root_cause};
 use super::session::Session;
 use super::transport::{Request, Transport, header_text, read};
 use super::upload::upload;
@@ -55,19 +55,19 @@ impl Connection {
         };
         let begun = match connection.session.begin().await {
             // A registry that does speak TLS is never asked again without it.
-            Err(secure @ Fault::Unreachable(..))
-                if may_be_plain(reference) && !secure.is_bad_certificate() =>
+            Err(secure @ RequestError::Unreachable(..))
+                if allows_plain_http(reference) && !secure.is_bad_certificate() =>
             {
                 connection.session.base =
                     Url::parse(&format!("http://{host}/v2/")).map_err(|error| unusable(&error))?;
                 match connection.session.begin().await {
-                    Err(Fault::Unreachable(..)) => Err(secure),
+                    Err(RequestError::Unreachable(..)) => Err(secure),
                     plain => plain,
                 }
             }
             other => other,
         };
-        begun.map_err(|fault| connection.explain(&fault))?;
+        begun.map_err(|error| connection.explain(&error))?;
         Ok(connection)
     }
 
@@ -77,15 +77,15 @@ impl Connection {
         let request = Request::new(Method::GET, self.image_url(reference))
             .header(ACCEPT, &format!("{}, {DOCKER_IMAGE}", image::IMAGE));
         let response = match self.session.send(&request).await {
-            Err(fault) if fault.is_not_found() => return Ok(None),
-            response => response.map_err(|fault| self.explain(&fault))?,
+            Err(error) if error.is_not_found() => return Ok(None),
+            response => response.map_err(|error| self.explain(&error))?,
         };
         let stated = header_text(&response, "docker-content-digest");
         let stated = stated.filter(|it| hash_in(it).is_some()).map(str::to_owned);
         let image = read(response, image::MAX_JSON as u64).await;
-        let image = image.map_err(|fault| self.explain(&fault))?;
+        let image = image.map_err(|error| self.explain(&error))?;
         match reference.0.digest().or(stated.as_deref()) {
-            Some(digest) if digest != image::digest(&image) => Err(spoilt(digest, MISMATCH)),
+            Some(digest) if digest != image::digest(&image) => Err(corrupt_blob(digest, MISMATCH)),
             _ => Ok(Some(image)),
         }
     }
@@ -102,14 +102,16 @@ impl Connection {
     pub async fn blob(&self, Descriptor { digest, size, .. }: &Descriptor) -> Result<Bytes> {
         let request = Request::new(Method::GET, self.url(&format!("blobs/{digest}")));
         let response = self.session.send(&request).await;
-        let data = match read(response.map_err(|fault| self.explain(&fault))?, *size).await {
-            Err(Fault::TooLong) => return Err(spoilt(digest, "it is longer than stated")),
-            Err(Fault::Broken(why)) => return Err(spoilt(digest, &why)),
-            data => data.map_err(|fault| self.explain(&fault))?,
+        let data = match read(response.map_err(|error| self.explain(&error))?, *size).await {
+            Err(RequestError::TooLong) => {
+                return Err(corrupt_blob(digest, "it is longer than stated"));
+            }
+            Err(RequestError::Truncated(why)) => return Err(corrupt_blob(digest, &why)),
+            data => data.map_err(|error| self.explain(&error))?,
         };
         match blocking(move || (image::digest(&data), data)).await? {
             (actual, data) if actual == *digest => Ok(data),
-            _ => Err(spoilt(digest, MISMATCH)),
+            _ => Err(corrupt_blob(digest, MISMATCH)),
         }
     }
 
@@ -118,8 +120,8 @@ impl Connection {
         let pushes = stream::iter(blobs).map(|(digest, data)| async move {
             let request = Request::new(Method::HEAD, self.url(&format!("blobs/{digest}")));
             match self.session.send(&request).await {
-                // Some registries refuse the question with another status than 404.
-                Err(Fault::Refused(it)) if it.status != 429 => {
+                // Some registries answer a HEAD for a missing blob with another status than 404.
+                Err(RequestError::Status(it)) if it.status != 429 => {
                     upload(&self.session, &self.url("blobs/uploads/"), &digest, data).await
                 }
                 answer => answer.map(drop),
@@ -133,7 +135,7 @@ impl Connection {
             let request = Request::new(Method::PUT, self.image_url(reference));
             self.session.send(&request.body(image::IMAGE, image)).await
         };
-        sent.await.map(drop).map_err(|fault| self.explain(&fault))
+        sent.await.map(drop).map_err(|error| self.explain(&error))
     }
 
     fn url(&self, path: &str) -> Url {
@@ -147,20 +149,20 @@ impl Connection {
         self.url(&format!("manifests/{name}"))
     }
 
-    fn explain(&self, fault: &Fault) -> Error {
-        fault.explain(self.repository.0.registry(), self.no_password.as_deref())
+    fn explain(&self, error: &RequestError) -> Error {
+        error.explain(self.repository.0.registry(), self.no_password.as_deref())
     }
 }
 
 const MISMATCH: &str = "it does not match its digest";
 
-fn spoilt(digest: &str, why: &str) -> Error {
+fn corrupt_blob(digest: &str, why: &str) -> Error {
     Error(format!(
         "the registry's copy of {digest} did not arrive whole: {why}; try again, or push it again"
     ))
 }
 
-fn may_be_plain(reference: &Reference) -> bool {
+fn allows_plain_http(reference: &Reference) -> bool {
     let hosts = std::env::var(INSECURE).unwrap_or_default();
     reference.is_loopback()
         || hosts

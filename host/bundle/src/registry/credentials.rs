@@ -53,9 +53,9 @@ pub fn find(reference: &Reference) -> Result<Login, String> {
         "" => entry(config.auths, host),
         // Docker's own registry is the one with a second name, and is stored under an old URL.
         helper if host != reference.registry() => {
-            Some(ask(helper, &format!("https://{host}/v1/"))?)
+            Some(ask_helper(helper, &format!("https://{host}/v1/"))?)
         }
-        helper => Some(ask(helper, host)?),
+        helper => Some(ask_helper(helper, host)?),
     };
     stored
         .and_then(Stored::into_login)
@@ -76,7 +76,7 @@ fn entry<T>(mut entries: BTreeMap<String, T>, host: &str) -> Option<T> {
         .or_else(|| Some(entries.into_iter().find(|(key, _)| is_on_host(key))?.1))
 }
 
-fn ask(helper: &str, server: &str) -> Result<Stored, String> {
+fn ask_helper(helper: &str, server: &str) -> Result<Stored, String> {
     let program = format!("docker-credential-{helper}");
     let child = Command::new(&program)
         .arg("get")

@@ -3,10 +3,10 @@
 mod cache;
 mod connection;
 mod credentials;
-mod fault;
+mod error;
 mod reference;
 mod session;
-mod silence;
+mod stall;
 mod transport;
 mod upload;
 
@@ -14,8 +14,8 @@ use std::path::PathBuf;
 
 pub use reference::Reference;
 
+use crate::disk::MAX_TEXT;
 use crate::image::{self, Blobs, Descriptor, Image};
-use crate::keys::MAX_TEXT;
 use crate::{Bundle, Error, PublicKey, Result};
 use cache::Cache;
 use connection::{Connection, PULL, PUSH};
@@ -55,14 +55,14 @@ impl Registry {
             None => None,
         };
         let bundle = match cached {
-            Some(bundle) => match vouched(bundle, trusted).await {
+            Some(bundle) => match verified(bundle, trusted).await {
                 Ok(bundle) => return Ok(bundle),
                 // It may have been signed since.
-                Err(distrust) => self.download(reference).await.map_err(|_| distrust)?,
+                Err(untrusted) => self.download(reference).await.map_err(|_| untrusted)?,
             },
             None => self.download(reference).await?,
         };
-        let bundle = vouched(bundle, trusted).await?;
+        let bundle = verified(bundle, trusted).await?;
         let (cache, reference) = (self.cache.clone(), reference.clone());
         blocking(move || {
             cache.put(&reference, &bundle);
@@ -105,7 +105,7 @@ impl Registry {
     }
 }
 
-async fn vouched(bundle: Bundle, trusted: &[PublicKey]) -> Result<Bundle> {
+async fn verified(bundle: Bundle, trusted: &[PublicKey]) -> Result<Bundle> {
     match trusted.to_vec() {
         trusted if trusted.is_empty() => Ok(bundle),
         trusted => blocking(move || bundle.verify(&trusted).map(drop).map(|()| bundle)).await?,

@@ -1,15 +1,13 @@
 //! `oci://HOST/NAME[:TAG][@DIGEST]`.
 
 use std::net::Ipv4Addr;
-use std::path::Path;
 use std::str::FromStr;
 
 use oci_spec::distribution;
 
 use crate::image::hash_in;
+use crate::source::SCHEME;
 use crate::{Error, Result, quoted};
-
-const SCHEME: &str = "oci://";
 
 /// Where a bundle is in a registry: `oci://HOST/NAME[:TAG][@DIGEST]`.
 ///
@@ -18,12 +16,6 @@ const SCHEME: &str = "oci://";
 pub struct Reference(pub(super) distribution::Reference);
 
 impl Reference {
-    /// The text of `source`, if it starts with `oci://` and so is no path.
-    #[doc(hidden)]
-    pub fn written_in(source: &Path) -> Option<&str> {
-        source.to_str().filter(|text| text.starts_with(SCHEME))
-    }
-
     /// The last part of the repository's name.
     pub fn name(&self) -> &str {
         self.0.repository().rsplit('/').next().unwrap_or_default()
@@ -82,7 +74,7 @@ impl FromStr for Reference {
                     .into(),
             ));
         }
-        // The library would fall back on a public registry.
+        // Without a host, the parser would default to a public registry.
         if !host.contains(['.', ':']) && host != "localhost" {
             return Err(refused("it names no registry"));
         }

@@ -10,8 +10,8 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 
 use super::credentials::Login;
-use super::fault::{Fault, host_of};
-use super::transport::{Request, Transport, accepted, read};
+use super::error::{RequestError, host_of};
+use super::transport::{Request, Transport, error_for_status, read};
 
 const MAX_TOKEN_BODY: u64 = 1 << 20;
 
@@ -39,32 +39,32 @@ impl Session {
     }
 
     /// Finds out whether the registry is there, and logs in if it asks for that.
-    pub async fn begin(&self) -> Result<(), Fault> {
+    pub async fn begin(&self) -> Result<(), RequestError> {
         let request = Request::new(Method::GET, self.base.clone());
         let response = self.transport.send(&request, None).await?;
         if matches!(response.status().as_u16(), 429 | 502..=504) {
-            return accepted(response).await.map(drop);
+            return error_for_status(response).await.map(drop);
         }
-        *self.authorization.lock().await = self.answer(&response).await?;
+        *self.authorization.lock().await = self.answer_challenge(&response).await?;
         Ok(())
     }
 
     /// Gives an answer that is a success. A token can expire during a long upload, and a registry
     /// may guard only some repositories, so a challenge is answered whenever it comes.
-    pub async fn send(&self, request: &Request) -> Result<Response, Fault> {
+    pub async fn send(&self, request: &Request) -> Result<Response, RequestError> {
         let used = self.authorization.lock().await.clone();
         let response = self.send_as(request, &used).await?;
         if response.status() != StatusCode::UNAUTHORIZED {
-            return accepted(response).await;
+            return error_for_status(response).await;
         }
         let mut current = self.authorization.lock().await;
         // Another request may have got a new token meanwhile.
         if *current == used {
-            *current = self.answer(&response).await?.or(used.clone());
+            *current = self.answer_challenge(&response).await?.or(used.clone());
         }
         let renewed = current.clone();
         drop(current);
-        accepted(if renewed == used {
+        error_for_status(if renewed == used {
             response
         } else {
             self.send_as(request, &renewed).await?
@@ -76,13 +76,16 @@ impl Session {
         &self,
         request: &Request,
         authorization: &Option<HeaderValue>,
-    ) -> Result<Response, Fault> {
+    ) -> Result<Response, RequestError> {
         let authorization = authorization.as_ref().map(|value| (&self.base, value));
         self.transport.send(request, authorization).await
     }
 
-    /// What meets the response's challenge, if it has one.
-    async fn answer(&self, response: &Response) -> Result<Option<HeaderValue>, Fault> {
+    /// The `Authorization` header that answers the response's challenge, if it has one.
+    async fn answer_challenge(
+        &self,
+        response: &Response,
+    ) -> Result<Option<HeaderValue>, RequestError> {
         // Otherwise a host that the registry redirects to could have the password sent anywhere.
         if !response.headers().contains_key(WWW_AUTHENTICATE)
             || response.url().origin() != self.base.origin()
@@ -95,7 +98,7 @@ impl Session {
         let mut realm = (parameters
             .remove("realm")
             .and_then(|realm| response.url().join(&realm).ok()))
-        .ok_or(Fault::Malformed(
+        .ok_or(RequestError::Malformed(
             "asks for a token, and does not say where to get one",
         ))?;
         (realm.query_pairs_mut())
@@ -108,20 +111,20 @@ impl Session {
         let token = self.token(&realm).await;
         token
             .map(Some)
-            .map_err(|fault| Fault::TokenService(host_of(&realm), fault.into()))
+            .map_err(|error| RequestError::TokenService(host_of(&realm), error.into()))
     }
 
-    async fn token(&self, realm: &Url) -> Result<HeaderValue, Fault> {
+    async fn token(&self, realm: &Url) -> Result<HeaderValue, RequestError> {
         let request = Request::new(Method::GET, realm.clone());
         let password = self.password.as_ref().map(|value| (realm, value));
-        let response = accepted(self.transport.send(&request, password).await?).await?;
+        let response = error_for_status(self.transport.send(&request, password).await?).await?;
         let body = read(response, MAX_TOKEN_BODY).await?;
         let body: Value = serde_json::from_slice(&body).unwrap_or_default();
         let token = ["token", "access_token"].into_iter();
         token
             .filter_map(|name| body[name].as_str().filter(|token| !token.is_empty()))
             .find_map(|token| secret(format!("Bearer {token}")))
-            .ok_or(Fault::Malformed("gave no usable token"))
+            .ok_or(RequestError::Malformed("gave no usable token"))
     }
 }
 

@@ -1,4 +1,4 @@
-//! HTTP to a registry: redirects, repeats and time limits.
+//! HTTP to a registry: redirects, retries and time limits.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -9,14 +9,14 @@ use bytes::Bytes;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Body, Client, Method, Response, StatusCode, Url, redirect};
 
-use super::fault::{Fault, Refusal, host_of, root_cause};
-use super::silence::{Progress, SILENCE_TIMEOUT};
+use super::error::{ErrorResponse, RequestError, host_of, root_cause};
+use super::stall::{Progress, STALL_TIMEOUT};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REDIRECTS: usize = 10;
 
-/// How often a request is made again when the server is busy or falters.
-const REPEATS: u32 = 4;
+/// How many times a request is retried when the server is busy or briefly unavailable.
+const MAX_RETRIES: u32 = 4;
 /// A server that asks for a longer wait is not waited for.
 const MAX_WAIT: Duration = Duration::from_secs(60);
 
@@ -65,7 +65,7 @@ impl Transport {
         let mut client = Client::builder()
             .tls_backend_preconfigured(tls)
             .connect_timeout(CONNECT_TIMEOUT)
-            // The library would not send a body that streams a second time.
+            // Redirects are followed by hand, since reqwest would not resend a streaming body.
             .redirect(redirect::Policy::none())
             .user_agent(concat!("backstitch/", env!("CARGO_PKG_VERSION")));
         if is_loopback {
@@ -74,13 +74,13 @@ impl Transport {
         client.build().map(Self)
     }
 
-    /// Gives the answer, whatever its status, once waiting has stopped helping.
+    /// Returns the final response, whatever its status, after retrying those that may be temporary.
     pub async fn send(
         &self,
         request: &Request,
         authorization: Authorization<'_>,
-    ) -> Result<Response, Fault> {
-        let mut repeats = 0;
+    ) -> Result<Response, RequestError> {
+        let mut retries = 0;
         loop {
             let response = self.follow(request.clone(), authorization).await?;
             let first_wait = match response.status().as_u16() {
@@ -88,13 +88,13 @@ impl Transport {
                 502..=504 => Duration::from_millis(200),
                 _ => return Ok(response),
             };
-            let wait = retry_after(&response).unwrap_or(first_wait * (1 << repeats));
-            if repeats == REPEATS || wait > MAX_WAIT {
+            let wait = retry_after(&response).unwrap_or(first_wait * (1 << retries));
+            if retries == MAX_RETRIES || wait > MAX_WAIT {
                 return Ok(response);
             }
             drop(response);
             tokio::time::sleep(wait).await;
-            repeats += 1;
+            retries += 1;
         }
     }
 
@@ -102,7 +102,7 @@ impl Transport {
         &self,
         mut request: Request,
         authorization: Authorization<'_>,
-    ) -> Result<Response, Fault> {
+    ) -> Result<Response, RequestError> {
         for _ in 0..=MAX_REDIRECTS {
             let response = self.exchange(&request, authorization).await?;
             match response.status().as_u16() {
@@ -110,16 +110,17 @@ impl Transport {
                 303 if request.method.is_safe() => {}
                 _ => return Ok(response),
             }
-            request.url = location(&response)?.ok_or(Fault::Malformed("redirects to nowhere"))?;
+            request.url =
+                location(&response)?.ok_or(RequestError::Malformed("redirects to nowhere"))?;
         }
-        Err(Fault::Malformed("redirects without end"))
+        Err(RequestError::Malformed("redirects without end"))
     }
 
     async fn exchange(
         &self,
         request: &Request,
         authorization: Authorization<'_>,
-    ) -> Result<Response, Fault> {
+    ) -> Result<Response, RequestError> {
         let mut builder = (self.0.request(request.method.clone(), request.url.clone()))
             .headers(request.headers.clone());
         if let Some((_, value)) =
@@ -136,10 +137,12 @@ impl Transport {
         }
         let mut response = std::pin::pin!(builder.send());
         loop {
-            let left = progress.time_left(Instant::now()).map_err(Fault::Silent)?;
+            let left = progress
+                .time_left(Instant::now())
+                .map_err(RequestError::Stalled)?;
             if let Ok(response) = tokio::time::timeout(left, &mut response).await {
                 return response.map_err(|error| {
-                    Fault::Unreachable(host_of(&request.url), error.without_url())
+                    RequestError::Unreachable(host_of(&request.url), error.without_url())
                 });
             }
         }
@@ -160,10 +163,11 @@ pub fn header_text<'a>(response: &'a Response, name: &str) -> Option<&'a str> {
 }
 
 /// It may be relative to the request's URL.
-pub fn location(response: &Response) -> Result<Option<Url>, Fault> {
+pub fn location(response: &Response) -> Result<Option<Url>, RequestError> {
     let url = header_text(response, "location").map(|text| response.url().join(text));
-    url.transpose()
-        .or(Err(Fault::Malformed("gave a `Location` that is no URL")))
+    url.transpose().or(Err(RequestError::Malformed(
+        "gave a `Location` that is no URL",
+    )))
 }
 
 /// It is a number of seconds, or a date.
@@ -175,28 +179,30 @@ fn retry_after(response: &Response) -> Option<Duration> {
     })
 }
 
-/// Turns any answer but a success into a fault.
-pub async fn accepted(response: Response) -> Result<Response, Fault> {
+/// Turns any response but a success into an error.
+pub async fn error_for_status(response: Response) -> Result<Response, RequestError> {
     let (status, wait): (StatusCode, _) = (response.status(), retry_after(&response));
     if status.is_success() {
         return Ok(response);
     }
     let body = read(response, MAX_ERROR_BODY).await.unwrap_or_default();
-    Err(Fault::Refused(Refusal::new(status, wait, &body)))
+    Err(RequestError::Status(ErrorResponse::new(
+        status, wait, &body,
+    )))
 }
 
 /// The body, unless it is longer than `limit`.
-pub async fn read(mut response: Response, limit: u64) -> Result<Bytes, Fault> {
+pub async fn read(mut response: Response, limit: u64) -> Result<Bytes, RequestError> {
     let mut body = Vec::new();
     loop {
-        let chunk = tokio::time::timeout(SILENCE_TIMEOUT, response.chunk()).await;
-        match chunk.or(Err(Fault::Silent(SILENCE_TIMEOUT)))? {
+        let chunk = tokio::time::timeout(STALL_TIMEOUT, response.chunk()).await;
+        match chunk.or(Err(RequestError::Stalled(STALL_TIMEOUT)))? {
             Ok(Some(chunk)) if (body.len() + chunk.len()) as u64 > limit => {
-                return Err(Fault::TooLong);
+                return Err(RequestError::TooLong);
             }
             Ok(Some(chunk)) => body.extend_from_slice(&chunk),
             Ok(None) => return Ok(body.into()),
-            Err(error) => return Err(Fault::Broken(root_cause(&error))),
+            Err(error) => return Err(RequestError::Truncated(root_cause(&error))),
         }
     }
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use reqwest::header::CONTENT_RANGE;
 use reqwest::{Method, StatusCode, Url};
 
-use super::fault::Fault;
+use super::error::RequestError;
 use super::session::Session;
 use super::transport::{Request, header_text, location};
 
@@ -22,10 +22,10 @@ pub async fn upload(
     uploads: &Url,
     digest: &str,
     data: Bytes,
-) -> Result<(), Fault> {
+) -> Result<(), RequestError> {
     let whole = Upload::begin(session, uploads).await?;
     let first = match whole.finish(digest, data.clone()).await {
-        Err(fault) if may_be_due_to_size(&fault) => fault,
+        Err(error) if may_be_due_to_size(&error) => error,
         outcome => return outcome,
     };
     whole.cancel().await;
@@ -38,16 +38,18 @@ pub async fn upload(
         return Ok(());
     };
     chunked.cancel().await;
-    // If the registry just takes no chunks, it is the first refusal that says what is wrong.
+    // If the registry just takes no chunks, it is the first error that says what is wrong.
     let takes_no_chunks = matches!(second.status().map(u16::from), Some(404 | 405 | 416 | 501));
     Err(if takes_no_chunks { first } else { second })
 }
 
 /// Not only 413: a proxy may close the connection before its answer is read, or time out.
-fn may_be_due_to_size(fault: &Fault) -> bool {
-    match fault {
-        Fault::Refused(it) => !fault.is_denial() && it.status != StatusCode::TOO_MANY_REQUESTS,
-        Fault::Unreachable(_, error) => !error.is_connect(),
+fn may_be_due_to_size(error: &RequestError) -> bool {
+    match error {
+        RequestError::Status(it) => {
+            !error.is_denial() && it.status != StatusCode::TOO_MANY_REQUESTS
+        }
+        RequestError::Unreachable(_, error) => !error.is_connect(),
         _ => false,
     }
 }
@@ -60,21 +62,21 @@ struct Upload<'a> {
 }
 
 impl<'a> Upload<'a> {
-    async fn begin(session: &'a Session, uploads: &Url) -> Result<Self, Fault> {
+    async fn begin(session: &'a Session, uploads: &Url) -> Result<Self, RequestError> {
         let response = session
             .send(&Request::new(Method::POST, uploads.clone()))
             .await?;
         let least = header_text(&response, "oci-chunk-min-length").and_then(|it| it.parse().ok());
         Ok(Self {
             session,
-            url: location(&response)?.ok_or(Fault::Malformed(
+            url: location(&response)?.ok_or(RequestError::Malformed(
                 "began an upload, and gave no `Location` for it",
             ))?,
             chunk_size: CHUNK.max(least.unwrap_or(0)),
         })
     }
 
-    async fn send_chunks(&mut self, data: &Bytes) -> Result<(), Fault> {
+    async fn send_chunks(&mut self, data: &Bytes) -> Result<(), RequestError> {
         for start in (0..data.len()).step_by(self.chunk_size) {
             let end = start.saturating_add(self.chunk_size).min(data.len());
             let request = Request::new(Method::PATCH, self.url.clone())
@@ -87,7 +89,7 @@ impl<'a> Upload<'a> {
         Ok(())
     }
 
-    async fn finish(&self, digest: &str, rest: Bytes) -> Result<(), Fault> {
+    async fn finish(&self, digest: &str, rest: Bytes) -> Result<(), RequestError> {
         let mut url = self.url.clone();
         url.query_pairs_mut().append_pair("digest", digest);
         let request = Request::new(Method::PUT, url).body(BYTES, rest);

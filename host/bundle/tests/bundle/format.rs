@@ -203,7 +203,10 @@ fn what_is_no_bundle_is_called_that() {
 fn a_bundle_cannot_choose_the_file_behind_a_grant() {
     let mut contents = contents();
     contents.grants.secrets.insert("TOKEN=@notes.txt".into());
-    assert_says(Bundle::pack(contents), "may only name a folder or a secret");
+    assert_says(
+        backstitch_bundle::pack(contents),
+        "may only name a folder or a secret",
+    );
 }
 
 #[cfg(unix)]

@@ -19,7 +19,7 @@ fn pair(folder: &Path, name: &str) -> (SecretKey, PublicKey) {
 }
 
 fn other_bundle() -> Bundle {
-    Bundle::pack(Contents {
+    backstitch_bundle::pack(Contents {
         version: "1.2.1".into(),
         ..contents()
     })

@@ -19,7 +19,7 @@ pub fn contents() -> Contents {
 }
 
 pub fn sample() -> Bundle {
-    Bundle::pack(contents()).unwrap()
+    backstitch_bundle::pack(contents()).unwrap()
 }
 
 #[track_caller]

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use backstitch_core::graph::{self, draw};
+use backstitch_core::draw::{self, draw};
 use clap::{Args, ValueEnum};
 
 use crate::exit::Exit;
@@ -38,9 +38,9 @@ impl Graph {
             .load(&self.file)
             .await?;
         let format = match self.format {
-            Format::Mermaid => graph::Format::Mermaid,
-            Format::Dot => graph::Format::Dot,
-            Format::Svg => graph::Format::Svg,
+            Format::Mermaid => draw::Format::Mermaid,
+            Format::Dot => draw::Format::Dot,
+            Format::Svg => draw::Format::Svg,
         };
         print(draw(workflow.plan(), format, self.expand)?.trim_end())?;
         Ok(Exit::Done)

@@ -31,7 +31,7 @@ pub struct Inspect {
 impl Inspect {
     pub async fn run(self, global: &Global) -> Result<Exit> {
         let engine = Session::with(global, self.trust.builder()).await?.engine;
-        let (json, lines) = if Bundle::is_named_by(&self.plugin) {
+        let (json, lines) = if backstitch_bundle::source::is_bundle(&self.plugin) {
             let bundle = engine.open_bundle(&self.plugin).await?;
             let plugins = engine.inspect_bundle(&bundle).await?;
             (

@@ -66,7 +66,7 @@ impl Remote {
         trust: &TrustFlags,
     ) -> Result<Deployment> {
         let engine = Session::with(&self.global, trust.builder()).await?.engine;
-        let bundle = match backstitch::bundle::Bundle::is_named_by(source)
+        let bundle = match backstitch_bundle::source::is_bundle(source)
             || source.to_string_lossy().starts_with("oci://")
         {
             true => engine.open_bundle(source).await?,

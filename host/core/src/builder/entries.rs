@@ -8,7 +8,6 @@ use indexmap::IndexMap;
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 
-use super::Workflow;
 use crate::units::format_duration;
 
 /// A map that can hold a key twice, so that the loader reports a repeated name as it would in a file.
@@ -21,7 +20,10 @@ pub(super) enum Part {
     Map(Entries),
     List(Vec<Part>),
     /// Written as the name of a file of its own.
-    Workflow(Arc<Workflow>),
+    Workflow {
+        name: String,
+        entries: Arc<Entries>,
+    },
 }
 
 impl Part {
@@ -112,9 +114,9 @@ impl From<Value> for Entries {
 }
 
 /// The name and text of the file of `workflow`, and then those of the workflows inside it.
-pub(super) fn files(workflow: &Workflow) -> Vec<(String, String)> {
+pub(super) fn files(name: &str, workflow: &Entries) -> Vec<(String, String)> {
     let files = Files::default();
-    files.write(workflow);
+    files.write(name, workflow);
     let mut written: Vec<_> = files.0.into_inner().into_iter().collect();
     // A file is finished after the files that it names.
     written.reverse();
@@ -127,8 +129,8 @@ struct Files(RefCell<IndexMap<String, String>>);
 
 impl Files {
     /// Gives the file's name. The same workflow used twice is one file.
-    fn write(&self, workflow: &Workflow) -> String {
-        let text = serde_json::to_string_pretty(&Writing(&workflow.entries, self));
+    fn write(&self, name: &str, workflow: &Entries) -> String {
+        let text = serde_json::to_string_pretty(&Writing(workflow, self));
         let text = text.expect("keys are strings, so this cannot fail") + "\n";
         let in_name = |c: char| {
             if c.is_alphanumeric() || c == '-' {
@@ -137,7 +139,7 @@ impl Files {
                 '_'
             }
         };
-        let stem: String = workflow.name.chars().map(in_name).collect();
+        let stem: String = name.chars().map(in_name).collect();
 
         let mut files = self.0.borrow_mut();
         let mut name = format!("{stem}.built.json");
@@ -174,7 +176,9 @@ impl Serialize for Writing<'_, Part> {
             Part::List(items) => {
                 serializer.collect_seq(items.iter().map(|item| Writing(item, files)))
             }
-            Part::Workflow(workflow) => serializer.serialize_str(&files.write(workflow)),
+            Part::Workflow { name, entries } => {
+                serializer.serialize_str(&files.write(name, entries))
+            }
         }
     }
 }

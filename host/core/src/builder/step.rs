@@ -1,14 +1,13 @@
 //! Steps, and the kinds that have no body.
 
 use std::marker::PhantomData;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use super::entries::{Entries, Part};
 use super::kind::{self, Calling, Kind, Recoverable};
-use super::{Call, Level, Retry, Wait, Workflow};
+use super::{Call, Level, Retry, Wait};
 
 /// A step under construction. Its [`kind`] decides which methods it has:
 ///
@@ -267,15 +266,9 @@ impl Step<kind::Spawn> {
     }
 }
 
-/// Another workflow: a [`Workflow`], or the path of a file.
+/// Another workflow: a [`Workflow`](super::Workflow), or the path of a file.
 #[derive(Clone, Debug)]
-pub struct Child(Part);
-
-impl From<Workflow> for Child {
-    fn from(workflow: Workflow) -> Self {
-        Self(Part::Workflow(Arc::new(workflow)))
-    }
-}
+pub struct Child(pub(super) Part);
 
 impl From<&str> for Child {
     fn from(path: &str) -> Self {

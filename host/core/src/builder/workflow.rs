@@ -1,19 +1,20 @@
 //! The top level of a workflow.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::Value;
 
 use super::entries::{self, Entries, Part};
 use super::kind::Kind;
-use super::{Reuse, Step};
+use super::{Child, Reuse, Step};
 
 /// A workflow under construction.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Workflow {
-    pub(super) name: String,
-    pub(super) entries: Entries,
+    name: String,
+    entries: Entries,
 }
 
 impl Workflow {
@@ -98,7 +99,16 @@ impl Workflow {
     /// assert_eq!([&files[0].0, &files[1].0], ["parent.built.json", "child.built.json"]);
     /// ```
     pub fn files(&self) -> Vec<(String, String)> {
-        entries::files(self)
+        entries::files(&self.name, &self.entries)
+    }
+}
+
+impl From<Workflow> for Child {
+    fn from(workflow: Workflow) -> Self {
+        Self(Part::Workflow {
+            name: workflow.name,
+            entries: Arc::new(workflow.entries),
+        })
     }
 }
 

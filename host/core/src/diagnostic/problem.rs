@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use super::MAX_REPORTED;
-use crate::document::Span;
+use super::{MAX_REPORTED, Span};
 
 /// How many names one file's suggestions may look through. Without a bound, a file with many steps
 /// and many mistakes would take time in the square of its length.
@@ -34,28 +33,28 @@ impl Problem {
         }
     }
 
-    /// Makes it one that does not keep the file from being used.
+    /// Makes it a warning, which does not keep the file from being used.
     #[must_use]
     pub fn warning(mut self) -> Self {
         self.is_warning = true;
         self
     }
 
-    /// Adds the cure.
+    /// Adds advice on how to fix it.
     #[must_use]
     pub fn help(self, help: impl Into<String>) -> Self {
         self.maybe_help(Some(help.into()))
     }
 
-    /// Adds the cure, if there is one.
+    /// Adds advice on how to fix it, if there is one.
     #[must_use]
     pub fn maybe_help(mut self, help: Option<String>) -> Self {
         self.help = help.or(self.help);
         self
     }
 
-    /// Narrows the place to `text`, if it is there; each call narrows further. Quoting and folding
-    /// move a string's characters about, so its parts are found by looking rather than by counting.
+    /// Narrows the span to `text`, if that occurs in it. Each call narrows further. YAML's quoting
+    /// and folding shift a string's characters, so a part is found by searching, not by its offset.
     pub(crate) fn near(mut self, text: &str) -> Self {
         self.near.push(text.to_owned());
         self
@@ -166,7 +165,7 @@ impl FromIterator<Problem> for Problems {
     }
 }
 
-/// The name that `word` is most likely a slip for. Case is not counted as a difference.
+/// The name that `word` is most likely a typo for. Case is not counted as a difference.
 pub fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     const LONGEST: usize = 64;
     if word.len() > LONGEST {

@@ -1,12 +1,10 @@
-//! Explains the slips that people make in YAML, where the parser could only name a symptom.
+//! Explains the mistakes that people make in YAML, where the parser could only name a symptom.
 
 use granit_parser::{ErrorKind, ScanError};
 
 use super::Span;
 use crate::diagnostic::Problem;
-use crate::expression::{OPEN, Piece, split};
-
-pub(crate) const CURLY_QUOTES: [char; 5] = ['“', '”', '‘', '’', '„'];
+use crate::expression::{CURLY_QUOTES, OPEN, Piece, split};
 
 /// The text between curly quotes, if an unquoted scalar was meant to be a quoted one.
 pub(super) fn inside_curly_quotes(scalar: &str) -> Option<&str> {

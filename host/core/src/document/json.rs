@@ -1,6 +1,6 @@
 //! Files that say that they are JSON.
 //!
-//! YAML takes nearly any text, so it would read a slip in JSON as something else: `{"cents": 1,350}`
+//! YAML takes nearly any text, so it would read a typo in JSON as something else: `{"cents": 1,350}`
 //! as two keys, or a comment as part of the next key.
 
 use std::borrow::Cow;

@@ -7,12 +7,13 @@ mod node;
 mod scalar;
 mod yaml;
 
-pub(crate) use hints::CURLY_QUOTES;
 pub use json::JsonFiles;
-pub(crate) use node::Place;
-pub use node::{Node, Span};
+pub use node::Node;
+pub(crate) use node::SpanTree;
 
-use crate::diagnostic::{Diagnostics, Problem, Problems};
+pub use crate::diagnostic::Span;
+
+use crate::diagnostic::{self, Diagnostics, Problem, Problems};
 use crate::{Json, Name};
 
 /// The most that aliases may add to a data file.
@@ -51,7 +52,7 @@ pub struct Document {
     name: Name,
     text: String,
     value: Json,
-    place: Place,
+    place: SpanTree,
     warnings: Diagnostics,
 }
 
@@ -64,12 +65,13 @@ impl Document {
             depth: crate::json::MAX_DEPTH,
             has_expressions: false,
         };
-        let (mut document, slips) = Self::parse_within(name, bytes, limits, JsonFiles::Strict)?;
-        let mut slips = Problems::from_iter(slips);
-        document.warnings = Diagnostics::locate(name, &document.text, slips.take_warnings());
-        match slips.is_empty() {
+        let (mut document, recoverable) =
+            Self::parse_within(name, bytes, limits, JsonFiles::Strict)?;
+        let mut recoverable = Problems::from_iter(recoverable);
+        document.warnings = diagnostic::locate(name, &document.text, recoverable.take_warnings());
+        match recoverable.is_empty() {
             true => Ok(document),
-            false => Err(Diagnostics::locate(name, &document.text, slips)),
+            false => Err(diagnostic::locate(name, &document.text, recoverable)),
         }
     }
 
@@ -83,17 +85,17 @@ impl Document {
         if bytes.len() as u64 > limits.size {
             let message = format!("the file is larger than {}MiB", limits.size >> 20);
             let help = "split it, or have a step read the bulky data from a file of its own";
-            return Err(Diagnostics::of_file(name, &message, Some(help)));
+            return Err(diagnostic::of_file(name, &message, Some(help)));
         }
         let (text, undecodable) = encoding::decode(bytes);
-        let mut slips = Vec::new();
+        let mut recoverable = Vec::new();
         let (for_yaml, not_json) = json::prepare(name, &text, json_files);
         let read = match (undecodable, not_json) {
             (Some(problem), _) => Err(problem),
             (None, Some(problem)) if !problem.is_warning => Err(problem),
             (None, warning) => {
-                slips.extend(warning);
-                yaml::read(&for_yaml, limits, &mut slips)
+                recoverable.extend(warning);
+                yaml::read(&for_yaml, limits, &mut recoverable)
             }
         };
         match read {
@@ -105,11 +107,11 @@ impl Document {
                     place,
                     warnings: Diagnostics::default(),
                 };
-                Ok((document, slips))
+                Ok((document, recoverable))
             }
             Err(fatal) => {
-                let problems = std::iter::once(fatal).chain(slips).collect();
-                Err(Diagnostics::locate(name, &text, problems))
+                let problems = std::iter::once(fatal).chain(recoverable).collect();
+                Err(diagnostic::locate(name, &text, problems))
             }
         }
     }
@@ -124,23 +126,23 @@ impl Document {
         &self.text
     }
 
-    /// What it says. An empty file says `null`.
+    /// Its value. That of an empty file is `null`.
     pub fn value(&self) -> &Json {
         &self.value
     }
 
-    /// What is doubtful in it.
+    /// Its warnings.
     pub fn warnings(&self) -> &Diagnostics {
         &self.warnings
     }
 
-    /// What it says, and where.
+    /// Its value, with the position of each part.
     pub fn root(&self) -> Node<'_> {
         Node::new(&self.value, &self.place)
     }
 
     /// Places problems that a caller found in this document.
     pub fn diagnose(&self, problems: impl IntoIterator<Item = Problem>) -> Diagnostics {
-        Diagnostics::locate(&self.name, &self.text, Problems::from_iter(problems))
+        diagnostic::locate(&self.name, &self.text, Problems::from_iter(problems))
     }
 }

@@ -1,56 +1,21 @@
 //! A value together with its place in the file.
 
-use std::ops::Range;
 use std::sync::Arc;
 
+use crate::diagnostic::Span;
 use crate::{Json, Name};
-
-/// A run of bytes in a document's text.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Span {
-    start: u32,
-    end: u32,
-}
-
-impl Span {
-    /// These bytes of a text that is shorter than 4GiB.
-    pub fn of_bytes(range: Range<usize>) -> Self {
-        Self {
-            start: range.start as u32,
-            end: range.end as u32,
-        }
-    }
-
-    pub(crate) fn range(self) -> Range<usize> {
-        self.start as usize..self.end as usize
-    }
-
-    fn is_empty(self) -> bool {
-        self.start == self.end
-    }
-}
-
-impl From<Range<usize>> for Span {
-    fn from(range: Range<usize>) -> Self {
-        let narrow = |offset| u32::try_from(offset).unwrap_or(u32::MAX);
-        Self {
-            start: narrow(range.start),
-            end: narrow(range.end),
-        }
-    }
-}
 
 /// Where a value was written. It mirrors the value, and an alias shares its anchor's.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Place {
+pub(crate) struct SpanTree {
     pub(crate) span: Span,
     /// The key that the value stands under; empty if there is none.
     pub(crate) key: Span,
     /// One for each element or entry. Without them, every part of the value is at this place.
-    pub(crate) children: Option<Arc<[Place]>>,
+    pub(crate) children: Option<Arc<[SpanTree]>>,
 }
 
-impl Place {
+impl SpanTree {
     pub(crate) fn at(span: Span) -> Self {
         Self {
             span,
@@ -63,19 +28,19 @@ impl Place {
 #[derive(Clone, Copy, Debug)]
 pub struct Node<'a> {
     value: &'a Json,
-    place: &'a Place,
+    place: &'a SpanTree,
 }
 
 impl<'a> Node<'a> {
-    pub(crate) fn new(value: &'a Json, place: &'a Place) -> Self {
+    pub(crate) fn new(value: &'a Json, place: &'a SpanTree) -> Self {
         Self { value, place }
     }
 
-    pub(super) fn place(self) -> &'a Place {
+    pub(super) fn place(self) -> &'a SpanTree {
         self.place
     }
 
-    /// What it says.
+    /// Its value.
     pub fn value(self) -> &'a Json {
         self.value
     }

@@ -7,16 +7,16 @@ use std::collections::HashMap;
 
 use granit_parser::{ErrorKind, Event, Parser, ScalarStyle, StructureStyle, Tag};
 
-use super::{Limits, Node, Place, Span, hints, scalar};
+use super::{Limits, Node, Span, SpanTree, hints, scalar};
 use crate::diagnostic::{Problem, quoted};
 use crate::{Json, Name, json};
 
-/// Reads the one document in `text`. Problems that leave it readable go to `slips`.
+/// Reads the one document in `text`. Problems that leave it readable go to `recoverable`.
 pub(super) fn read(
     text: &str,
     limits: Limits,
-    slips: &mut Vec<Problem>,
-) -> Result<(Json, Place), Problem> {
+    recoverable: &mut Vec<Problem>,
+) -> Result<(Json, SpanTree), Problem> {
     let options = granit_parser::options! {
         emit_comments: false,
         flow_nesting_limit: limits.depth,
@@ -25,7 +25,7 @@ pub(super) fn read(
     let mut reader = Reader {
         text,
         limits,
-        slips,
+        recoverable,
         size: text.len() as u64,
         open: Vec::new(),
         anchors: HashMap::new(),
@@ -41,7 +41,7 @@ pub(super) fn read(
             Err(error) => {
                 // The parser refuses a little that JSON allows: a DEL in a string, a very long key.
                 if let Ok(value) = Json::parse(text) {
-                    return Ok((value, Place::default()));
+                    return Ok((value, SpanTree::default()));
                 }
                 let in_flow = reader.open.last().is_some_and(|open| open.flow);
                 return Err(hints::syntax(text, &error, in_flow));
@@ -54,18 +54,18 @@ pub(super) fn read(
 struct Reader<'a> {
     text: &'a str,
     limits: Limits,
-    slips: &'a mut Vec<Problem>,
+    recoverable: &'a mut Vec<Problem>,
     /// The size of the text with the aliases so far written out.
     size: u64,
-    open: Vec<Open>,
-    anchors: HashMap<usize, (Json, Place)>,
-    root: Option<(Json, Place)>,
+    open: Vec<OpenCollection>,
+    anchors: HashMap<usize, (Json, SpanTree)>,
+    root: Option<(Json, SpanTree)>,
 }
 
 /// A list or a map whose end has not been read.
-struct Open {
+struct OpenCollection {
     content: Content,
-    places: Vec<Place>,
+    places: Vec<SpanTree>,
     start: Span,
     anchor: usize,
     flow: bool,
@@ -73,19 +73,19 @@ struct Open {
 
 enum Content {
     List(Vec<Json>),
-    Map(Entries),
+    Map(OpenMap),
 }
 
 #[derive(Default)]
-struct Entries {
+struct OpenMap {
     values: json::Map,
     /// The key whose value comes next.
-    key: Option<(Key, Span)>,
+    key: Option<(PendingKey, Span)>,
     /// For each entry, whether a merge brought it, so that a written key may still replace it.
     merged: Vec<bool>,
 }
 
-enum Key {
+enum PendingKey {
     Named(Name),
     Merge,
 }
@@ -107,7 +107,8 @@ impl Reader<'_> {
                 ) && self.limits.has_expressions
                     && !self.is_under("template")
                 {
-                    self.slips.extend(hints::expression_made_text(&value, span));
+                    self.recoverable
+                        .extend(hints::expression_made_text(&value, span));
                 }
                 self.scalar(&value, plain, tag.as_deref(), anchor_id, span)
             }
@@ -130,7 +131,7 @@ impl Reader<'_> {
                 tag,
                 ..
             } => {
-                let content = Content::Map(Entries::default());
+                let content = Content::Map(OpenMap::default());
                 self.start(content, style, tag.as_deref(), anchor_id, span)
             }
             Event::SequenceEnd { .. } | Event::MappingEnd { .. } => self.end(),
@@ -141,11 +142,11 @@ impl Reader<'_> {
     /// Whether the next value stands under this key.
     fn is_under(&self, key: &str) -> bool {
         let content = self.open.last().map(|open| &open.content);
-        matches!(content, Some(Content::Map(Entries { key: Some((Key::Named(name), _)), .. })) if **name == *key)
+        matches!(content, Some(Content::Map(OpenMap { key: Some((PendingKey::Named(name), _)), .. })) if **name == *key)
     }
 
     /// The open map's slot for a key, if a key is what comes next.
-    fn awaited_key(&mut self) -> Option<&mut Option<(Key, Span)>> {
+    fn awaited_key(&mut self) -> Option<&mut Option<(PendingKey, Span)>> {
         match &mut self.open.last_mut()?.content {
             Content::Map(entries) if entries.key.is_none() => Some(&mut entries.key),
             _ => None,
@@ -161,25 +162,26 @@ impl Reader<'_> {
         span: Span,
     ) -> Result<(), Problem> {
         if let Some(inside) = hints::inside_curly_quotes(text).filter(|_| plain) {
-            self.slips.push(hints::curly_quotes(span));
+            self.recoverable.push(hints::curly_quotes(span));
             (text, plain) = (inside, false);
         }
         if let Some(slot) = self.awaited_key() {
             let key = match text {
-                "<<" if plain => Key::Merge,
-                _ => Key::Named(text.into()),
+                "<<" if plain => PendingKey::Merge,
+                _ => PendingKey::Named(text.into()),
             };
             *slot = Some((key, span));
-            self.remember(anchor, || (text.into(), Place::at(span)));
+            self.remember(anchor, || (text.into(), SpanTree::at(span)));
             return Ok(());
         }
         let value = scalar::resolve(text, plain, tag).unwrap_or_else(|message| {
             let help = "values are those of JSON; if this one is text, write it in quotes";
-            self.slips.push(Problem::new(span, message).help(help));
+            self.recoverable
+                .push(Problem::new(span, message).help(help));
             text.into()
         });
-        self.remember(anchor, || (value.clone(), Place::at(span)));
-        self.add(value, Place::at(span))
+        self.remember(anchor, || (value.clone(), SpanTree::at(span)));
+        self.add(value, SpanTree::at(span))
     }
 
     fn alias(&mut self, anchor: usize, span: Span) -> Result<(), Problem> {
@@ -199,7 +201,7 @@ impl Reader<'_> {
         match self.awaited_key() {
             Some(_) if value.depth() > 0 => Err(hints::complex_key(self.text, span.range().start)),
             Some(slot) => {
-                *slot = Some((Key::Named(value.to_text().into()), span));
+                *slot = Some((PendingKey::Named(value.to_text().into()), span));
                 Ok(())
             }
             None => self.add(value, place),
@@ -222,10 +224,10 @@ impl Reader<'_> {
         }
         if let Some(tag) = tag.filter(|tag| !matches!(tag.core_suffix(), Some("seq" | "map"))) {
             let problem = Problem::new(start, scalar::unsupported(tag));
-            self.slips
+            self.recoverable
                 .push(problem.help("values are those of JSON; remove the tag"));
         }
-        self.open.push(Open {
+        self.open.push(OpenCollection {
             content,
             places: Vec::new(),
             start,
@@ -243,22 +245,22 @@ impl Reader<'_> {
             Content::List(items) => Json::from(items),
             Content::Map(entries) => Json::from(entries.values),
         };
-        let place = Place {
+        let place = SpanTree {
             children: Some(open.places.into()),
-            ..Place::at(open.start)
+            ..SpanTree::at(open.start)
         };
         self.remember(open.anchor, || (value.clone(), place.clone()));
         self.add(value, place)
     }
 
-    fn remember(&mut self, anchor: usize, node: impl FnOnce() -> (Json, Place)) {
+    fn remember(&mut self, anchor: usize, node: impl FnOnce() -> (Json, SpanTree)) {
         if anchor != 0 {
             self.anchors.insert(anchor, node());
         }
     }
 
     /// Puts a finished value into whatever is open.
-    fn add(&mut self, value: Json, place: Place) -> Result<(), Problem> {
+    fn add(&mut self, value: Json, place: SpanTree) -> Result<(), Problem> {
         let Some(open) = self.open.last_mut() else {
             return self.finish_document(value, place);
         };
@@ -269,21 +271,21 @@ impl Reader<'_> {
             }
             Content::Map(entries) => {
                 let slip = match entries.key.take() {
-                    Some((Key::Named(name), key)) => {
-                        entries.insert(name, value, Place { key, ..place }, &mut open.places)
+                    Some((PendingKey::Named(name), key)) => {
+                        entries.insert(name, value, SpanTree { key, ..place }, &mut open.places)
                     }
-                    Some((Key::Merge, key)) => {
+                    Some((PendingKey::Merge, key)) => {
                         entries.merge(Node::new(&value, &place), key, &mut open.places)
                     }
                     None => Ok(()),
                 };
-                self.slips.extend(slip.err());
+                self.recoverable.extend(slip.err());
             }
         }
         Ok(())
     }
 
-    fn finish_document(&mut self, value: Json, place: Place) -> Result<(), Problem> {
+    fn finish_document(&mut self, value: Json, place: SpanTree) -> Result<(), Problem> {
         match &self.root {
             // A `---` with nothing after it, or nothing before it, adds no document.
             None | Some((Json::Null, _)) => self.root = Some((value, place)),
@@ -303,13 +305,13 @@ impl Reader<'_> {
     }
 }
 
-impl Entries {
+impl OpenMap {
     fn insert(
         &mut self,
         name: Name,
         value: Json,
-        place: Place,
-        places: &mut Vec<Place>,
+        place: SpanTree,
+        places: &mut Vec<SpanTree>,
     ) -> Result<(), Problem> {
         match self.values.find(&name).map(|(position, _)| position) {
             None => {
@@ -330,7 +332,12 @@ impl Entries {
     }
 
     /// `<<`: takes the entries that this map lacks. Of several sources, the first wins.
-    fn merge(&mut self, from: Node<'_>, key: Span, places: &mut Vec<Place>) -> Result<(), Problem> {
+    fn merge(
+        &mut self,
+        from: Node<'_>,
+        key: Span,
+        places: &mut Vec<SpanTree>,
+    ) -> Result<(), Problem> {
         for source in from.one_or_many() {
             if source.value().as_map().is_none() {
                 let message = format!("`<<` merges maps, not {}", source.value().kind());

@@ -1,7 +1,7 @@
 //! Keeps what `${{ }}` inserts into a URL or a path from changing where that leads.
 //!
-//! A workflow may well insert a query or several segments, so only what nobody can have meant is
-//! mended or refused.
+//! A workflow may insert a query or several segments on purpose, so only what cannot be intended is
+//! encoded or refused.
 
 use serde::{Deserialize, Serialize};
 
@@ -19,8 +19,8 @@ pub struct Address {
     pub removes: Json,
 }
 
-/// A stretch of an address.
-pub(super) struct Piece {
+/// A part of an address: written text, or the value of one expression.
+pub(super) struct AddressPart {
     pub text: String,
     /// Whether an expression gave it. One that begins the address counts as written.
     pub is_inserted: bool,
@@ -28,12 +28,12 @@ pub(super) struct Piece {
 
 /// Why an address is refused, with the position of the piece at fault.
 #[derive(Clone, Copy)]
-pub(super) enum Refusal {
-    Climbs(usize),
-    Vanishes(usize),
+pub(super) enum AddressError {
+    Escapes(usize),
+    EmptySegment(usize),
 }
 
-impl Refusal {
+impl AddressError {
     pub(super) fn describe(self, address: &Address, expression: &str) -> String {
         let filter = if address.is_url {
             "segment"
@@ -41,8 +41,8 @@ impl Refusal {
             "filename"
         };
         let fault = match self {
-            Self::Climbs(_) => format!("climbs out of the written path with `..`; if it is one name, write `| {filter}` after it"),
-            Self::Vanishes(_) => "is empty or `.`, so the step would act on the parent; check the value, or skip the step with `when`".into(),
+            Self::Escapes(_) => format!("climbs out of the written path with `..`; if it is one name, write `| {filter}` after it"),
+            Self::EmptySegment(_) => "is empty or `.`, so the step would act on the parent; check the value, or skip the step with `when`".into(),
         };
         format!(
             "in `{}`, the value of `{expression:.200}` {fault}",
@@ -76,8 +76,12 @@ impl Address {
         (self.removes.as_map()).map_or(self.removes.is_truthy(), |when| when.iter().all(is_given))
     }
 
-    /// Mends the inserted pieces. `args` are all the step's arguments.
-    pub(super) fn mend(&self, pieces: &mut [Piece], args: &Json) -> Result<(), Refusal> {
+    /// Encodes or refuses the inserted pieces. `args` are all the step's arguments.
+    pub(super) fn sanitize(
+        &self,
+        pieces: &mut [AddressPart],
+        args: &Json,
+    ) -> Result<(), AddressError> {
         if self.is_url {
             encode(pieces);
         }
@@ -89,7 +93,7 @@ impl Address {
     }
 }
 
-fn encode(pieces: &mut [Piece]) {
+fn encode(pieces: &mut [AddressPart]) {
     let mut is_in_query = false;
     for at in 0..pieces.len() {
         if pieces[at].is_inserted {
@@ -110,7 +114,7 @@ fn encode(pieces: &mut [Piece]) {
 }
 
 /// Whether the written text among `pieces` goes on with a path, or starts a query of its own.
-fn is_path_after(pieces: &[Piece]) -> bool {
+fn is_path_after(pieces: &[AddressPart]) -> bool {
     let written = pieces.iter().filter(|it| !it.is_inserted);
     let written: String = written.map(|it| &*it.text).collect();
     let written = written.split('#').next().unwrap_or_default().trim();
@@ -122,7 +126,7 @@ fn is_path_after(pieces: &[Piece]) -> bool {
 
 /// What stands between two slashes.
 #[derive(Default)]
-struct Segment {
+struct PathSegment {
     text: String,
     /// The positions of the first and the last piece that have a character in it.
     pieces: (usize, usize),
@@ -131,8 +135,8 @@ struct Segment {
 }
 
 /// The segments of a path, or of a URL up to its query.
-fn segments(pieces: &[Piece], is_url: bool) -> Vec<Segment> {
-    let mut segments = vec![Segment::default()];
+fn segments(pieces: &[AddressPart], is_url: bool) -> Vec<PathSegment> {
+    let mut segments = vec![PathSegment::default()];
     for (position, piece) in pieces.iter().enumerate() {
         let end = piece.text.find(['?', '#']).filter(|_| is_url);
         let text = &piece.text[..end.unwrap_or(piece.text.len())];
@@ -142,7 +146,7 @@ fn segments(pieces: &[Piece], is_url: bool) -> Vec<Segment> {
             .enumerate()
         {
             if index > 0 {
-                segments.push(Segment::default());
+                segments.push(PathSegment::default());
             }
             let segment = segments.last_mut().expect("there is a first");
             if !part.is_empty() {
@@ -164,7 +168,7 @@ fn segments(pieces: &[Piece], is_url: bool) -> Vec<Segment> {
         }
     }
     if is_url {
-        for Segment { text, .. } in &mut segments {
+        for PathSegment { text, .. } in &mut segments {
             text.retain(|c| !"\t\r\n".contains(c));
             *text = text.trim_end().replace("%2e", ".").replace("%2E", ".");
         }
@@ -172,16 +176,17 @@ fn segments(pieces: &[Piece], is_url: bool) -> Vec<Segment> {
     segments
 }
 
-fn check(segments: &[Segment], is_url: bool, is_removed: bool) -> Result<(), Refusal> {
-    let mut kept: Vec<&Segment> = Vec::new();
+fn check(segments: &[PathSegment], is_url: bool, is_removed: bool) -> Result<(), AddressError> {
+    let mut kept: Vec<&PathSegment> = Vec::new();
     // The inserted pieces that have had a segment to name, and have so far named none.
     let (mut vanished, mut last_named) = (Vec::new(), None);
     for segment in segments {
         match (&*segment.text, segment.inserted) {
             ("..", Some(piece)) => {
-                let is_own =
-                    |it: &mut &Segment| it.pieces == (piece, piece) && segment.pieces == it.pieces;
-                kept.pop_if(is_own).ok_or(Refusal::Climbs(piece))?;
+                let is_own = |it: &mut &PathSegment| {
+                    it.pieces == (piece, piece) && segment.pieces == it.pieces
+                };
+                kept.pop_if(is_own).ok_or(AddressError::Escapes(piece))?;
                 last_named = kept.last().and_then(|it| it.inserted);
                 vanished.extend(Some(piece).filter(|it| Some(*it) != last_named));
             }
@@ -193,7 +198,8 @@ fn check(segments: &[Segment], is_url: bool, is_removed: bool) -> Result<(), Ref
                 vanished.extend(inserted.filter(|piece| !is_suffix(*piece)));
             }
             (_, inserted) => {
-                // A file in the parent may be meant. `//` in a URL never is.
+                // An empty segment in a path may be meant to name a file in the parent. `//` in a
+                // URL is never meant.
                 vanished.retain(|piece| is_url && Some(*piece) != inserted);
                 last_named = inserted;
                 kept.push(segment);
@@ -201,7 +207,7 @@ fn check(segments: &[Segment], is_url: bool, is_removed: bool) -> Result<(), Ref
         }
     }
     match vanished.first() {
-        Some(piece) if is_removed => Err(Refusal::Vanishes(*piece)),
+        Some(piece) if is_removed => Err(AddressError::EmptySegment(*piece)),
         _ => Ok(()),
     }
 }
@@ -211,8 +217,8 @@ mod tests {
     use super::*;
     use crate::expression::Template;
 
-    /// Each `{}` of `written` gets a value. A refusal gives the word that tells its kind.
-    fn mended(is_url: bool, removes: bool, written: &str, values: &[&str]) -> String {
+    /// Each `{}` of `written` gets a value. An error gives the word that tells its kind.
+    fn sanitized(is_url: bool, removes: bool, written: &str, values: &[&str]) -> String {
         let source = Json::object([("at", written.replace("{}", "${{ v }}").into())]);
         let address = Address {
             argument: "at".into(),
@@ -231,7 +237,7 @@ mod tests {
     }
 
     #[test]
-    fn what_may_be_meant_in_a_url_is_left_alone() {
+    fn an_inserted_query_or_path_is_left_alone() {
         let cases: [(&str, &[&str]); 16] = [
             ("{}", &["http://a/b/../c?d=e&f#g"]),
             ("{}/orders/{}", &["http://a/v1/..", "2024/17"]),
@@ -253,12 +259,12 @@ mod tests {
         for (written, values) in cases {
             let plain =
                 (values.iter()).fold(written.to_owned(), |text, it| text.replacen("{}", it, 1));
-            assert_eq!(mended(true, true, written, values), plain);
+            assert_eq!(sanitized(true, true, written, values), plain);
         }
     }
 
     #[test]
-    fn what_nobody_can_have_meant_in_a_url_is_mended_or_refused() {
+    fn an_insertion_that_would_redirect_a_url_is_encoded_or_refused() {
         let cases: [(&str, &[&str], &str); 23] = [
             ("/o/{}", &["#1001"], "/o/%231001"),
             ("{}/{}", &["http://a", "#1"], "http://a/%231"),
@@ -286,12 +292,12 @@ mod tests {
         ];
         for (written, values, expected) in cases {
             assert_eq!(
-                mended(true, true, written, values),
+                sanitized(true, true, written, values),
                 expected,
                 "{written} {values:?}"
             );
         }
-        assert_eq!(mended(true, false, "/o/{}", &[""]), "/o/");
+        assert_eq!(sanitized(true, false, "/o/{}", &[""]), "/o/");
     }
 
     #[test]
@@ -309,7 +315,7 @@ mod tests {
         ];
         for (written, values, expected) in cases {
             assert_eq!(
-                mended(false, true, written, values),
+                sanitized(false, true, written, values),
                 expected,
                 "{written} {values:?}"
             );
@@ -317,13 +323,13 @@ mod tests {
     }
 
     #[test]
-    fn no_text_gets_a_removal_out_of_its_folder_or_onto_it() {
+    fn a_removal_cannot_reach_its_folder_or_leave_it() {
         let mut random = fastrand::Rng::with_seed(17);
         for _ in 0..5000 {
             let pieces =
                 (0..random.usize(..7)).map(|_| random.choice(["a", ".", "..", "/"]).unwrap());
             let value: String = pieces.collect();
-            let (path, mut names) = (mended(false, true, "/out/b/{}", &[&value]), Vec::new());
+            let (path, mut names) = (sanitized(false, true, "/out/b/{}", &[&value]), Vec::new());
             for name in path.split('/').filter(|name| !["", "."].contains(name)) {
                 match name {
                     ".." => _ = names.pop(),

@@ -4,6 +4,7 @@
 //! Anything more is evaluated in the sandbox.
 
 mod address;
+mod error;
 mod jinja;
 mod nesting;
 mod parse;
@@ -12,8 +13,8 @@ mod template;
 mod vocabulary;
 
 pub use address::Address;
+pub use error::SyntaxError;
 pub(crate) use jinja::check_jinja;
-pub use parse::SyntaxError;
 pub(crate) use parse::{Piece, split};
 pub(crate) use reference::is_identifier;
 pub use reference::{Reference, Segment};
@@ -23,6 +24,9 @@ use crate::Name;
 
 /// What starts an expression.
 pub const OPEN: &str = "${{";
+
+/// What word processors turn straight quotes into.
+pub(crate) const CURLY_QUOTES: [char; 5] = ['“', '”', '‘', '’', '„'];
 
 /// One parsed expression.
 #[derive(Clone, Debug)]

@@ -18,14 +18,14 @@ const MAX_BLOCKS: usize = 64;
 
 /// What stands between one pair of brackets.
 #[derive(Default)]
-struct Level {
+struct Bracket {
     /// The tokens since the last comma.
     run: usize,
     longest_run: usize,
     deepest_inside: usize,
 }
 
-impl Level {
+impl Bracket {
     fn depth(&self) -> usize {
         self.longest_run + self.deepest_inside
     }
@@ -41,8 +41,8 @@ pub(super) fn check(source: &str, is_expression: bool) -> Result<(), SyntaxError
             if is_expression { source } else { "" },
         ))
     };
-    let mut outer: Vec<Level> = Vec::new();
-    let mut level = Level::default();
+    let mut outer: Vec<Bracket> = Vec::new();
+    let mut level = Bracket::default();
     // The tokens of the brackets that are still open, which the parser has on its stack.
     let mut above = 0;
     let mut blocks = Blocks::default();
@@ -51,7 +51,7 @@ pub(super) fn check(source: &str, is_expression: bool) -> Result<(), SyntaxError
         blocks.take(&token);
         match token {
             Token::VariableStart | Token::BlockStart if outer.is_empty() => {
-                level = Level::default()
+                level = Bracket::default()
             }
             Token::Comma => level.run = 0,
             Token::ParenOpen | Token::BracketOpen | Token::BraceOpen => {

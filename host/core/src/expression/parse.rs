@@ -3,35 +3,12 @@
 use minijinja::machinery::ast::{CallArg, Expr, UnaryOpKind};
 use minijinja::machinery::parse_expr;
 
-use super::{Expression, OPEN, Reference, Segment, nesting, vocabulary};
-use crate::document::CURLY_QUOTES;
+use super::{CURLY_QUOTES, Expression, OPEN, Reference, Segment, SyntaxError, nesting, vocabulary};
 
 const CLOSE: &str = "}}";
 
 /// The longest expression, in bytes.
 const MAX_LENGTH: usize = 64 << 10;
-
-/// A string whose expressions cannot be read.
-#[derive(Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct SyntaxError {
-    /// What is wrong.
-    pub message: String,
-    /// How to put it right.
-    pub help: Option<String>,
-    /// The part of the string that is wrong.
-    pub near: String,
-}
-
-impl SyntaxError {
-    pub(super) fn new(message: impl Into<String>, help: Option<&str>, near: &str) -> Self {
-        Self {
-            message: message.into(),
-            help: help.map(str::to_owned),
-            near: near.to_owned(),
-        }
-    }
-}
 
 /// A run of text, or one expression.
 pub(crate) enum Piece {
@@ -96,7 +73,7 @@ fn parse(source: &str) -> Result<Expression, SyntaxError> {
             "invalid expression: {}",
             error.detail().unwrap_or("bad syntax")
         );
-        SyntaxError::new(message, likely_cure(source), source)
+        SyntaxError::new(message, likely_fix(source), source)
     })?;
     vocabulary::check(source, true)?;
     Ok(Expression {
@@ -108,7 +85,7 @@ fn parse(source: &str) -> Result<Expression, SyntaxError> {
 }
 
 /// Help for the habits of other languages and of word processors.
-fn likely_cure(source: &str) -> Option<&'static str> {
+fn likely_fix(source: &str) -> Option<&'static str> {
     let has = |text| source.contains(text);
     Some(match () {
         () if source.contains(CURLY_QUOTES) => "use straight quotes (' or \"), not curly ones",

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::address::{self, Refusal};
+use super::address::{self, AddressError};
 use super::parse::{Piece, split};
 use super::{Address, Expression, OPEN, SyntaxError};
 use crate::{Json, Name};
@@ -101,15 +101,15 @@ impl Template {
                 continue;
             };
             let parts = text_parts(written, &mut values[first..].iter().cloned());
-            let piece = |(at, part): (usize, &Json)| address::Piece {
+            let piece = |(at, part): (usize, &Json)| address::AddressPart {
                 text: part.to_text(),
                 is_inserted: at > 0 && written[at].is_none(),
             };
             let mut pieces: Vec<_> = parts.iter().enumerate().map(piece).collect();
-            address.mend(&mut pieces, &args).map_err(|refusal| {
-                let (Refusal::Climbs(at) | Refusal::Vanishes(at)) = refusal;
+            address.sanitize(&mut pieces, &args).map_err(|error| {
+                let (AddressError::Escapes(at) | AddressError::EmptySegment(at)) = error;
                 let before = written[..at].iter().filter(|it| it.is_none()).count();
-                refusal.describe(address, &self.expressions()[first + before].source)
+                error.describe(address, &self.expressions()[first + before].source)
             })?;
             let text: String = pieces.into_iter().map(|piece| piece.text).collect();
             if args.get(name).and_then(Json::as_str) != Some(&text) {

@@ -1,7 +1,7 @@
 //! Checks that a document has the keys and the sorts of value that the grammar allows.
 
 use super::grammar::{KINDS, STEPS, WORKFLOW};
-use super::{Form, MAX_COUNT, Naming, Record, Rule, count_of, split_target};
+use super::{Form, KeySet, MAX_COUNT, Naming, Required, count_of, split_target};
 use crate::Json;
 use crate::diagnostic::{Problem, Problems, listed, nearest, quoted};
 use crate::document::{Node, Span};
@@ -27,22 +27,22 @@ const SYNONYMS: [(&str, &str); 14] = [
 ];
 
 pub(crate) fn check_workflow(root: Node<'_>, problems: &mut Problems) {
-    Check { problems }.value(root, &Form::Record(&WORKFLOW), "a workflow");
+    GrammarCheck { problems }.value(root, &Form::KeySet(&WORKFLOW), "a workflow");
 }
 
 pub(crate) fn check_steps(steps: Node<'_>, problems: &mut Problems) {
-    Check { problems }.value(steps, &STEPS, "the steps");
+    GrammarCheck { problems }.value(steps, &STEPS, "the steps");
 }
 
-struct Check<'a> {
+struct GrammarCheck<'a> {
     problems: &'a mut Problems,
 }
 
-impl Check<'_> {
+impl GrammarCheck<'_> {
     /// `label` is how a message names the value.
     fn value(&mut self, node: Node<'_>, form: &Form, label: &str) {
         let value = node.value();
-        let Some(form) = form.admitting(value) else {
+        let Some(form) = form.matching_form(value) else {
             return self.problems.add(mismatch(node, form, label));
         };
         let text = value.as_str().unwrap_or_default();
@@ -94,7 +94,7 @@ impl Check<'_> {
                     self.value(node, entry, &quoted(name));
                 }
             }
-            Form::Record(record) => self.record(node, record, label),
+            Form::KeySet(record) => self.record(node, record, label),
             Form::Step => self.step(node, label),
             _ => {}
         }
@@ -107,7 +107,7 @@ impl Check<'_> {
         }
     }
 
-    fn record(&mut self, node: Node<'_>, record: &Record, label: &str) {
+    fn record(&mut self, node: Node<'_>, record: &KeySet, label: &str) {
         // A misspelt key is one mistake, not also a missing key.
         let mut meant = Vec::new();
         for (name, entry) in node.entries() {
@@ -139,14 +139,14 @@ impl Check<'_> {
                     .add(Problem::new(entry.key_span(), message).help(help));
             }
         }
-        let (Rule::ExactlyOne(keys) | Rule::AtLeastOne(keys)) = record.rule else {
+        let (Required::ExactlyOne(keys) | Required::AtLeastOne(keys)) = record.rule else {
             return;
         };
         if !keys.iter().any(|key| has(key)) {
             let message = format!("{label} needs {}", listed(keys.iter().copied(), "or"));
             self.problems.add(Problem::new(node.key_span(), message));
         }
-        if matches!(record.rule, Rule::ExactlyOne(_)) {
+        if matches!(record.rule, Required::ExactlyOne(_)) {
             self.at_most_one(node, keys, label, "remove one of them");
         }
     }
@@ -162,7 +162,7 @@ impl Check<'_> {
 
     fn step(&mut self, node: Node<'_>, name: &str) {
         let label = format!("the step {name}");
-        let kinds = || KINDS.iter().map(Record::kind);
+        let kinds = || KINDS.iter().map(KeySet::kind);
         let written = node
             .entries()
             .filter_map(|(key, _)| KINDS.iter().find(|kind| kind.kind() == &**key));
@@ -209,11 +209,11 @@ fn did_you_mean(written: &str, key: &str) -> String {
 
 fn kinds_with(key: &str) -> Vec<&'static str> {
     let kinds = KINDS.iter().filter(|kind| kind.key(key).is_some());
-    kinds.map(Record::kind).collect()
+    kinds.map(KeySet::kind).collect()
 }
 
 /// Help for a key of a step that belongs one level down, or to another kind of step.
-fn misplaced(key: &str, step: &Record) -> Option<String> {
+fn misplaced(key: &str, step: &KeySet) -> Option<String> {
     let kind = step.kind();
     step.key("wait_for")?;
     if step
@@ -229,8 +229,8 @@ fn misplaced(key: &str, step: &Record) -> Option<String> {
 }
 
 /// Help for a key of a step that was written inside its `map`, `around` or the like.
-fn belongs_outside(key: &str, inner: &Record) -> Option<String> {
-    let names = |record: &Record| record.keys().map(|key| key.name);
+fn belongs_outside(key: &str, inner: &KeySet) -> Option<String> {
+    let names = |record: &KeySet| record.keys().map(|key| key.name);
     let step = KINDS.iter().find(|step| {
         let own = step.key(step.kind()).and_then(|key| key.form.record());
         own.is_some_and(|own| names(own).eq(names(inner)))
@@ -268,7 +268,7 @@ fn mismatch(node: Node<'_>, form: &Form, label: &str) -> Problem {
         node.span(),
         format!("{label} must be {}, not {found}", form.describe()),
     );
-    let admits = |value: Json| form.admitting(&value).is_some();
+    let admits = |value: Json| form.matching_form(&value).is_some();
     let help: String = match (value, form) {
         (Json::String(text), _) if text.contains(OPEN) => {
             "an expression cannot be used here".into()
@@ -276,7 +276,7 @@ fn mismatch(node: Node<'_>, form: &Form, label: &str) -> Problem {
         (Json::String(text), Form::Step) if text.contains('/') => {
             format!("write {}", quoted(&format!("{{uses: {text}}}")))
         }
-        (Json::Null, Form::Record(record)) if record.key("plugins").is_some() => {
+        (Json::Null, Form::KeySet(record)) if record.key("plugins").is_some() => {
             "start with `steps:`".into()
         }
         (Json::String(_), Form::Flag) => "write `true` or `false`, without quotes".into(),
@@ -302,9 +302,11 @@ fn mismatch(node: Node<'_>, form: &Form, label: &str) -> Problem {
 
 impl Form {
     /// The form that applies to `value`, if `value` is the right sort of thing at all.
-    fn admitting(&self, value: &Json) -> Option<&Self> {
+    fn matching_form(&self, value: &Json) -> Option<&Self> {
         let admitted = match (self, value) {
-            (Self::Either(forms), _) => return forms.iter().find_map(|form| form.admitting(value)),
+            (Self::Either(forms), _) => {
+                return forms.iter().find_map(|form| form.matching_form(value));
+            }
             (Self::Expression, Json::String(text)) => text.contains(OPEN),
             (Self::Any | Self::Computed, _)
             | (Self::Null, Json::Null)
@@ -316,15 +318,15 @@ impl Form {
                 Json::String(_),
             )
             | (Self::List(_), Json::List(_))
-            | (Self::Map | Self::Named(..) | Self::Record(_) | Self::Step, Json::Map(_)) => true,
+            | (Self::Map | Self::Named(..) | Self::KeySet(_) | Self::Step, Json::Map(_)) => true,
             _ => false,
         };
         admitted.then_some(self)
     }
 
-    fn record(&self) -> Option<&'static Record> {
+    fn record(&self) -> Option<&'static KeySet> {
         match self {
-            Self::Record(record) => Some(record),
+            Self::KeySet(record) => Some(record),
             Self::Either(forms) => forms.iter().find_map(Self::record),
             _ => None,
         }
@@ -347,7 +349,7 @@ impl Form {
             Self::Target => "`plugin/step`",
             Self::Name(_) => "a name",
             Self::List(_) => "a list",
-            Self::Map | Self::Named(..) | Self::Record(_) | Self::Step => "a map",
+            Self::Map | Self::Named(..) | Self::KeySet(_) | Self::Step => "a map",
         };
         noun.to_owned()
     }

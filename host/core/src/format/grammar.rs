@@ -2,7 +2,7 @@
 
 use super::Form::{self, Any, Choice, Computed, Count, Duration, Either, Expression, Flag, List};
 use super::Form::{Map, Named, Null, Target, Text};
-use super::{Key, Naming, Record, Rule};
+use super::{Key, KeySet, Naming, Required};
 use crate::plan::Level;
 
 const fn key(name: &'static str, form: Form, doc: &'static str) -> Key {
@@ -21,27 +21,27 @@ const fn beside_uses(key: Key) -> Key {
     }
 }
 
-const fn record(rule: Rule, groups: &'static [&'static [Key]]) -> Record {
-    Record { groups, rule }
+const fn record(rule: Required, groups: &'static [&'static [Key]]) -> KeySet {
+    KeySet { groups, rule }
 }
 
 #[rustfmt::skip]
-pub(super) const WORKFLOW: Record = record(Rule::AtLeastOne(&["steps", "return"]), &[&[
+pub(super) const WORKFLOW: KeySet = record(Required::AtLeastOne(&["steps", "return"]), &[&[
     key("name", Form::Name(Naming::Workflow), "The workflow's name. Default: the file's stem."),
     DESCRIPTION,
-    key("plugins", Either(&[Named(Naming::Plugin, &Either(&[Text, Form::Record(&PLUGIN)])), Null]), "The plugins that steps use, by name. The standard ones need no entry."),
-    key("inputs", Either(&[Named(Naming::Input, &Either(&[TYPE, Form::Record(&INPUT), Null])), Null]), "What a run is given. One without a default is required."),
+    key("plugins", Either(&[Named(Naming::Plugin, &Either(&[Text, Form::KeySet(&PLUGIN)])), Null]), "The plugins that steps use, by name. The standard ones need no entry."),
+    key("inputs", Either(&[Named(Naming::Input, &Either(&[TYPE, Form::KeySet(&INPUT), Null])), Null]), "What a run is given. One without a default is required."),
     key("context", Either(&[Map, Null]), "Defaults under the caller's context."),
-    key("middleware", List(&Form::Record(&MIDDLEWARE)), "Plugin steps that are called around the run, in the order written."),
+    key("middleware", List(&Form::KeySet(&MIDDLEWARE)), "Plugin steps that are called around the run, in the order written."),
     key("concurrency", Count(1), "The most plugin calls in progress. Default: 64."),
     key("deadline", Duration, "The run fails and rolls back when this has passed."),
     key("lock", Text, "A key. Runs of one tenant with the same key go one at a time."),
-    key("schedule", Form::Record(&SCHEDULE), "When a server starts this workflow by itself, once it is deployed."),
+    key("schedule", Form::KeySet(&SCHEDULE), "When a server starts this workflow by itself, once it is deployed."),
     key("$schema", Text, "Where editors find the schema of this file."),
 ], BODY]);
 
 #[rustfmt::skip]
-const SCHEDULE: Record = record(Rule::AtLeastOne(&["cron"]), &[&[
+const SCHEDULE: KeySet = record(Required::AtLeastOne(&["cron"]), &[&[
     key("cron", Text, "The minute, hour, day, month and weekday, as in `30 2 * * MON-FRI`, with the second before them if need be."),
     key("timezone", Text, "An IANA name, such as `Europe/London`. Default: `UTC`."),
     key("inputs", Either(&[Map, Null]), "What each run is given."),
@@ -49,14 +49,14 @@ const SCHEDULE: Record = record(Rule::AtLeastOne(&["cron"]), &[&[
 ]]);
 
 #[rustfmt::skip]
-const PLUGIN: Record = record(Rule::None, &[&[
+const PLUGIN: KeySet = record(Required::None, &[&[
     key("source", Text, "A component or a bundle, relative to this file, or `oci://…`. Left out for a standard plugin."),
     key("reuse", Choice(&["call", "run", "tenant"]), "How long an instance is kept. Default: `call`, a fresh one each time."),
-    key("allow", Form::Record(&ALLOW), "Narrows each kind of grant that it lists to the entries given."),
+    key("allow", Form::KeySet(&ALLOW), "Narrows each kind of grant that it lists to the entries given."),
 ]]);
 
 #[rustfmt::skip]
-const ALLOW: Record = record(Rule::None, &[&[
+const ALLOW: KeySet = record(Required::None, &[&[
     key("dirs", List(&Text), "Granted folders, as `NAME` or `NAME:ro`."),
     key("http", List(&Text), "Origins, such as `https://api.example.com`."),
     key("services", List(&Text), "Services of the gateway."),
@@ -68,7 +68,7 @@ const TYPE: Form = Choice(&[
 ]);
 
 #[rustfmt::skip]
-const INPUT: Record = record(Rule::None, &[&[
+const INPUT: KeySet = record(Required::None, &[&[
     key("type", Either(&[TYPE, List(&TYPE)]), "The input's JSON type, or several."),
     key("default", Any, "Its value when none is given."),
     key("transform", Computed, "An expression over `value`, applied after validation."),
@@ -100,7 +100,7 @@ const SCHEMA_KEYWORDS: [Key; 51] = {
 };
 
 #[rustfmt::skip]
-const MIDDLEWARE: Record = record(Rule::AtLeastOne(&["init", "complete", "error", "halt", "event"]), &[&[
+const MIDDLEWARE: KeySet = record(Required::AtLeastOne(&["init", "complete", "error", "halt", "event"]), &[&[
     key("init", Target, "Gets `{context}` at each start and resume, and gives the context."),
     key("complete", Target, "Gets `{result}`, and gives the result."),
     key("error", Target, "Gets `{errors}` after rollback, and gives the errors, or null."),
@@ -139,11 +139,11 @@ const READ_ONLY: Key = key(
     Flag,
     "Whether the step has no effect, so that a rollback does not list it as left. Default: as its plugin says.",
 );
-const ATTEMPTS: Form = Either(&[Count(0), Form::Record(&RETRY_POLICY)]);
+const ATTEMPTS: Form = Either(&[Count(0), Form::KeySet(&RETRY_POLICY)]);
 const RETRY: Key = key("retry", ATTEMPTS, "How often to try again after a failure.");
 
 #[rustfmt::skip]
-const RETRY_POLICY: Record = record(Rule::None, &[&[
+const RETRY_POLICY: KeySet = record(Required::None, &[&[
     key("max", Count(0), "Attempts after the first. Default: 3, and 4 in `undo_retry`."),
     key("on", Either(&[List(&Text), Text]), "The failure codes to retry. Default: all but `interrupted`."),
     key("backoff", Choice(&["exponential", "linear", "fixed"]), "How the wait grows. Default: `exponential`."),
@@ -165,17 +165,17 @@ const ANY_STEP: &[Key] = &[
 #[rustfmt::skip]
 const RECOVERABLE: &[Key] = &[
     RETRY,
-    key("compensate", Form::Record(&COMPENSATE), "What to do when this step itself fails."),
+    key("compensate", Form::KeySet(&COMPENSATE), "What to do when this step itself fails."),
 ];
 
 #[rustfmt::skip]
-const COMPENSATE: Record = record(Rule::AtLeastOne(&["uses", "recover"]), &[&[
+const COMPENSATE: KeySet = record(Required::AtLeastOne(&["uses", "recover"]), &[&[
     USES, beside_uses(WITH), beside_uses(OPTIONS), beside_uses(TIMEOUT),
     key("recover", Any, "The result to carry on with, instead of rolling back."),
 ]]);
 
-const UNDO: Record = record(
-    Rule::AtLeastOne(&["uses"]),
+const UNDO: KeySet = record(
+    Required::AtLeastOne(&["uses"]),
     &[&[USES, WITH, OPTIONS, TIMEOUT]],
 );
 
@@ -185,7 +185,7 @@ const PLUGIN_CALL: &[Key] = &[
     TIMEOUT,
     key("once", Flag, "Whether the step is entered at most once. A call cut off by a crash fails with `interrupted`, and only a code that `retry.on` names is retried."),
     READ_ONLY,
-    key("undo", Either(&[Form::False, Form::Record(&UNDO)]), "A call that undoes this step, or `false` to leave it done."),
+    key("undo", Either(&[Form::False, Form::KeySet(&UNDO)]), "A call that undoes this step, or `false` to leave it done."),
     key("undo_retry", ATTEMPTS, "How often to try the undo again. Default: `{max: 4, on: []}`."),
     key("may_use", Either(&[List(&Form::Name(Naming::Plugin)), Form::Name(Naming::Plugin)]), "The other plugins that steps added by this one may use."),
 ];
@@ -220,7 +220,7 @@ const LEVEL_NAMES: [&str; LEVELS.len()] = {
 
 /// The kinds of step. The first key of each is the one that names it.
 #[rustfmt::skip]
-pub(crate) const KINDS: &[Record] = &[
+pub(crate) const KINDS: &[KeySet] = &[
     kind(&[&[USES], ANY_STEP, RECOVERABLE, PLUGIN_CALL]),
     kind(&[&[key("collect", Any, "Gives this value.")], ANY_STEP]),
     kind(&[&[
@@ -233,22 +233,22 @@ pub(crate) const KINDS: &[Record] = &[
     ], ANY_STEP]),
     kind(&[&[key("flunk", Text, "Fails with this message, the code `flunk`, and `with` as details.")], ANY_STEP]),
     kind(&[&[key("sleep", Either(&[Expression, Duration]), "Waits this long, durably.")], ANY_STEP]),
-    kind(&[&[key("interrupt", Either(&[Form::Record(&INTERRUPT), Null]), "Waits for a payload from outside, which becomes the result.")], ANY_STEP]),
-    kind(&[&[key("switch", Form::Record(&SWITCH), "Runs the first case that matches.")], ANY_STEP, RECOVERABLE]),
-    kind(&[&[key("map", Form::Record(&MAP), "Runs a body for each element.")], ANY_STEP, RECOVERABLE]),
+    kind(&[&[key("interrupt", Either(&[Form::KeySet(&INTERRUPT), Null]), "Waits for a payload from outside, which becomes the result.")], ANY_STEP]),
+    kind(&[&[key("switch", Form::KeySet(&SWITCH), "Runs the first case that matches.")], ANY_STEP, RECOVERABLE]),
+    kind(&[&[key("map", Form::KeySet(&MAP), "Runs a body for each element.")], ANY_STEP, RECOVERABLE]),
     kind(&[&[key("compose", Text, "Runs another workflow file as one step.")], ANY_STEP, RECOVERABLE]),
     kind(&[&[key("spawn", Text, "Starts another workflow file as a run of its own, and gives `{id}`.")], ANY_STEP]),
-    kind(&[&[key("recurse", Form::Record(&RECURSE), "Runs a body again and again, with each result as the next `args`.")], ANY_STEP, RECOVERABLE]),
-    kind(&[&[key("group", Form::Record(&GROUP), "Runs a body as one step.")], ANY_STEP, RECOVERABLE]),
-    kind(&[&[key("around", Form::Record(&AROUND), "Calls a plugin step, which runs the body any number of times.")], ANY_STEP, RECOVERABLE, PLUGIN_CALL]),
+    kind(&[&[key("recurse", Form::KeySet(&RECURSE), "Runs a body again and again, with each result as the next `args`.")], ANY_STEP, RECOVERABLE]),
+    kind(&[&[key("group", Form::KeySet(&GROUP), "Runs a body as one step.")], ANY_STEP, RECOVERABLE]),
+    kind(&[&[key("around", Form::KeySet(&AROUND), "Calls a plugin step, which runs the body any number of times.")], ANY_STEP, RECOVERABLE, PLUGIN_CALL]),
 ];
 
-const fn kind(groups: &'static [&'static [Key]]) -> Record {
-    record(Rule::None, groups)
+const fn kind(groups: &'static [&'static [Key]]) -> KeySet {
+    record(Required::None, groups)
 }
 
 #[rustfmt::skip]
-const INTERRUPT: Record = record(Rule::None, &[&[
+const INTERRUPT: KeySet = record(Required::None, &[&[
     key("correlation_id", Text, "A name by which the payload can be addressed."),
     key("schema", Either(&[Map, Flag]), "A JSON Schema that the payload must fit."),
     key("timeout", Either(&[Expression, Duration]), "How long to wait."),
@@ -256,22 +256,22 @@ const INTERRUPT: Record = record(Rule::None, &[&[
 ]]);
 
 #[rustfmt::skip]
-const SWITCH: Record = record(Rule::AtLeastOne(&["cases"]), &[&[
+const SWITCH: KeySet = record(Required::AtLeastOne(&["cases"]), &[&[
     key("on", Any, "What the cases test. Their `when` sees it as `value`."),
-    key("cases", List(&Form::Record(&CASE)), "The cases. The first that matches runs."),
-    key("default", Form::Record(&record(Rule::None, &[BODY])), "What runs when no case matches."),
+    key("cases", List(&Form::KeySet(&CASE)), "The cases. The first that matches runs."),
+    key("default", Form::KeySet(&record(Required::None, &[BODY])), "What runs when no case matches."),
 ]]);
 
 #[rustfmt::skip]
-const CASE: Record = record(Rule::ExactlyOne(&["equals", "when"]), &[&[
+const CASE: KeySet = record(Required::ExactlyOne(&["equals", "when"]), &[&[
     key("equals", Any, "Matches when `on` equals this."),
     key("when", Computed, "Matches when this is truthy."),
 ], BODY]);
 
 #[rustfmt::skip]
-const MAP: Record = record(Rule::ExactlyOne(&["source", "pages"]), &[&[
+const MAP: KeySet = record(Required::ExactlyOne(&["source", "pages"]), &[&[
     key("source", Either(&[List(&Any), Expression]), "The elements."),
-    key("pages", Form::Record(&PAGES), "A step that gets `cursor` and `limit`, and gives `{items, next}`."),
+    key("pages", Form::KeySet(&PAGES), "A step that gets `cursor` and `limit`, and gives `{items, next}`."),
     key("as", Form::Name(Naming::Variable), "Another name for `item`, which nested maps can still see."),
     key("concurrency", Count(1), "How many elements are in progress. Default: 1."),
     key("batch_size", Count(1), "The `limit` that `pages` is asked for. Default: 100."),
@@ -280,21 +280,21 @@ const MAP: Record = record(Rule::ExactlyOne(&["source", "pages"]), &[&[
     key("keep", Flag, "With `false`, results are counted instead of kept."),
 ], BODY]);
 
-const PAGES: Record = record(
-    Rule::AtLeastOne(&["uses"]),
+const PAGES: KeySet = record(
+    Required::AtLeastOne(&["uses"]),
     &[&[USES, WITH, OPTIONS, RETRY, TIMEOUT, READ_ONLY]],
 );
 
 #[rustfmt::skip]
-const RECURSE: Record = record(Rule::AtLeastOne(&["until", "max_iterations"]), &[&[
+const RECURSE: KeySet = record(Required::AtLeastOne(&["until", "max_iterations"]), &[&[
     key("until", Computed, "Ends the loop when truthy. It sees `result`."),
     key("max_iterations", Count(1), "Ends the loop, as a success, after this many iterations."),
 ], BODY]);
 
 #[rustfmt::skip]
-const GROUP: Record = record(Rule::None, &[&[
+const GROUP: KeySet = record(Required::None, &[&[
     key("before", Target, "Gets `with`, and gives the body's `args`."),
     key("after", Target, "Gets `{result}`, and gives the group's result."),
 ], BODY]);
 
-const AROUND: Record = record(Rule::AtLeastOne(&["uses"]), &[&[USES], BODY]);
+const AROUND: KeySet = record(Required::AtLeastOne(&["uses"]), &[&[USES], BODY]);

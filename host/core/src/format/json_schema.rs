@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::grammar::{KINDS, WORKFLOW};
 use super::naming::target_schema;
-use super::{Form, MAX_COUNT, Record, Rule};
+use super::{Form, KeySet, MAX_COUNT, Required};
 use crate::units::{DURATION_PATTERN, MAX_SECONDS};
 
 const EXPRESSION_PATTERN: &str = r"\$\{\{";
@@ -14,7 +14,7 @@ const EXPRESSION_PATTERN: &str = r"\$\{\{";
 ///
 /// It is written in draft 7, the newest that every common editor reads.
 pub fn json_schema() -> Value {
-    let mut writer = Writer::default();
+    let mut writer = SchemaWriter::default();
     let mut schema = json!({
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "Backstitch workflow",
@@ -33,11 +33,11 @@ pub fn json_schema() -> Value {
 }
 
 #[derive(Default)]
-struct Writer {
+struct SchemaWriter {
     definitions: Map<String, Value>,
 }
 
-impl Writer {
+impl SchemaWriter {
     /// `key` is what the value stands under, which names its definition.
     fn form(&mut self, form: &Form, key: &str) -> Value {
         match form {
@@ -71,7 +71,7 @@ impl Writer {
                 "propertyNames": naming.schema(),
                 "additionalProperties": self.form(entry, key),
             }),
-            Form::Record(record) => {
+            Form::KeySet(record) => {
                 let schema = self.record(record);
                 self.define(key, schema)
             }
@@ -83,7 +83,7 @@ impl Writer {
         }
     }
 
-    fn record(&mut self, record: &Record) -> Value {
+    fn record(&mut self, record: &KeySet) -> Value {
         let mut schema = json!({"type": "object", "additionalProperties": false});
         for key in record.keys() {
             let mut property = json!({"description": key.doc});
@@ -95,10 +95,10 @@ impl Writer {
         }
         let each = |keys: &[&str]| keys.iter().map(|key| json!({"required": [key]})).collect();
         match record.rule {
-            Rule::None => {}
-            Rule::AtLeastOne(keys @ [_]) => schema["required"] = json!(keys),
-            Rule::AtLeastOne(keys) => schema["anyOf"] = each(keys),
-            Rule::ExactlyOne(keys) => schema["oneOf"] = each(keys),
+            Required::None => {}
+            Required::AtLeastOne(keys @ [_]) => schema["required"] = json!(keys),
+            Required::AtLeastOne(keys) => schema["anyOf"] = each(keys),
+            Required::ExactlyOne(keys) => schema["oneOf"] = each(keys),
         }
         schema
     }
@@ -132,11 +132,11 @@ mod tests {
     use super::*;
     use crate::Json;
     use crate::diagnostic::Problems;
-    use crate::document::{Document, Node, Place};
+    use crate::document::{Document, Node, SpanTree};
 
     fn fits_grammar(workflow: &Value) -> bool {
         let mut problems = Problems::default();
-        let (workflow, place) = (Json::from(workflow), Place::default());
+        let (workflow, place) = (Json::from(workflow), SpanTree::default());
         super::super::check_workflow(Node::new(&workflow, &place), &mut problems);
         problems.is_empty()
     }

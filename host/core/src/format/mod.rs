@@ -41,7 +41,7 @@ pub(crate) enum Form {
     List(&'static Form),
     /// A map from names of the author's choosing.
     Named(Naming, &'static Form),
-    Record(&'static Record),
+    KeySet(&'static KeySet),
     /// One of [`KINDS`].
     Step,
     /// The first of these that is the right sort of value.
@@ -51,14 +51,14 @@ pub(crate) enum Form {
 const MAX_COUNT: u64 = u32::MAX as u64;
 
 /// A map with fixed keys.
-pub(crate) struct Record {
+pub(crate) struct KeySet {
     /// Its keys, in groups that records share.
     groups: &'static [&'static [Key]],
-    rule: Rule,
+    rule: Required,
 }
 
 /// Which keys of a record must be there.
-enum Rule {
+enum Required {
     None,
     ExactlyOne(&'static [&'static str]),
     AtLeastOne(&'static [&'static str]),
@@ -74,7 +74,7 @@ pub(crate) struct Key {
     beside: Option<&'static str>,
 }
 
-impl Record {
+impl KeySet {
     fn keys(&self) -> impl Iterator<Item = &'static Key> + Clone + use<> {
         self.groups.iter().copied().flatten()
     }

@@ -4,7 +4,7 @@ use super::{Json, Map};
 use crate::Name;
 
 impl Json {
-    /// Offers each string, number and boolean to `change`, with the nearest key above it.
+    /// CatalogSteps each string, number and boolean to `change`, with the nearest key above it.
     pub fn change_leaves(
         &self,
         key: &str,
@@ -23,7 +23,7 @@ impl Json {
         }
     }
 
-    /// Offers each value that is no list or map to `change`, and each key as a string.
+    /// CatalogSteps each value that is no list or map to `change`, and each key as a string.
     pub fn change_leaves_and_keys(
         &self,
         change: &mut impl FnMut(&Self) -> Option<Self>,

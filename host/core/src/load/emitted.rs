@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::checker::{Checker, Emitter};
 use crate::diagnostic::{Problem, Problems, escape, quoted};
-use crate::document::{Node, Place};
+use crate::document::{Node, SpanTree};
 use crate::plan::{Kind, Plan, Step};
 use crate::{Json, Name, format};
 
@@ -35,10 +35,10 @@ impl Plan {
             return Err("only a step with `uses` or `around` can add steps".into());
         };
         // There is no text to point into, so the place of everything in a step is the step's number.
-        let numbered = (1..=names.len()).map(|number| Place::at((number..number).into()));
-        let place = Place {
+        let numbered = (1..=names.len()).map(|number| SpanTree::at((number..number).into()));
+        let place = SpanTree {
             children: Some(numbered.collect()),
-            ..Place::default()
+            ..SpanTree::default()
         };
         let node = Node::new(steps, &place);
 

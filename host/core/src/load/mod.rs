@@ -19,33 +19,24 @@
 //! # Ok::<(), backstitch_core::Diagnostics>(())
 //! ```
 
-mod arguments;
-mod body;
-mod call;
-mod catalog;
 mod checker;
-mod cycles;
 mod emitted;
 mod files;
-mod kinds;
-mod mentions;
-mod plugin;
-mod schedule;
-mod values;
-mod workflow;
+mod paths;
 
 use std::io;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-pub use catalog::{Catalog, StepInfo};
-pub use plugin::{Allow, Plugin, PluginSource, Reuse};
+pub use checker::plugin::{Allow, Plugin, PluginSource, Reuse};
+
+pub use crate::plan::{Catalog, StepInfo};
 
 use crate::document::JsonFiles;
 use crate::plan::Plan;
 use crate::{Diagnostics, Name};
-use files::{File, Planner};
+use files::{File, FilePlanner};
 
 /// The largest workflow file, in bytes, with its aliases written out. A reader need not fetch more
 /// than one byte past it.
@@ -90,7 +81,7 @@ impl Draft {
         json_files: JsonFiles,
         mut read: impl FnMut(&str) -> io::Result<Vec<u8>>,
     ) -> Result<Self, Diagnostics> {
-        let entry = files::normalise(entry);
+        let entry = paths::normalise(entry);
         let mut files = IndexMap::new();
         let mut open = |name: &Name| {
             let file = Arc::new(File::read(name, json_files, &mut read));
@@ -99,7 +90,7 @@ impl Draft {
         };
         // The walk that checks a workflow is also the one that knows where it names files and plugins.
         let catalog = Catalog::unchecked();
-        let mut planner = Planner::surveying(&mut open, &catalog);
+        let mut planner = FilePlanner::discovering(&mut open, &catalog);
         planner.entry(&entry)?;
         let plugins = planner.plugins;
         Ok(Self {
@@ -131,13 +122,13 @@ impl Draft {
         self.plan_with_warnings(catalog).map(|(plan, _)| plan)
     }
 
-    /// Like [`plan`](Self::plan), and also gives what is doubtful in the files.
+    /// Like [`plan`](Self::plan), and also gives the warnings about the files.
     pub fn plan_with_warnings(
         &self,
         catalog: &Catalog,
     ) -> Result<(Arc<Plan>, Diagnostics), Diagnostics> {
         let mut open = |name: &Name| self.files.get(name).cloned();
-        let mut planner = Planner::checking(&mut open, catalog);
+        let mut planner = FilePlanner::checking(&mut open, catalog);
         let plan = planner.entry(&self.entry)?;
         let warnings = std::mem::take(&mut planner.warnings);
         match planner.into_diagnostics() {

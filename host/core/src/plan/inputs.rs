@@ -9,7 +9,7 @@ use crate::{Json, json};
 const MAX_UNKNOWN: usize = 100;
 
 /// The keywords with which a schema can ask for text.
-const CHOOSING: [&str; 9] = [
+const TYPE_KEYWORDS: [&str; 9] = [
     "$ref", "allOf", "anyOf", "const", "enum", "if", "not", "oneOf", "type",
 ];
 
@@ -23,32 +23,32 @@ impl Plan {
                 given.kind()
             )]);
         }
-        let mut faults = Vec::new();
+        let mut errors = Vec::new();
         let mut inputs = json::Map::new();
         for (name, input) in &self.inputs {
             // A default of null need not fit the schema, and may be given like any other default.
             if let Some(value) = given.get(name).filter(|value| !input.is_default(value)) {
                 let path = vec![Segment::Key(name.clone())];
-                faults.extend(input.schema.describe_faults("inputs", path, value));
+                errors.extend(input.schema.describe_violations("inputs", path, value));
             }
             match given.get(name).or(input.default.as_ref()) {
                 Some(value) => inputs.insert(name.clone(), value.clone()),
-                None => faults.push(escape(&format!("the input {} is missing", quoted(name)))),
+                None => errors.push(escape(&format!("the input {} is missing", quoted(name)))),
             }
         }
 
         let mut suggestions = Problems::default();
         let names = given.as_map().into_iter().flat_map(|given| given.keys());
         let unknown = names.filter(|name| !self.inputs.contains_key(*name));
-        faults.extend(unknown.take(MAX_UNKNOWN).map(|name| {
+        errors.extend(unknown.take(MAX_UNKNOWN).map(|name| {
             let help = suggestions.suggest(name, "inputs", self.inputs.keys().map(|name| &**name));
             let help = help.map(|help| format!("; {help}")).unwrap_or_default();
             escape(&format!("there is no input {}{help}", quoted(name)))
         }));
-        if faults.is_empty() {
+        if errors.is_empty() {
             Ok(inputs.into())
         } else {
-            Err(faults)
+            Err(errors)
         }
     }
 
@@ -61,13 +61,14 @@ impl Plan {
         let allows = |wanted| types.contains(&wanted);
         let fits = |value: &Json| input.is_none_or(|input| input.schema.check(value).is_ok());
         let as_text = Json::from(text);
-        // Any text fits `{minimum: 1}`, and would slip past it.
-        let chooses = |input: &Input| {
-            CHOOSING
+        // Any string satisfies `{minimum: 1}`, so only a schema that constrains the type can ask
+        // for one.
+        let constrains_type = |input: &Input| {
+            TYPE_KEYWORDS
                 .iter()
                 .any(|it| input.schema.source().get(it).is_some())
         };
-        let may_want_text = input.is_some_and(chooses);
+        let may_want_text = input.is_some_and(constrains_type);
         match Json::parse(text) {
             Ok(Json::String(_)) if allows("string") => as_text,
             // Where text will do, a long id stays text, which every language keeps whole.
@@ -86,7 +87,8 @@ impl Plan {
                 as_text
             }
             Ok(value) => value,
-            // It is not text, so something as deep stands in for it and is refused.
+            // JSON that nests too deeply must not pass as a string. Return an equally deep value,
+            // which is refused later.
             Err(why) if why == json::too_deep() && !allows("string") => {
                 (0..=json::MAX_DEPTH).fold(Json::Null, |inner, _| Json::from_iter([inner]))
             }

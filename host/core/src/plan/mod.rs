@@ -1,5 +1,6 @@
 //! A workflow that has passed every check, in the form that a run follows.
 
+mod catalog;
 mod inputs;
 mod retry;
 mod schedule;
@@ -12,6 +13,8 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use catalog::CatalogStep;
+pub use catalog::{Catalog, StepInfo};
 pub use retry::{Backoff, Retry};
 pub use schedule::{Overlap, Schedule, Timetable};
 pub use step::*;
@@ -20,7 +23,6 @@ pub use crate::schema::Schema;
 pub use crate::units::duration_of;
 
 use crate::expression::Template;
-use crate::load::Catalog;
 use crate::{Json, Name};
 
 /// One checked workflow file. Those that it composes or spawns hang from its steps.

@@ -19,7 +19,7 @@ pub struct Retry {
     pub delay: Duration,
     /// The longest wait.
     pub max_delay: Duration,
-    /// Whether the workflow wrote that, so that it also bounds a wait that a step asks for.
+    /// Whether the workflow set `max_delay`. If so, it also bounds a wait that a step asks for.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_max_delay_written: bool,
     /// Whether each wait is shortened at random, by up to half.
@@ -39,7 +39,8 @@ pub enum Backoff {
 }
 
 impl Retry {
-    /// With no `retry` key, failures are not retried and a step's own requests are, without limit.
+    /// The policy of a step with no `retry` key. A failure is retried only if the step asks for
+    /// that, and then without limit.
     pub const ON_REQUEST: Self = Self {
         max: None,
         on: Some(Vec::new()),

@@ -63,9 +63,10 @@ impl Timetable {
         let cron = parser
             .parse(cron)
             .map_err(|error| error.to_string().trim_end_matches('.').to_owned())?;
-        match cron
-            .find_next_occurrence(&Local(Timestamp::UNIX_EPOCH.to_zoned(TimeZone::UTC)), false)
-        {
+        match cron.find_next_occurrence(
+            &ZonedTime(Timestamp::UNIX_EPOCH.to_zoned(TimeZone::UTC)),
+            false,
+        ) {
             Ok(_) => Ok(Self {
                 cron,
                 timezone: timezone.into(),
@@ -96,22 +97,22 @@ impl Timetable {
         Ok(latest.map_or(first, |tick| tick.0.timestamp().max(first)))
     }
 
-    fn local(&self, time: Timestamp) -> Result<Local, String> {
+    fn local(&self, time: Timestamp) -> Result<ZonedTime, String> {
         let zone = TimeZone::get(&self.timezone).map_err(|_| {
             format!(
                 "this machine does not know the time zone {}; install or update its tzdata",
                 self.timezone
             )
         })?;
-        Ok(Local(time.to_zoned(zone)))
+        Ok(ZonedTime(time.to_zoned(zone)))
     }
 }
 
 /// croner's own support is for another major version of jiff.
 #[derive(Clone)]
-struct Local(Zoned);
+struct ZonedTime(Zoned);
 
-impl CronDateTime for Local {
+impl CronDateTime for ZonedTime {
     fn to_civil(&self) -> CivilDateTime {
         let Self(time) = self;
         CivilDateTime::new(

@@ -93,14 +93,14 @@ pub struct Call {
     pub addresses: Arc<[Address]>,
 }
 
-/// A plugin step with its way back: a `uses` step, a wrapper, a page source, `before` or `after`.
+/// A plugin step and how it is rolled back: a `uses` step, a wrapper, a page source, `before` or `after`.
 #[derive(Debug)]
 pub struct Uses {
     /// The forward call.
     pub call: Call,
     /// Whether it must not be entered twice.
     pub once: bool,
-    /// Set if it only reads, so that a rollback has nothing to say of it.
+    /// Set if it only reads, so that a rollback does not report it as left.
     pub read_only: Option<ReadOnly>,
     /// Whether the plugin can compensate this step. A `compensate` key comes first.
     pub can_compensate: bool,

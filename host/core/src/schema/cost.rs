@@ -2,7 +2,7 @@
 //!
 //! Schemas come from tenants and plugins but run on the host, outside any sandbox.
 
-use super::{Refusal, follow};
+use super::{SchemaError, follow};
 use crate::Json;
 use crate::diagnostic::quoted;
 use crate::expression::Segment;
@@ -19,8 +19,8 @@ const PATTERN_COST: usize = 50;
 /// Subschemas, one inside another or reached by `$ref`.
 const MAX_DEPTH: usize = 64;
 
-pub(super) fn check(schema: &Json) -> Result<(), Refusal> {
-    let mut walk = Walk {
+pub(super) fn check(schema: &Json) -> Result<(), SchemaError> {
+    let mut walk = CostWalk {
         root: schema,
         spent: 0,
         open: Vec::new(),
@@ -31,16 +31,16 @@ pub(super) fn check(schema: &Json) -> Result<(), Refusal> {
     walk.visit(schema, 1).map(drop)
 }
 
-struct Walk<'a> {
+struct CostWalk<'a> {
     root: &'a Json,
     spent: usize,
     open: Vec<&'a Json>,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> CostWalk<'a> {
     /// Gives the number of ways in which one part of a value can lead back to an open schema.
     /// Two ways double the work at each level of the value. `repeats` is how often `schema` is applied.
-    fn visit(&mut self, schema: &'a Json, mut repeats: usize) -> Result<usize, Refusal> {
+    fn visit(&mut self, schema: &'a Json, mut repeats: usize) -> Result<usize, SchemaError> {
         let Some(keywords) = schema.as_map() else {
             return Ok(0);
         };
@@ -81,7 +81,7 @@ impl<'a> Walk<'a> {
         keyword: &str,
         value: &'a Json,
         repeats: usize,
-    ) -> Result<(Vec<usize>, bool), Refusal> {
+    ) -> Result<(Vec<usize>, bool), SchemaError> {
         let subschemas: Vec<_> = match (keyword, value) {
             ("$ref", Json::String(target)) => vec![self.resolve(target)?],
             ("$dynamicRef" | "$recursiveRef", _) => return Err(unsupported(keyword)),
@@ -126,7 +126,7 @@ impl<'a> Walk<'a> {
         Ok((ways.collect::<Result<_, _>>()?, !apart))
     }
 
-    fn resolve(&self, target: &str) -> Result<&'a Json, Refusal> {
+    fn resolve(&self, target: &str) -> Result<&'a Json, SchemaError> {
         let pointer = target.strip_prefix('#');
         // An escaped pointer could lead the validator somewhere other than it leads here.
         let found = pointer
@@ -134,7 +134,7 @@ impl<'a> Walk<'a> {
                 pointer.is_empty() || pointer.starts_with('/') && !pointer.contains('%')
             })
             .and_then(|pointer| follow(self.root, pointer));
-        found.ok_or_else(|| Refusal {
+        found.ok_or_else(|| SchemaError {
             path: vec![Segment::Key("$ref".into())],
             message: match pointer {
                 Some(_) => format!("the `$ref` {} leads nowhere", quoted(target)),
@@ -144,7 +144,7 @@ impl<'a> Walk<'a> {
         })
     }
 
-    fn spend(&mut self, cost: usize) -> Result<(), Refusal> {
+    fn spend(&mut self, cost: usize) -> Result<(), SchemaError> {
         self.spent += cost;
         if self.spent > BUDGET {
             return Err(costly(format!(
@@ -155,16 +155,16 @@ impl<'a> Walk<'a> {
     }
 }
 
-fn costly(why: String) -> Refusal {
-    Refusal {
+fn costly(why: String) -> SchemaError {
+    SchemaError {
         path: Vec::new(),
         message: format!("this schema is too costly to check: {why}"),
         help: Some("simplify it, and leave the finer checks to a step"),
     }
 }
 
-fn unsupported(keyword: &str) -> Refusal {
-    Refusal {
+fn unsupported(keyword: &str) -> SchemaError {
+    SchemaError {
         path: Vec::new(),
         message: format!("`{keyword}` cannot be used inside a schema here"),
         help: Some("put shared parts under `$defs`, and refer to `#/$defs/NAME`"),

@@ -1,4 +1,5 @@
-//! Finds what a schema says in vain. JSON Schema ignores any keyword or format that it does not know.
+//! Finds the parts of a schema that have no effect. JSON Schema ignores any keyword or format that
+//! it does not know.
 
 use serde_json::json;
 
@@ -56,8 +57,9 @@ pub(crate) fn unenforced(root: Node<'_>, is_input: bool) -> Vec<Problem> {
                 "default" | "transform" => is_input && is_root,
                 _ => keyword.starts_with("x-"),
             };
-            let fault = fault_of(keyword, schema.value(), root.value()).filter(|_| !is_ours);
-            found.extend(fault.map(|(message, help)| {
+            let violation =
+                why_unenforced(keyword, schema.value(), root.value()).filter(|_| !is_ours);
+            found.extend(violation.map(|(message, help)| {
                 Problem::new(node.key_span(), message)
                     .maybe_help(help)
                     .warning()
@@ -73,7 +75,7 @@ pub(crate) fn unenforced(root: Node<'_>, is_input: bool) -> Vec<Problem> {
 }
 
 /// The message and the help, if `keyword` has no effect in `schema`.
-fn fault_of(keyword: &str, schema: &Json, root: &Json) -> Option<(String, Option<String>)> {
+fn why_unenforced(keyword: &str, schema: &Json, root: &Json) -> Option<(String, Option<String>)> {
     let not_enforced = |why: &str, help: Option<String>| {
         Some((format!("{} is not enforced: {why}", quoted(keyword)), help))
     };

@@ -17,8 +17,8 @@ use crate::{Json, Name};
 /// The largest compiled `pattern`, in bytes.
 const MAX_PATTERN_SIZE: usize = 1 << 20;
 
-/// How many faults of one value are described.
-const MAX_FAULTS: usize = 10;
+/// How many violations of one value are described.
+const MAX_VIOLATIONS: usize = 10;
 
 /// A compiled JSON Schema. Checking a value takes time in proportion to the value.
 #[derive(Debug)]
@@ -32,7 +32,7 @@ pub struct Schema {
 
 /// Why a schema cannot be used.
 #[derive(Debug)]
-pub(crate) struct Refusal {
+pub(crate) struct SchemaError {
     /// Where in the schema.
     pub(crate) path: Vec<Segment>,
     pub(crate) message: String,
@@ -40,15 +40,15 @@ pub(crate) struct Refusal {
 }
 
 /// One way in which a value does not fit.
-pub(crate) struct Fault {
+pub(crate) struct Violation {
     /// Where in the value.
     pub(crate) path: Vec<Segment>,
-    pub(crate) kind: FaultKind,
+    pub(crate) kind: ViolationKind,
     /// Whether it depends on other parts of the value, through `if` or the like.
     pub(crate) conditional: bool,
 }
 
-pub(crate) enum FaultKind {
+pub(crate) enum ViolationKind {
     Missing(Name),
     Unknown {
         keys: Vec<Name>,
@@ -69,7 +69,7 @@ impl Schema {
         }
     }
 
-    pub(crate) fn compile(source: Json) -> Result<Self, Refusal> {
+    pub(crate) fn compile(source: Json) -> Result<Self, SchemaError> {
         if source.as_map().is_some_and(|keywords| keywords.is_empty()) {
             return Ok(Self::any());
         }
@@ -83,7 +83,7 @@ impl Schema {
                 let path = path_of(&error);
                 let help = "patterns run in linear time: no look-around, back-reference or huge repeat";
                 let in_pattern = matches!(error.kind(), ValidationErrorKind::Format { format } if format == "regex");
-                Refusal {
+                SchemaError {
                     path,
                     message: format!("invalid schema: {}", clipped(error.to_string())),
                     help: in_pattern.then_some(help),
@@ -101,44 +101,48 @@ impl Schema {
         &self.source
     }
 
-    /// What is wrong with `value`: each fault with its place, and never the value itself.
+    /// What is wrong with `value`: each violation with its place, and never the value itself.
     pub fn check(&self, value: &Json) -> Result<(), String> {
-        match self.describe_faults("value", Vec::new(), value) {
-            faults if faults.is_empty() => Ok(()),
-            faults => Err(faults.join("; ")),
+        match self.describe_violations("value", Vec::new(), value) {
+            violations if violations.is_empty() => Ok(()),
+            violations => Err(violations.join("; ")),
         }
     }
 
-    /// The first faults of `value`, which is what `path` leads to in the variable `root`.
-    pub(crate) fn describe_faults(
+    /// The first violations of `value`, which is what `path` leads to in the variable `root`.
+    pub(crate) fn describe_violations(
         &self,
         root: &str,
         path: Vec<Segment>,
         value: &Json,
     ) -> Vec<String> {
-        let describe = |fault: Fault| {
+        let describe = |violation: Violation| {
             let place = Reference {
                 root: root.into(),
-                path: [&path[..], &fault.path].concat(),
+                path: [&path[..], &violation.path].concat(),
             };
-            escape(&format!("{} {}", quoted(&place.to_string()), fault.kind))
+            escape(&format!(
+                "{} {}",
+                quoted(&place.to_string()),
+                violation.kind
+            ))
         };
-        self.faults(value, MAX_FAULTS)
+        self.violations(value, MAX_VIOLATIONS)
             .into_iter()
             .map(describe)
             .collect()
     }
 
-    pub(crate) fn faults(&self, value: &Json, limit: usize) -> Vec<Fault> {
+    pub(crate) fn violations(&self, value: &Json, limit: usize) -> Vec<Violation> {
         let Some(validator) = &self.validator else {
             return Vec::new();
         };
         let value = value.to_rounded_value();
         let errors = validator.iter_errors(&value).take(limit);
-        errors.map(|error| self.fault(&error)).collect()
+        errors.map(|error| self.violation(&error)).collect()
     }
 
-    fn fault(&self, error: &ValidationError<'_>) -> Fault {
+    fn violation(&self, error: &ValidationError<'_>) -> Violation {
         let predicate = || {
             let sentence = error.masked_with("it").to_string();
             match sentence.strip_prefix("it ") {
@@ -148,17 +152,17 @@ impl Schema {
         };
         let kind = match error.kind() {
             ValidationErrorKind::Required { property } => {
-                FaultKind::Missing(property.as_str().unwrap_or_default().into())
+                ViolationKind::Missing(property.as_str().unwrap_or_default().into())
             }
-            ValidationErrorKind::AdditionalProperties { unexpected } => FaultKind::Unknown {
+            ValidationErrorKind::AdditionalProperties { unexpected } => ViolationKind::Unknown {
                 keys: unexpected.iter().map(|key| key.as_str().into()).collect(),
                 known: self.properties_beside(error.schema_path().as_str()),
             },
-            ValidationErrorKind::Type { .. } => FaultKind::Type(predicate()),
-            _ => FaultKind::Other(predicate()),
+            ValidationErrorKind::Type { .. } => ViolationKind::Type(predicate()),
+            _ => ViolationKind::Other(predicate()),
         };
         let mut keywords = error.evaluation_path().as_str().split('/');
-        Fault {
+        Violation {
             path: path_of(error),
             kind,
             conditional: keywords
@@ -175,14 +179,14 @@ impl Schema {
     }
 }
 
-impl std::fmt::Display for FaultKind {
+impl std::fmt::Display for ViolationKind {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Missing(key) => write!(f, "lacks {}", quoted(key)),
             Self::Unknown { keys, .. } => {
                 let keys: Vec<_> = keys
                     .iter()
-                    .take(MAX_FAULTS)
+                    .take(MAX_VIOLATIONS)
                     .map(|key| quoted(key))
                     .collect();
                 write!(f, "may not have {}", keys.join(", "))

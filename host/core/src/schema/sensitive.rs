@@ -6,7 +6,7 @@ use super::{Schema, follow};
 use crate::Json;
 
 /// Keywords whose schemas are about the same value as the schema around them.
-const BESIDE: [&str; 6] = ["allOf", "anyOf", "oneOf", "if", "then", "else"];
+const IN_PLACE_KEYWORDS: [&str; 6] = ["allOf", "anyOf", "oneOf", "if", "then", "else"];
 
 impl Schema {
     /// `value` with what `hide` gives in place of each sensitive part. If that is `None`, the part's
@@ -61,7 +61,10 @@ impl Schema {
             all.push(schema);
             let target = schema.get("$ref").and_then(Json::as_str);
             pending.extend(target.and_then(|it| follow(&self.source, it)));
-            for value in BESIDE.iter().filter_map(|keyword| schema.get(keyword)) {
+            for value in IN_PLACE_KEYWORDS
+                .iter()
+                .filter_map(|keyword| schema.get(keyword))
+            {
                 pending.extend(value.as_list().unwrap_or(std::slice::from_ref(value)));
             }
             pending.extend(

@@ -2,9 +2,9 @@
 
 mod builder;
 mod documents;
+mod drawings;
 mod emitted;
 mod expressions;
-mod graphs;
 mod inputs;
 mod limits;
 mod plans;

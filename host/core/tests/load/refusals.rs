@@ -36,7 +36,8 @@ fn each_mistake_gets_its_place_and_its_cure() {
 #[test]
 fn diagnostics_are_data_too() {
     let text = "steps:\r\n  été: {collect: 1}\r\n  é: {collect: '${{ steps.éte }}'}\r\n";
-    let diagnostics = load(text).unwrap_err().in_folder(Path::new("flows"));
+    let diagnostics =
+        backstitch_core::diagnostic::in_folder(load(text).unwrap_err(), Path::new("flows"));
     assert_eq!(
         serde_json::to_value(diagnostics.reported()).unwrap(),
         serde_json::json!([{

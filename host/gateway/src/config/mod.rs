@@ -49,7 +49,7 @@ impl Config {
         let file = path.to_string_lossy();
         let text = read_text(path).map_err(|error| {
             let help = "give --config the path of the gateway's TOML file";
-            Diagnostics::of_file(
+            backstitch_core::diagnostic::of_file(
                 &file,
                 &format!("cannot read the configuration: {error}"),
                 Some(help),
@@ -58,7 +58,11 @@ impl Config {
         let mut reader = Reader::new(path.parent().unwrap_or(path), secret);
         let config = reader.config(&text, scope);
         if !reader.problems.is_empty() {
-            return Err(Diagnostics::locate(&file, &text, reader.problems));
+            return Err(backstitch_core::diagnostic::locate(
+                &file,
+                &text,
+                reader.problems,
+            ));
         }
         Ok(config)
     }

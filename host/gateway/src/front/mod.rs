@@ -153,7 +153,7 @@ impl Front {
     /// [Applies](Self::apply) a later reading of the file, and tells the log and the metrics how that went.
     pub fn reload(&self, config: Result<Config, Diagnostics>) {
         let outcome = config
-            .map_err(|problems| problems.brief())
+            .map_err(|problems| backstitch_core::diagnostic::brief(&problems))
             .and_then(|config| self.apply(config));
         self.commons.gateway.0.metrics.reload(if outcome.is_ok() {
             "applied"

@@ -12,7 +12,7 @@ fn problems(text: impl AsRef<[u8]>, scope: Scope<'_>) -> Vec<String> {
     let problems = rig
         .read(text, scope)
         .err()
-        .map(|it| it.brief())
+        .map(|it| backstitch_core::diagnostic::brief(&it))
         .unwrap_or_default();
     assert!(!problems.contains(TOKEN), "{problems}");
     problems

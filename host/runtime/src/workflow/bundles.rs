@@ -13,7 +13,9 @@ use crate::{Engine, Error, blocking};
 /// Splits `SOURCE#NAME`, if SOURCE is a bundle.
 pub(super) fn split_choice(source: &str) -> (&str, Option<&str>) {
     match source.rsplit_once('#') {
-        Some((bundle, name)) if Bundle::is_named_by(bundle) && !name.contains('/') => {
+        Some((bundle, name))
+            if backstitch_bundle::source::is_bundle(bundle) && !name.contains('/') =>
+        {
             (bundle, Some(name))
         }
         _ => (source, None),
@@ -25,7 +27,7 @@ impl Engine {
     /// keys](crate::EngineBuilder::trust), one of them must have signed it.
     pub async fn open_bundle(&self, source: impl AsRef<Path>) -> Result<Bundle, Error> {
         let (source, settings) = (source.as_ref(), &self.shared.settings);
-        if let Some(reference) = Reference::written_in(source) {
+        if let Some(reference) = backstitch_bundle::source::as_reference(source) {
             let cache = settings
                 .sandbox
                 .cache_dir

@@ -50,7 +50,9 @@ impl<'a> Components<'a> {
                 )),
             },
             (PluginSource::Oci(source), None) => self.bundled("".as_ref(), source, plugin).await,
-            (PluginSource::Path(source), None) if Bundle::is_named_by(split_choice(source).0) => {
+            (PluginSource::Path(source), None)
+                if backstitch_bundle::source::is_bundle(split_choice(source).0) =>
+            {
                 self.bundled(&files.folder, source, plugin).await
             }
             (PluginSource::Path(name), None) => self.loose(name, plugin).await,

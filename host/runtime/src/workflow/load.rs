@@ -77,7 +77,7 @@ impl Engine {
     /// `path` may also be a [bundle](Self::open_bundle): a `.stitch` file, or `oci://…`.
     pub async fn load(&self, path: impl AsRef<Path>) -> Result<Workflow, Error> {
         let path = path.as_ref();
-        if !Bundle::is_named_by(path) {
+        if !backstitch_bundle::source::is_bundle(path) {
             return self.load_at(path, None).await;
         }
         let loaded = self.load_sealed(self.open_bundle(path).await?).await;
@@ -193,7 +193,7 @@ impl Engine {
             }
         }
         let mut loaded = blocking(move || document.plan(&draft, faults)).await??;
-        loaded.warnings = loaded.warnings.in_folder(&files.folder);
+        loaded.warnings = backstitch_core::diagnostic::in_folder(loaded.warnings, &files.folder);
         _ = loaded.code.set(Code::new(&loaded.document, code));
         Ok(self.remember(loaded))
     }
@@ -221,7 +221,9 @@ impl Engine {
 /// Has diagnostics name their files as they are seen from outside `folder`.
 fn placed(error: Error, folder: &Path) -> Error {
     match error {
-        Error::Workflow(diagnostics) => diagnostics.in_folder(folder).into(),
+        Error::Workflow(diagnostics) => {
+            backstitch_core::diagnostic::in_folder(diagnostics, folder).into()
+        }
         other => other,
     }
 }

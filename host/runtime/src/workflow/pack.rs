@@ -59,7 +59,7 @@ impl Engine {
         };
         contents.name = label.name.unwrap_or(contents.name);
         contents.version = label.version.unwrap_or("0.0.0".into());
-        Ok(blocking(move || Bundle::pack(contents)).await??)
+        Ok(blocking(move || backstitch_bundle::pack(contents)).await??)
     }
 
     async fn plugin_set(&self, path: &Path) -> Result<Contents, Error> {

@@ -7,7 +7,7 @@ use axum::extract::Path;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
-use backstitch_core::graph;
+use backstitch_core::draw;
 use backstitch_core::plan::{Input, Plan};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
@@ -109,7 +109,7 @@ pub async fn graph(
 }
 
 pub fn picture(plan: &Arc<Plan>) -> Result<Response, Problem> {
-    let svg = graph::draw_unstyled(plan).map_err(|_| {
+    let svg = draw::draw_unstyled(plan).map_err(|_| {
         Problem::new(
             StatusCode::UNPROCESSABLE_ENTITY,
             "the workflow has too many steps for one picture",

@@ -80,7 +80,7 @@ async fn read(path: &Path) -> Result<Config, Diagnostics> {
     let read = move || Config::read(&owned, Scope::Everything, &|name| std::env::var(name).ok());
     let read = tokio::task::spawn_blocking(read).await;
     read.unwrap_or_else(|error| {
-        Err(Diagnostics::of_file(
+        Err(backstitch_core::diagnostic::of_file(
             &path.to_string_lossy(),
             &error.to_string(),
             None,

@@ -255,9 +255,7 @@ impl Tenant {
             "deployed"
         );
         Ok(Deployment {
-            warnings: workflow
-                .warnings()
-                .brief()
+            warnings: backstitch_core::diagnostic::brief(workflow.warnings())
                 .lines()
                 .map(String::from)
                 .collect(),

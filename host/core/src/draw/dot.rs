@@ -1,6 +1,6 @@
 //! Writes a Graphviz graph.
 
-use super::model::{Diagram, Family, Graph, Node};
+use super::model::{ColourGroup, Diagram, Graph, StepBox};
 
 pub(super) fn write(diagram: &Diagram) -> String {
     let mut lines = vec![
@@ -9,7 +9,7 @@ pub(super) fn write(diagram: &Diagram) -> String {
         "  node [shape=box, fontname=\"Helvetica\", fontsize=11]".into(),
         format!(
             "  edge [color=\"{}\", arrowsize=0.7]",
-            Family::Data.style().1
+            ColourGroup::Data.style().1
         ),
     ];
     graph(&diagram.graph, 1, &mut lines);
@@ -31,7 +31,7 @@ fn graph(of: &Graph, depth: usize, lines: &mut Vec<String>) -> Ends {
         .map(|each| node(each, depth, lines))
         .collect();
     for &(from, to) in &of.edges {
-        let clip = |end: &str, node: &Node| {
+        let clip = |end: &str, node: &StepBox| {
             (!node.branches.is_empty()).then(|| format!(" [{end}=cluster_{}]", node.id))
         };
         let clips = [clip("ltail", &of.nodes[from]), clip("lhead", &of.nodes[to])];
@@ -52,7 +52,7 @@ fn graph(of: &Graph, depth: usize, lines: &mut Vec<String>) -> Ends {
     }
 }
 
-fn node(of: &Node, depth: usize, lines: &mut Vec<String>) -> Ends {
+fn node(of: &StepBox, depth: usize, lines: &mut Vec<String>) -> Ends {
     let (indent, id, (_, colour)) = ("  ".repeat(depth), of.id, of.family.style());
     let label = of
         .lines()

@@ -1,6 +1,6 @@
 //! The `schedule` key.
 
-use super::checker::{Checker, text_at};
+use super::{Checker, text_at};
 use crate::diagnostic::{Problem, escape, quoted};
 use crate::document::Node;
 use crate::plan::{Overlap, Plan, Schedule, Timetable};

@@ -1,11 +1,11 @@
 //! Writes a Mermaid flowchart.
 
-use super::model::{Diagram, Family, Graph};
+use super::model::{ColourGroup, Diagram, Graph};
 
 pub(super) fn write(diagram: &Diagram) -> String {
     let mut lines = vec!["flowchart TD".to_owned()];
     graph(&diagram.graph, 1, &mut lines);
-    for (class, colour) in Family::ALL.map(Family::style) {
+    for (class, colour) in ColourGroup::ALL.map(ColourGroup::style) {
         lines.push(format!(
             "  classDef {class} fill:{colour}1a,stroke:{colour}"
         ));

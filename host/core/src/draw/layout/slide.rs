@@ -26,7 +26,7 @@ impl Grid {
     }
 
     /// Where a cell would like to be, and how much that matters.
-    fn wish(&self, cell: &Cell, down: bool) -> (f64, f64) {
+    fn preferred_position(&self, cell: &Cell, down: bool) -> (f64, f64) {
         let (near, far) = if down {
             (&cell.above, &cell.below)
         } else {
@@ -74,7 +74,7 @@ impl Grid {
                     };
                     offset + (before + width) / 2.0 + gap
                 });
-            let (wish, weight) = self.wish(cell, down);
+            let (wish, weight) = self.preferred_position(cell, down);
             let mut block = Block {
                 weighted: (wish - offset) * weight,
                 weight,

@@ -4,9 +4,10 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 /// How long a registry may do nothing.
-pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// About as much as a socket's buffers hold. Nothing shows it leaving them, so it is given time to.
+/// About as much as a socket's buffers hold. Bytes that leave them cannot be observed, so the
+/// timeout is extended by the time that they may take to drain.
 const MAX_BUFFERED: u64 = 4 << 20;
 const SLOWEST_BYTES_PER_SECOND: u64 = 16 << 10;
 
@@ -42,7 +43,7 @@ impl Progress {
         let sent = self.sent();
         let draining = sent.bytes.min(MAX_BUFFERED) / SLOWEST_BYTES_PER_SECOND;
         let silence = now.duration_since(sent.last);
-        let left = (SILENCE_TIMEOUT + Duration::from_secs(draining)).saturating_sub(silence);
+        let left = (STALL_TIMEOUT + Duration::from_secs(draining)).saturating_sub(silence);
         if left.is_zero() {
             Err(silence)
         } else {

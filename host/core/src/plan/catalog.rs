@@ -1,11 +1,11 @@
-//! What the plugins turned out to offer.
+//! The steps that the loaded plugins offer.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use indexmap::IndexMap;
 
-use crate::plan::ReadOnly;
+use super::ReadOnly;
 use crate::schema::Schema;
 use crate::{Json, Name};
 
@@ -23,7 +23,7 @@ pub struct StepInfo {
 }
 
 impl StepInfo {
-    /// A step that takes any arguments and has no way back.
+    /// A step that takes any arguments and can be neither undone nor compensated.
     pub fn new(name: &str) -> Self {
         Self {
             name: name.into(),
@@ -34,26 +34,26 @@ impl StepInfo {
     }
 }
 
-/// The steps of each plugin, by [`Plugin::id`](super::Plugin::id). Cheap to clone.
+/// The steps of each plugin, by [`Plugin::id`](crate::load::Plugin::id). Cheap to clone.
 ///
 /// Leave out an undeclared plugin that does not exist: it is reported where it is used.
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
-    plugins: Arc<HashMap<Name, Result<Arc<Offers>, String>>>,
+    plugins: Arc<HashMap<Name, Result<Arc<CatalogSteps>, String>>>,
     unchecked: bool,
 }
 
-pub(super) type Offers = IndexMap<Name, Offer>;
+pub(crate) type CatalogSteps = IndexMap<Name, CatalogStep>;
 
 #[derive(Debug)]
-pub(super) struct Offer {
-    pub(super) info: StepInfo,
+pub(crate) struct CatalogStep {
+    pub(crate) info: StepInfo,
     schema: OnceLock<Option<Schema>>,
 }
 
-impl Offer {
+impl CatalogStep {
     /// From `x-read-only` in its schema: `true`, or `{"unless": [ARGUMENT, ...]}`.
-    pub(super) fn read_only(&self) -> Option<ReadOnly> {
+    pub(crate) fn read_only(&self) -> Option<ReadOnly> {
         let unless = match self.info.args_schema.as_ref()?.get("x-read-only")? {
             Json::Bool(true) => &[],
             other => other.get("unless")?.as_list()?,
@@ -65,7 +65,7 @@ impl Offer {
     }
 
     /// A schema that is invalid or costly only means that the plugin is the first to see bad arguments.
-    pub(super) fn schema(&self) -> Option<&Schema> {
+    pub(crate) fn schema(&self) -> Option<&Schema> {
         let compile = || Schema::compile(self.info.args_schema.clone()?).ok();
         self.schema.get_or_init(compile).as_ref()
     }
@@ -85,17 +85,17 @@ impl Catalog {
     pub fn insert(&mut self, id: Name, steps: Result<Vec<StepInfo>, String>) {
         let offer = |info: StepInfo| {
             let schema = OnceLock::new();
-            (info.name.clone(), Offer { info, schema })
+            (info.name.clone(), CatalogStep { info, schema })
         };
         let offers = steps.map(|steps| Arc::new(steps.into_iter().map(offer).collect()));
         Arc::make_mut(&mut self.plugins).insert(id, offers);
     }
 
-    pub(super) fn get(&self, id: &str) -> Option<Result<&Offers, &str>> {
+    pub(crate) fn get(&self, id: &str) -> Option<Result<&CatalogSteps, &str>> {
         Some(self.plugins.get(id)?.as_deref().map_err(String::as_str))
     }
 
-    pub(super) fn lacks(&self, id: &str) -> bool {
+    pub(crate) fn lacks(&self, id: &str) -> bool {
         !self.unchecked && !self.plugins.contains_key(id)
     }
 }

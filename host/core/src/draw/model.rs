@@ -18,18 +18,18 @@ pub(super) struct Diagram {
 /// The steps of one body.
 #[derive(Default)]
 pub(super) struct Graph {
-    pub(super) nodes: Vec<Node>,
+    pub(super) nodes: Vec<StepBox>,
     /// From one position in `nodes` to another.
     pub(super) edges: Vec<(usize, usize)>,
 }
 
-pub(super) struct Node {
+pub(super) struct StepBox {
     /// Unique in the diagram.
     pub(super) id: usize,
     pub(super) name: String,
     /// What it does: `shop/reserve`, `map inputs.parcels`.
     pub(super) detail: String,
-    pub(super) family: Family,
+    pub(super) family: ColourGroup,
     /// Short words for how it behaves: `undo`, `retry 3`.
     pub(super) tags: Vec<String>,
     /// Whether it has a `when`.
@@ -46,7 +46,7 @@ pub(super) struct Branch {
 
 /// Kinds of step that share a colour.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Family {
+pub(super) enum ColourGroup {
     Call,
     Data,
     Wait,
@@ -54,7 +54,7 @@ pub(super) enum Family {
     Flow,
 }
 
-impl Family {
+impl ColourGroup {
     pub(super) const ALL: [Self; 5] = [Self::Call, Self::Data, Self::Wait, Self::Fail, Self::Flow];
 
     /// Its name as a class, and a colour that reads on both white and black.
@@ -77,7 +77,7 @@ impl Diagram {
                 .description
                 .as_deref()
                 .map(|text| escape(&one_line(text))),
-            graph: Modeller { expand, nodes: 0 }.body(&plan.body)?,
+            graph: DiagramBuilder { expand, nodes: 0 }.body(&plan.body)?,
         })
     }
 }
@@ -97,7 +97,7 @@ impl Graph {
     }
 }
 
-impl Node {
+impl StepBox {
     /// Its name, what it does and its tags, as lines of text.
     pub(super) fn lines(&self) -> impl Iterator<Item = String> {
         let tags = (!self.tags.is_empty()).then(|| self.tags.join(", "));
@@ -107,18 +107,18 @@ impl Node {
     }
 }
 
-struct Modeller {
+struct DiagramBuilder {
     expand: bool,
     nodes: usize,
 }
 
-impl Modeller {
-    fn node(&mut self, name: &str, detail: &str, family: Family) -> Result<Node, TooLarge> {
+impl DiagramBuilder {
+    fn node(&mut self, name: &str, detail: &str, family: ColourGroup) -> Result<StepBox, TooLarge> {
         self.nodes += 1;
         if self.expand && self.nodes > MAX_NODES {
             return Err(TooLarge::Expanded);
         }
-        Ok(Node {
+        Ok(StepBox {
             id: self.nodes,
             name: escape(name),
             detail: label(detail),
@@ -141,12 +141,12 @@ impl Modeller {
             let result = body.result.as_ref().map_or_else(|| "null".into(), written);
             graph
                 .nodes
-                .push(self.node("return", &result, Family::Data)?);
+                .push(self.node("return", &result, ColourGroup::Data)?);
         }
         Ok(graph)
     }
 
-    fn step(&mut self, step: &Step) -> Result<Node, TooLarge> {
+    fn step(&mut self, step: &Step) -> Result<StepBox, TooLarge> {
         let (detail, family) = describe(&step.kind);
         let mut node = self.node(&step.name, &detail, family)?;
         node.conditional = step.when.is_some();
@@ -187,8 +187,10 @@ impl Modeller {
         let (firsts, lasts) = graph.ends();
         for (name, hook) in [("(before)", &group.before), ("(after)", &group.after)] {
             let Some(uses) = hook else { continue };
-            let mut node = self.node(name, &target(&uses.call.target), Family::Call)?;
-            node.tags.extend(is_undoable(uses).then(|| "undo".into()));
+            let mut node = self.node(name, &target(&uses.call.target), ColourGroup::Call)?;
+            if is_undoable(uses) {
+                node.tags.push("undo".into());
+            }
             let at = graph.nodes.len();
             graph.nodes.push(node);
             match name {
@@ -200,31 +202,31 @@ impl Modeller {
     }
 }
 
-fn describe(kind: &Kind) -> (String, Family) {
+fn describe(kind: &Kind) -> (String, ColourGroup) {
     let of = |word: &str, value: Option<&Template>| match value {
         Some(value) => format!("{word} {}", written(value)),
         None => word.to_owned(),
     };
     match kind {
-        Kind::Uses(uses) => (target(&uses.call.target), Family::Call),
-        Kind::Collect(_) => ("collect".into(), Family::Data),
-        Kind::Template { .. } => ("template".into(), Family::Data),
-        Kind::Debug(..) => ("debug".into(), Family::Data),
-        Kind::Flunk(_) => ("flunk".into(), Family::Fail),
-        Kind::Sleep(wait) => (of("sleep", Some(wait)), Family::Wait),
-        Kind::Interrupt(_) => ("interrupt".into(), Family::Wait),
-        Kind::Switch(switch) => (of("switch", switch.on.as_ref()), Family::Flow),
-        Kind::Map(map) => (source(map), Family::Flow),
-        Kind::Compose(plan) => (format!("compose {}", plan.name), Family::Flow),
-        Kind::Spawn(plan) => (format!("spawn {}", plan.name), Family::Flow),
+        Kind::Uses(uses) => (target(&uses.call.target), ColourGroup::Call),
+        Kind::Collect(_) => ("collect".into(), ColourGroup::Data),
+        Kind::Template { .. } => ("template".into(), ColourGroup::Data),
+        Kind::Debug(..) => ("debug".into(), ColourGroup::Data),
+        Kind::Flunk(_) => ("flunk".into(), ColourGroup::Fail),
+        Kind::Sleep(wait) => (of("sleep", Some(wait)), ColourGroup::Wait),
+        Kind::Interrupt(_) => ("interrupt".into(), ColourGroup::Wait),
+        Kind::Switch(switch) => (of("switch", switch.on.as_ref()), ColourGroup::Flow),
+        Kind::Map(map) => (source(map), ColourGroup::Flow),
+        Kind::Compose(plan) => (format!("compose {}", plan.name), ColourGroup::Flow),
+        Kind::Spawn(plan) => (format!("spawn {}", plan.name), ColourGroup::Flow),
         Kind::Recurse(recurse) => match &recurse.until {
-            Some(until) => (of("recurse until", Some(until)), Family::Flow),
-            None => ("recurse".into(), Family::Flow),
+            Some(until) => (of("recurse until", Some(until)), ColourGroup::Flow),
+            None => ("recurse".into(), ColourGroup::Flow),
         },
-        Kind::Group(_) => ("group".into(), Family::Flow),
+        Kind::Group(_) => ("group".into(), ColourGroup::Flow),
         Kind::Around(uses, _) => (
             format!("around {}", target(&uses.call.target)),
-            Family::Flow,
+            ColourGroup::Flow,
         ),
     }
 }

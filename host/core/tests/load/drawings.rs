@@ -1,6 +1,6 @@
 //! Drawings of a workflow.
 
-use backstitch_core::graph::{Format, TooLarge, draw};
+use backstitch_core::draw::{Format, TooLarge, draw};
 
 use crate::support::*;
 

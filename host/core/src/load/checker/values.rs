@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 
-use super::checker::Checker;
+use super::Checker;
 use crate::Json;
 use crate::diagnostic::{Problem, quoted};
 use crate::document::Node;
@@ -47,16 +47,21 @@ impl Checker<'_> {
     /// Reads `with` or `options`. An empty one is as good as none.
     pub(super) fn arguments_at(&mut self, node: Node<'_>, key: &str) -> Option<Template> {
         let node = node.get(key).filter(|node| !node.value().is_null())?;
-        Some(self.whole(node, key, "text rather than a map"))
+        Some(self.non_text_template(node, key, "text rather than a map"))
     }
 
     /// Reads `when` or `until`.
     pub(super) fn condition_at(&mut self, node: Node<'_>, key: &str) -> Option<Template> {
-        Some(self.whole(node.get(key)?, key, "text, which is always true"))
+        Some(self.non_text_template(node.get(key)?, key, "text, which is always true"))
     }
 
-    /// Reads a value for which text will not do, so a string must be one expression and nothing more.
-    pub(super) fn whole(&mut self, node: Node<'_>, key: &str, outcome: &str) -> Template {
+    /// Reads a value that must not be text, so a string must be exactly one expression.
+    pub(super) fn non_text_template(
+        &mut self,
+        node: Node<'_>,
+        key: &str,
+        outcome: &str,
+    ) -> Template {
         if let Some(text) = node.text().filter(|text| text.contains(OPEN)) {
             if is_text(text) {
                 let help = if is_text(text.trim()) {
@@ -146,13 +151,13 @@ impl Checker<'_> {
             let has_key = inside.trim_start()[name.len()..].starts_with(['.', '[']);
             let is_variable = self.variables.iter().any(|variable| &**variable == name);
             (is_variable
-                || has_key && super::mentions::EVERYWHERE.contains(&name)
+                || has_key && super::mentions::GLOBAL_VARIABLES.contains(&name)
                 || has_key && name == "secrets")
                 .then(|| format!("{{{{{inside}}}}}"))
         });
         if let Some(written) = forgotten {
-            let cure = quoted(&format!("${written}"));
-            let help = format!("write {cure}, or `${{{{ '{{{{' }}}}` for the braces themselves");
+            let fixed = quoted(&format!("${written}"));
+            let help = format!("write {fixed}, or `${{{{ '{{{{' }}}}` for the braces themselves");
             let problem = Problem::new(node.span(), "this `{{ }}` lacks its `$`");
             self.problems.add(problem.near(&written).help(help));
         }

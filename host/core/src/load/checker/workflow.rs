@@ -1,7 +1,7 @@
 //! The top level of a file.
 
 use super::arguments::locate;
-use super::checker::{Checker, count_at, duration_at, flag_at, text_at};
+use super::{Checker, count_at, duration_at, flag_at, text_at};
 use crate::diagnostic::{Problem, quoted};
 use crate::document::Node;
 use crate::plan::{Input, Middleware, Plan};
@@ -12,7 +12,7 @@ use crate::{Json, Name};
 const NOT_SCHEMA: [&str; 3] = ["default", "transform", "sensitive"];
 
 impl Checker<'_> {
-    pub(super) fn workflow(&mut self, root: Node<'_>) -> Plan {
+    pub(in crate::load) fn workflow(&mut self, root: Node<'_>) -> Plan {
         let entries = |key| root.get(key).into_iter().flat_map(Node::entries);
         entries("plugins").for_each(|(name, node)| self.declare(name, node));
         self.inputs = entries("inputs").map(|(name, _)| name.clone()).collect();
@@ -63,33 +63,33 @@ impl Checker<'_> {
             let help = "to compute a value, give a plain default and a `transform`";
             self.refuse_expressions(default, "a `default`", help);
             // `default: null` is how an input of any type is made optional.
-            if let Some(faults) = schema
+            if let Some(violations) = schema
                 .check(default.value())
                 .err()
                 .filter(|_| !default.value().is_null())
             {
-                let message = format!("the default of {} does not fit: {faults}", quoted(name));
+                let message = format!("the default of {} does not fit: {violations}", quoted(name));
                 self.problems.add(Problem::new(default.span(), message));
             }
         }
         Input {
             schema,
             default: default.map(|node| node.value().clone()),
-            transform: self.seeing(&["value"], |this| this.template_at(node, "transform")),
+            transform: self.with_variables(&["value"], |this| this.template_at(node, "transform")),
             sensitive: flag_at(node, "sensitive").unwrap_or(false),
         }
     }
 
     /// Compiles the schema written at `node`. The grammar has dealt with the keywords in `checked`.
     pub(super) fn schema(&mut self, source: Json, node: Node<'_>, checked: &[&str]) -> Schema {
-        Schema::compile(source).unwrap_or_else(|refusal| {
-            let span = locate(node, &refusal.path).span();
+        Schema::compile(source).unwrap_or_else(|error| {
+            let span = locate(node, &error.path).span();
             let within = |keyword: &&str| {
-                matches!(refusal.path.first(), Some(crate::expression::Segment::Key(key)) if &**key == *keyword)
+                matches!(error.path.first(), Some(crate::expression::Segment::Key(key)) if &**key == *keyword)
             };
             if !checked.iter().any(within) || self.problems.is_empty() {
-                let help = refusal.help.map(str::to_owned);
-                self.problems.add(Problem::new(span, refusal.message).maybe_help(help));
+                let help = error.help.map(str::to_owned);
+                self.problems.add(Problem::new(span, error.message).maybe_help(help));
             }
             Schema::any()
         })

@@ -1,16 +1,16 @@
 //! Checks each name that an expression mentions, and turns mentions of steps into edges.
 
-use super::checker::Checker;
+use super::Checker;
 use crate::Name;
 use crate::diagnostic::{Problem, quoted};
 use crate::document::{Node, Span};
 use crate::expression::{Expression, OPEN, Reference};
 
 /// The variables that every expression can see.
-pub(super) const EVERYWHERE: [&str; 4] = ["inputs", "steps", "context", "run"];
+pub(super) const GLOBAL_VARIABLES: [&str; 4] = ["inputs", "steps", "context", "run"];
 
 /// What is wrong with a mention: the message, the help, and the word to point at.
-struct Objection(String, Option<String>, Name);
+struct MentionError(String, Option<String>, Name);
 
 impl Checker<'_> {
     pub(super) fn mentions(&mut self, expression: &Expression, span: Span) {
@@ -24,7 +24,7 @@ impl Checker<'_> {
                 .add(problem(message).near(&written).help(help));
         }
         for reference in &expression.references {
-            if let Err(Objection(message, help, word)) = self.mention(reference, span) {
+            if let Err(MentionError(message, help, word)) = self.mention(reference, span) {
                 let path = format!("{}.{word}", reference.root);
                 self.problems
                     .add(problem(message).near(&path).near(&word).maybe_help(help));
@@ -34,7 +34,7 @@ impl Checker<'_> {
 
     pub(super) fn wait_for(&mut self, node: Node<'_>) {
         let Some(name) = node.text() else { return };
-        if let Err(Objection(message, mut help, _)) = self.need(name, node.span()) {
+        if let Err(MentionError(message, mut help, _)) = self.need(name, node.span()) {
             if name.contains(OPEN) || name.starts_with("steps.") {
                 help = Some("`wait_for` takes the bare names of steps".into());
             }
@@ -43,12 +43,12 @@ impl Checker<'_> {
         }
     }
 
-    fn mention(&mut self, reference: &Reference, span: Span) -> Result<(), Objection> {
+    fn mention(&mut self, reference: &Reference, span: Span) -> Result<(), MentionError> {
         let root = &reference.root;
         match (&**root, reference.first_key()) {
             ("steps", Some(name)) => self.need(name, span),
             ("secrets", Some(name)) => self.secret(name),
-            ("steps" | "secrets", None) => Err(Objection(
+            ("steps" | "secrets", None) => Err(MentionError(
                 format!("`{root}` needs a name that is written out"),
                 Some(format!(
                     "write `{root}.NAME` or `{root}['NAME']`, so that what a step needs is known at load"
@@ -60,7 +60,7 @@ impl Checker<'_> {
                     self.problems
                         .suggest(name, "inputs", self.inputs.iter().map(|name| &**name));
                 let help = help.unwrap_or_else(|| "declare it under `inputs`".into());
-                Err(Objection(
+                Err(MentionError(
                     format!("there is no input {}", quoted(name)),
                     Some(help),
                     name.clone(),
@@ -68,16 +68,18 @@ impl Checker<'_> {
             }
             ("run", Some(key)) if &**key != "id" => {
                 let help = "it has only `run.id`".into();
-                Err(Objection(
+                Err(MentionError(
                     format!("`run` has no {}", quoted(key)),
                     Some(help),
                     key.clone(),
                 ))
             }
-            (name, _) if EVERYWHERE.contains(&name) || self.variables.contains(root) => Ok(()),
+            (name, _) if GLOBAL_VARIABLES.contains(&name) || self.variables.contains(root) => {
+                Ok(())
+            }
             _ => {
                 let message = format!("{} is not defined here", quoted(root));
-                Err(Objection(
+                Err(MentionError(
                     message,
                     self.help_for_variable(root),
                     root.clone(),
@@ -87,7 +89,7 @@ impl Checker<'_> {
     }
 
     /// Makes the step being read, and each step around it up to the scope that has `name`, wait for it.
-    fn need(&mut self, name: &Name, span: Span) -> Result<(), Objection> {
+    fn need(&mut self, name: &Name, span: Span) -> Result<(), MentionError> {
         let owner = self
             .scopes
             .iter()
@@ -105,7 +107,7 @@ impl Checker<'_> {
                 self.problems
                     .suggest(name, "steps that can be seen here", known)
             };
-            return Err(Objection(
+            return Err(MentionError(
                 format!("there is no step {}", quoted(name)),
                 help,
                 name.clone(),
@@ -125,8 +127,8 @@ impl Checker<'_> {
             || emitter.is_some_and(|emitter| *emitter.name == *name || (emitter.is_step)(name))
     }
 
-    fn secret(&mut self, name: &Name) -> Result<(), Objection> {
-        let refuse = |message: &str, help| Err(Objection(message.into(), help, name.clone()));
+    fn secret(&mut self, name: &Name) -> Result<(), MentionError> {
+        let refuse = |message: &str, help| Err(MentionError(message.into(), help, name.clone()));
         if self.emitter.is_some() {
             return refuse("an emitted step may not mention `secrets`", None);
         }
@@ -198,7 +200,7 @@ impl Checker<'_> {
                 return self.problems.suggest(
                     name,
                     "names here",
-                    EVERYWHERE.into_iter().chain(known),
+                    GLOBAL_VARIABLES.into_iter().chain(known),
                 );
             }
         };

@@ -6,7 +6,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::TooLarge;
 use super::layout::{Point, Size, arrange};
-use super::model::{Diagram, Family, Graph, Node, shortened};
+use super::model::{ColourGroup, Diagram, Graph, StepBox, shortened};
 
 /// Past this, nobody could read the picture.
 const MAX_NODES: usize = 5000;
@@ -124,13 +124,13 @@ fn graph(of: &Graph, is_styled: bool) -> Result<Drawing, TooLarge> {
     })
 }
 
-fn node(of: &Node, is_styled: bool) -> Result<Drawing, TooLarge> {
+fn node(of: &StepBox, is_styled: bool) -> Result<Drawing, TooLarge> {
     let head = head(of);
     let branches = of.branches.iter().map(|branch| {
         let steps = graph(&branch.graph, is_styled)?;
         Ok(match &branch.label {
-            Some(label) => Case::Labelled(label, steps),
-            None => Case::Only(steps),
+            Some(label) => Panel::Labelled(label, steps),
+            None => Panel::Only(steps),
         })
     });
     let body = side_by_side(&branches.collect::<Result<Vec<_>, _>>()?);
@@ -158,9 +158,9 @@ fn node(of: &Node, is_styled: bool) -> Result<Drawing, TooLarge> {
 }
 
 /// A step's name, what it does and its tags.
-fn head(of: &Node) -> Drawing {
+fn head(of: &StepBox) -> Drawing {
     let name = shortened(&of.name, 48);
-    let (_, colour) = Family::style(of.family);
+    let (_, colour) = ColourGroup::style(of.family);
     let mut markup = format!(
         "<circle cx=\"{}\" cy=\"18.5\" r=\"4\" fill=\"{colour}\"/>\n",
         PADDING + 4.0
@@ -190,27 +190,27 @@ fn head(of: &Node) -> Drawing {
     Drawing { size, markup }
 }
 
-enum Case<'a> {
+enum Panel<'a> {
     Only(Drawing),
     Labelled(&'a str, Drawing),
 }
 
 /// The cases of a `switch` in panels of one height, or any other body as it is.
-fn side_by_side(cases: &[Case<'_>]) -> Drawing {
+fn side_by_side(cases: &[Panel<'_>]) -> Drawing {
     const INSET: f64 = 10.0;
     let heights = cases.iter().map(|case| match case {
-        Case::Only(steps) => steps.size.height,
-        Case::Labelled(_, steps) => LABEL_HEIGHT + steps.size.height + INSET,
+        Panel::Only(steps) => steps.size.height,
+        Panel::Labelled(_, steps) => LABEL_HEIGHT + steps.size.height + INSET,
     });
     let height = heights.fold(0.0, f64::max);
     let (mut x, mut markup) = (0.0, String::new());
     for case in cases {
         let width = match case {
-            Case::Only(steps) => {
+            Panel::Only(steps) => {
                 markup += &steps.markup;
                 steps.size.width
             }
-            Case::Labelled(label, steps) => {
+            Panel::Labelled(label, steps) => {
                 let width =
                     (steps.size.width.max(width_of(label, DETAIL_SIZE)) + 2.0 * INSET).ceil();
                 let size = Size { width, height };

@@ -33,7 +33,7 @@ pub(super) struct Layout {
 
 /// Boxes that arrows join, as positions in the whole.
 #[derive(Default)]
-struct Part {
+struct ConnectedPart {
     boxes: Vec<usize>,
     edges: Vec<usize>,
 }
@@ -80,7 +80,7 @@ pub(super) fn arrange(sizes: &[Size], edges: &[(usize, usize)]) -> Result<Layout
 }
 
 /// The connected parts, in the order of their first boxes.
-fn parts(count: usize, edges: &[(usize, usize)]) -> Vec<Part> {
+fn parts(count: usize, edges: &[(usize, usize)]) -> Vec<ConnectedPart> {
     fn first_of(links: &mut [usize], mut node: usize) -> usize {
         while links[node] != node {
             links[node] = links[links[node]];
@@ -93,7 +93,7 @@ fn parts(count: usize, edges: &[(usize, usize)]) -> Vec<Part> {
         let (a, b) = (first_of(&mut links, from), first_of(&mut links, to));
         links[a.max(b)] = a.min(b);
     }
-    let mut parts: Vec<_> = (0..count).map(|_| Part::default()).collect();
+    let mut parts: Vec<_> = (0..count).map(|_| ConnectedPart::default()).collect();
     for node in 0..count {
         parts[first_of(&mut links, node)].boxes.push(node);
     }

@@ -1,22 +1,52 @@
 //! The state of checking one file, or one batch of emitted steps.
 //!
-//! The grammar has been applied by then and its problems reported. So the checker passes over
-//! whatever has the wrong shape and carries on, to find the remaining problems in the same pass.
+//! The grammar check has already run and reported its problems. So the checker skips whatever has
+//! the wrong shape and carries on, to find the remaining problems in the same pass.
 
+mod arguments;
+mod body;
+mod call;
+mod cycles;
+mod kinds;
+mod mentions;
+pub(super) mod plugin;
+mod schedule;
+mod values;
+mod workflow;
+
+use std::sync::Arc;
 use std::time::Duration;
 
 use indexmap::{IndexMap, IndexSet};
 
-use super::files::{Child, NoChild};
-use super::{Catalog, Plugin};
+use self::plugin::Plugin;
 use crate::diagnostic::Problems;
 use crate::document::{Node, Span};
+use crate::plan::{Catalog, Plan};
 use crate::units::duration_of;
-use crate::{Json, Name, format};
+use crate::{Diagnostics, Json, Name, format};
+
+/// A file that was planned.
+#[derive(Clone)]
+pub(super) struct PlannedFile {
+    pub(super) plan: Arc<Plan>,
+    /// How deeply bodies and compositions nest inside it.
+    pub(super) height: usize,
+}
+
+/// Why a file has no plan.
+#[derive(Clone)]
+pub(super) enum ChildError {
+    /// The step that names the file should say this, with this help.
+    Refused(String, &'static str),
+    /// The file's own diagnostics say why.
+    Malformed(Diagnostics),
+}
 
 /// Plans the file with this name, at this depth.
-pub(super) type Children<'a> = dyn FnMut(&Name, usize) -> Result<Child, NoChild> + 'a;
+pub(super) type Children<'a> = dyn FnMut(&Name, usize) -> Result<PlannedFile, ChildError> + 'a;
 
+/// Turns a document into a plan, and collects its problems. Each submodule reads one part.
 pub(super) struct Checker<'a> {
     pub(super) file: Name,
     pub(super) catalog: &'a Catalog,
@@ -27,13 +57,13 @@ pub(super) struct Checker<'a> {
     pub(super) emitter: Option<Emitter<'a>>,
     pub(super) plugins: IndexMap<Name, Plugin>,
     pub(super) inputs: IndexSet<Name>,
-    /// The bodies around the present place, outermost first.
-    pub(super) scopes: Vec<Scope>,
-    /// The names in scope, beside those that are everywhere.
+    /// The enclosing bodies, outermost first.
+    pub(super) scopes: Vec<OpenBody>,
+    /// The variables in scope, apart from the global ones.
     pub(super) variables: Vec<Name>,
     /// The plugin whose `with` or `options` is being read, where secrets may be mentioned.
     pub(super) callee: Option<Name>,
-    /// The bodies and compositions around the present place.
+    /// How many bodies and compositions enclose what is being read.
     pub(super) depth: usize,
     /// The greatest `depth` so far, inside composed files too.
     pub(super) deepest: usize,
@@ -50,7 +80,7 @@ pub(super) struct Emitter<'a> {
 }
 
 /// A body that is being read.
-pub(super) struct Scope {
+pub(super) struct OpenBody {
     /// What stands under `steps`.
     pub(super) steps: Json,
     /// What the step being read mentions, here or further out, and where it first does.
@@ -77,7 +107,7 @@ impl<'a> Checker<'a> {
     }
 
     /// Runs `read` with more names in scope.
-    pub(super) fn seeing<T>(&mut self, names: &[&str], read: impl FnOnce(&mut Self) -> T) -> T {
+    fn with_variables<T>(&mut self, names: &[&str], read: impl FnOnce(&mut Self) -> T) -> T {
         let before = self.variables.len();
         self.variables
             .extend(names.iter().map(|name| Name::from(*name)));
@@ -87,21 +117,21 @@ impl<'a> Checker<'a> {
     }
 }
 
-pub(super) fn text_at(node: Node<'_>, key: &str) -> Option<Name> {
+fn text_at(node: Node<'_>, key: &str) -> Option<Name> {
     node.get(key)?.text().cloned()
 }
 
-pub(super) fn flag_at(node: Node<'_>, key: &str) -> Option<bool> {
+fn flag_at(node: Node<'_>, key: &str) -> Option<bool> {
     match node.get(key)?.value() {
         Json::Bool(flag) => Some(*flag),
         _ => None,
     }
 }
 
-pub(super) fn count_at(node: Node<'_>, key: &str) -> Option<u32> {
+fn count_at(node: Node<'_>, key: &str) -> Option<u32> {
     format::count_of(node.get(key)?.value())
 }
 
-pub(super) fn duration_at(node: Node<'_>, key: &str) -> Option<Duration> {
+fn duration_at(node: Node<'_>, key: &str) -> Option<Duration> {
     duration_of(node.get(key)?.value()).ok()
 }

@@ -1,4 +1,4 @@
-//! Why a request to a registry failed, and how that is put in words.
+//! Why a request to a registry failed, and the message for it.
 
 use std::time::Duration;
 
@@ -7,24 +7,25 @@ use serde_json::Value;
 
 use crate::{Error, quoted};
 
-pub enum Fault {
+pub enum RequestError {
     /// No answer came from this host.
     Unreachable(String, reqwest::Error),
     /// An answer's body broke off, for this reason.
-    Broken(String),
+    Truncated(String),
     /// Nothing moved for this long.
-    Silent(Duration),
+    Stalled(Duration),
     /// The body is longer than it may be.
     TooLong,
-    Refused(Refusal),
+    /// The server answered with an error status.
+    Status(ErrorResponse),
     /// An answer that the protocol does not allow. The text follows "the registry".
     Malformed(&'static str),
     /// A request to the token service at this host failed.
-    TokenService(String, Box<Fault>),
+    TokenService(String, Box<RequestError>),
 }
 
-/// An answer that says no.
-pub struct Refusal {
+/// A response with an error status.
+pub struct ErrorResponse {
     pub status: StatusCode,
     pub retry_after: Option<Duration>,
     /// Of the first error in its body, such as `NAME_UNKNOWN`.
@@ -32,7 +33,7 @@ pub struct Refusal {
     message: String,
 }
 
-impl Refusal {
+impl ErrorResponse {
     pub fn new(status: StatusCode, retry_after: Option<Duration>, body: &[u8]) -> Self {
         let parsed: Value = serde_json::from_slice(body).unwrap_or_default();
         let field = |name| parsed["errors"][0][name].as_str().map(str::to_owned);
@@ -46,24 +47,24 @@ impl Refusal {
     }
 }
 
-impl Fault {
+impl RequestError {
     pub fn status(&self) -> Option<StatusCode> {
         match self {
-            Self::Refused(refusal) => Some(refusal.status),
+            Self::Status(response) => Some(response.status),
             _ => None,
         }
     }
 
     pub fn is_not_found(&self) -> bool {
         let codes = ["MANIFEST_UNKNOWN", "NAME_UNKNOWN", "NOT_FOUND"];
-        matches!(self, Self::Refused(it) if it.status == 404 || codes.contains(&&*it.code))
+        matches!(self, Self::Status(it) if it.status == 404 || codes.contains(&&*it.code))
     }
 
     /// Whether it is the user that was refused, rather than the request.
     pub fn is_denial(&self) -> bool {
         match self {
-            Self::Refused(it) => matches!(it.status.as_u16(), 401 | 403),
-            Self::TokenService(_, fault) => fault.is_denial(),
+            Self::Status(it) => matches!(it.status.as_u16(), 401 | 403),
+            Self::TokenService(_, error) => error.is_denial(),
             _ => false,
         }
     }
@@ -81,8 +82,8 @@ impl Fault {
             (_, Some(why)) if self.is_denial() => {
                 format!("the registry wants a password, and {why}; run `docker login {registry}`")
             }
-            (Self::TokenService(host, fault), _) => {
-                fault.describe(&format!("the registry's token service at {host}"))
+            (Self::TokenService(host, error), _) => {
+                error.describe(&format!("the registry's token service at {host}"))
             }
             (Self::Unreachable(host, _), _) => self.describe(&format!("the registry {host}")),
             _ => self.describe("the registry"),
@@ -96,12 +97,12 @@ impl Fault {
                 root_cause(error)
             ),
             Self::Unreachable(_, error) => format!("cannot reach {who}: {}", root_cause(error)),
-            Self::Broken(why) => format!("the answer of {who} broke off: {why}; try again"),
-            Self::Silent(time) => format!("{who} was silent for {} s; try again", time.as_secs()),
+            Self::Truncated(why) => format!("the answer of {who} broke off: {why}; try again"),
+            Self::Stalled(time) => format!("{who} was silent for {} s; try again", time.as_secs()),
             Self::TooLong => format!("{who} gave an answer that is too long; check the reference"),
             Self::Malformed(what) => format!("{who} {what}; tell whoever runs it"),
-            Self::TokenService(_, fault) => fault.describe(who),
-            Self::Refused(Refusal {
+            Self::TokenService(_, error) => error.describe(who),
+            Self::Status(ErrorResponse {
                 status,
                 retry_after,
                 message,

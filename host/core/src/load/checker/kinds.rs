@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use super::ChildError;
 use super::call::retry_at;
-use super::checker::{Checker, count_at, flag_at, text_at};
-use super::files::NoChild;
+use super::{Checker, count_at, flag_at, text_at};
 use crate::Json;
 use crate::diagnostic::{Problem, quoted};
 use crate::document::Node;
@@ -40,7 +40,8 @@ impl Checker<'_> {
             "spawn" => Kind::Spawn(self.child(node, step)?),
             "recurse" => Kind::Recurse(Recurse {
                 body: self.body(node, &["args"]),
-                until: self.seeing(&["args", "result"], |this| this.condition_at(node, "until")),
+                until: self
+                    .with_variables(&["args", "result"], |this| this.condition_at(node, "until")),
                 max_iterations: count_at(node, "max_iterations").map(u64::from),
             }),
             "group" => Kind::Group(Group {
@@ -116,7 +117,7 @@ impl Checker<'_> {
                     .add(problem.help("give the `switch` an `on`, or use `when`"));
             }
             let equals = self.template_at(case, "equals").map(Test::Equals);
-            let when = self.seeing(&["value"], |this| this.condition_at(case, "when"));
+            let when = self.with_variables(&["value"], |this| this.condition_at(case, "when"));
             let body = self.body(case, &[]);
             cases.extend(
                 equals
@@ -135,7 +136,7 @@ impl Checker<'_> {
         let alias = text_at(node, "as");
         let list = node
             .get("source")
-            .map(|source| self.whole(source, "source", "text rather than a list"));
+            .map(|source| self.non_text_template(source, "source", "text rather than a list"));
         let pages = node.get("pages").and_then(|pages| {
             let uses = self.uses(pages.get("uses")?, pages, &["cursor", "limit"])?;
             Some(Source::Pages(uses, retry_at(pages, "retry")))
@@ -192,8 +193,10 @@ impl Checker<'_> {
                 self.check_inputs(&child.plan, node, step.get("with"));
                 return Some(child.plan);
             }
-            Err(NoChild::Refused(message, help)) => self.problems.add(problem(message).help(help)),
-            Err(NoChild::Malformed(_)) => {}
+            Err(ChildError::Refused(message, help)) => {
+                self.problems.add(problem(message).help(help))
+            }
+            Err(ChildError::Malformed(_)) => {}
         }
         None
     }

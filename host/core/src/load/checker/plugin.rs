@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use super::checker::{Checker, text_at};
-use super::files;
+use super::{Checker, text_at};
 use crate::Name;
 use crate::diagnostic::{Problem, quoted};
 use crate::document::{Node, Span};
 use crate::expression::OPEN;
+use crate::load::paths;
 
 /// The plugins that need no declaration. The catalog decides what exists; these are for suggestions.
 const STANDARD: [&str; 4] = ["file", "http", "csv", "jsonl"];
@@ -140,7 +140,7 @@ impl Checker<'_> {
                 "write a path, relative to this file",
             )
         } else {
-            return Some(files::resolve(&self.file, text));
+            return Some(paths::resolve(&self.file, text));
         };
         self.problems
             .add(Problem::new(node.span(), message).help(help));

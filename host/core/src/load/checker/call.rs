@@ -1,14 +1,14 @@
-//! Calls to plugins, with their retries and their ways back.
+//! Calls to plugins, with their retries, undos and compensations.
 
 use std::sync::Arc;
 
-use super::catalog::Offer;
-use super::checker::{Checker, count_at, duration_at, flag_at, text_at};
+use super::{Checker, count_at, duration_at, flag_at, text_at};
 use crate::Name;
 use crate::diagnostic::{Problem, quoted};
 use crate::document::Node;
 use crate::expression::{Address, OPEN};
 use crate::format::{count_of, split_target};
+use crate::plan::CatalogStep;
 use crate::plan::{Backoff, Call, Compensate, ReadOnly, Retry, Target, Undo, Uses};
 
 /// The `max` of a `retry` that gives none.
@@ -20,7 +20,7 @@ pub(super) struct Callee<'a> {
     /// The plugin's name in this file.
     plugin: Name,
     /// Absent if the catalog does not say.
-    offer: Option<&'a Offer>,
+    offer: Option<&'a CatalogStep>,
 }
 
 impl Callee<'_> {
@@ -42,7 +42,7 @@ impl Callee<'_> {
         Uses {
             call,
             once: false,
-            read_only: self.offer.and_then(Offer::read_only),
+            read_only: self.offer.and_then(CatalogStep::read_only),
             can_compensate: self.offer.is_some_and(|offer| offer.info.can_compensate),
             undo: if can_undo { Undo::Plugin } else { Undo::Never },
             undo_retry: None,
@@ -97,7 +97,7 @@ impl<'a> Checker<'a> {
         self.callee = None;
 
         let callee = callee?;
-        if let Some(schema) = callee.offer.and_then(Offer::schema) {
+        if let Some(schema) = callee.offer.and_then(CatalogStep::schema) {
             self.check_arguments(schema, target, keys.get("with"), added);
         }
         let call = Call {
@@ -119,7 +119,7 @@ impl<'a> Checker<'a> {
     ) -> Option<Arc<Uses>> {
         let call = self.call(target, keys, added);
         let undo = keys.get("undo").map(|undo| {
-            let supplied = self.supplied(undo, &["args", "result"]);
+            let supplied = self.supplied_call(undo, &["args", "result"]);
             supplied.map_or(Undo::Never, Undo::Supplied)
         });
         let others = keys.get("may_use").into_iter().flat_map(Node::one_or_many);
@@ -145,7 +145,7 @@ impl<'a> Checker<'a> {
     /// A group's `before`, which gets the `with` of `step`, or its `after`.
     pub(super) fn hook(&mut self, target: Node<'_>, step: Option<Node<'_>>) -> Option<Arc<Uses>> {
         let callee = self.target(target)?;
-        if let Some(schema) = callee.offer.and_then(Offer::schema) {
+        if let Some(schema) = callee.offer.and_then(CatalogStep::schema) {
             let added: &[&str] = if step.is_some() { &[] } else { &["result"] };
             self.check_arguments(
                 schema,
@@ -164,9 +164,9 @@ impl<'a> Checker<'a> {
     }
 
     /// The call in an `undo` or a `compensate`.
-    fn supplied(&mut self, node: Node<'_>, variables: &[&str]) -> Option<Call> {
+    fn supplied_call(&mut self, node: Node<'_>, variables: &[&str]) -> Option<Call> {
         let target = node.get("uses")?;
-        let (_, call) = self.seeing(variables, |this| this.call(target, node, &[]))?;
+        let (_, call) = self.with_variables(variables, |this| this.call(target, node, &[]))?;
         Some(call)
     }
 
@@ -176,8 +176,8 @@ impl<'a> Checker<'a> {
             None => &["args", "error"],
         };
         Compensate {
-            call: self.supplied(node, &["args", "error"]),
-            recover: self.seeing(seen, |this| this.template_at(node, "recover")),
+            call: self.supplied_call(node, &["args", "error"]),
+            recover: self.with_variables(seen, |this| this.template_at(node, "recover")),
         }
     }
 }

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::checker::{Checker, Scope, flag_at, text_at};
 use super::cycles::{self, Edge};
-use super::{MAX_NESTING, MAX_STEPS};
+use super::{Checker, OpenBody, flag_at, text_at};
 use crate::diagnostic::Problem;
 use crate::document::{Node, Span};
 use crate::expression::Template;
+use crate::load::{MAX_NESTING, MAX_STEPS};
 use crate::plan::{Body, Kind, Step};
 use crate::{Json, Name};
 
@@ -18,7 +18,7 @@ impl Checker<'_> {
             return Arc::new(link(Vec::new(), None));
         }
         self.depth += 1;
-        let body = self.seeing(variables, |this| this.top_body(node));
+        let body = self.with_variables(variables, |this| this.top_body(node));
         self.depth -= 1;
         body
     }
@@ -45,15 +45,15 @@ impl Checker<'_> {
         Arc::new(link(steps, result))
     }
 
-    pub(super) fn open_scope(&mut self, steps: Option<Node<'_>>) {
-        self.scopes.push(Scope {
+    pub(in crate::load) fn open_scope(&mut self, steps: Option<Node<'_>>) {
+        self.scopes.push(OpenBody {
             steps: steps.map_or(Json::Null, |steps| steps.value().clone()),
             needs: Default::default(),
         });
     }
 
     /// Reads the steps of the innermost scope, and refuses cycles among them.
-    pub(super) fn steps(&mut self, node: Node<'_>) -> Vec<Arc<Step>> {
+    pub(in crate::load) fn steps(&mut self, node: Node<'_>) -> Vec<Arc<Step>> {
         let Some(names) = node.value().as_map() else {
             return Vec::new();
         };
@@ -96,7 +96,7 @@ impl Checker<'_> {
         steps
     }
 
-    /// Reads a step, all but its `needs`, which gather in the scope meanwhile.
+    /// Reads a step, except for its `needs`, which are collected in the innermost scope meanwhile.
     fn step(&mut self, name: &Name, node: Node<'_>) -> Step {
         for other in node.get("wait_for").into_iter().flat_map(Node::one_or_many) {
             self.wait_for(other);

@@ -1,6 +1,6 @@
 //! Checks a `with` against what its callee takes, as far as that is known before the run.
 
-use super::checker::Checker;
+use super::Checker;
 use super::values::{each_string, is_text};
 use crate::Json;
 use crate::diagnostic::{Problem, nearest, quoted};
@@ -8,10 +8,10 @@ use crate::document::Node;
 use crate::expression::{OPEN, Reference, Segment};
 use crate::json::MAX_DEPTH;
 use crate::plan::Plan;
-use crate::schema::{Fault, FaultKind, Schema};
+use crate::schema::{Schema, Violation, ViolationKind};
 
-/// Faults are many only when most are about expressions, which are passed over.
-const MAX_FAULTS: usize = 1000;
+/// High, since most violations may be about expressions, and those are ignored.
+const MAX_VIOLATIONS: usize = 1000;
 
 impl Checker<'_> {
     /// `callee` is where the plugin step is named. The engine supplies the arguments in `added`.
@@ -26,16 +26,16 @@ impl Checker<'_> {
             return;
         };
         let arguments = written.with(added.iter().map(|name| (*name, Json::Null)));
-        let mut faults = schema.faults(&arguments, MAX_FAULTS);
-        faults.retain(|fault| match fault.path.first() {
+        let mut violations = schema.violations(&arguments, MAX_VIOLATIONS);
+        violations.retain(|violation| match violation.path.first() {
             Some(Segment::Key(key)) => !added.contains(&&**key),
             _ => {
                 added.is_empty()
-                    || matches!(fault.kind, FaultKind::Missing(_)) && !fault.conditional
-                    || matches!(&fault.kind, FaultKind::Unknown { .. })
+                    || matches!(violation.kind, ViolationKind::Missing(_)) && !violation.conditional
+                    || matches!(&violation.kind, ViolationKind::Unknown { .. })
             }
         });
-        self.report_faults(faults, callee, with, "argument");
+        self.report_violations(violations, callee, with, "argument");
     }
 
     /// `callee` is where the file is named.
@@ -43,25 +43,29 @@ impl Checker<'_> {
         let Some(written) = written_arguments(with) else {
             return;
         };
-        let whole = |kind| Fault {
+        let whole = |kind| Violation {
             path: Vec::new(),
             kind,
             conditional: false,
         };
-        let mut faults = Vec::new();
+        let mut violations = Vec::new();
         for (name, input) in &child.inputs {
             match written.get(name) {
                 Some(value) if input.is_default(value) => {}
                 Some(value) => {
-                    faults.extend(input.schema.faults(value, MAX_FAULTS).into_iter().map(
-                        |mut fault| {
-                            fault.path.insert(0, Segment::Key(name.clone()));
-                            fault
-                        },
-                    ));
+                    violations.extend(
+                        input
+                            .schema
+                            .violations(value, MAX_VIOLATIONS)
+                            .into_iter()
+                            .map(|mut violation| {
+                                violation.path.insert(0, Segment::Key(name.clone()));
+                                violation
+                            }),
+                    );
                 }
                 None if input.default.is_none() => {
-                    faults.push(whole(FaultKind::Missing(name.clone())))
+                    violations.push(whole(ViolationKind::Missing(name.clone())))
                 }
                 None => {}
             }
@@ -73,30 +77,33 @@ impl Checker<'_> {
             .collect();
         if !keys.is_empty() {
             let known = child.inputs.keys().cloned().collect();
-            faults.push(whole(FaultKind::Unknown { keys, known }));
+            violations.push(whole(ViolationKind::Unknown { keys, known }));
         }
-        self.report_faults(faults, callee, with, "input");
+        self.report_violations(violations, callee, with, "input");
     }
 
-    fn report_faults(
+    fn report_violations(
         &mut self,
-        mut faults: Vec<Fault>,
+        mut violations: Vec<Violation>,
         callee: Node<'_>,
         with: Option<Node<'_>>,
         noun: &str,
     ) {
         let name = quoted(callee.value().as_str().unwrap_or_default());
-        if let Some(with) = with.filter(|_| !faults.is_empty()) {
+        if let Some(with) = with.filter(|_| !violations.is_empty()) {
             let any_computed = is_computed(with);
-            faults.retain(|fault| !(fault.conditional && any_computed) && is_certain(fault, with));
+            violations.retain(|violation| {
+                !(violation.conditional && any_computed) && is_certain(violation, with)
+            });
         }
         // Unknown keys go first: a misspelt one is not reported again as missing.
-        faults.sort_by_key(|fault| !matches!(fault.kind, FaultKind::Unknown { .. }));
+        violations
+            .sort_by_key(|violation| !matches!(violation.kind, ViolationKind::Unknown { .. }));
         let mut meant = Vec::new();
-        for fault in &faults {
-            let node = with.map_or(callee, |with| locate(with, &fault.path));
+        for violation in &violations {
+            let node = with.map_or(callee, |with| locate(with, &violation.path));
             let place = |key: Option<&crate::Name>| {
-                let path = fault
+                let path = violation
                     .path
                     .iter()
                     .cloned()
@@ -109,26 +116,26 @@ impl Checker<'_> {
                 .to_string();
                 quoted(place.trim_start_matches('.'))
             };
-            match &fault.kind {
-                FaultKind::Unknown { keys, known } => {
+            match &violation.kind {
+                ViolationKind::Unknown { keys, known } => {
                     let known = || known.iter().map(|name| &**name);
                     for key in keys {
                         let help = self.problems.suggest(key, &format!("{noun}s"), known());
                         let likely = help.as_ref().and_then(|_| nearest(key, known()));
-                        meant.extend(likely.map(|likely| (&fault.path, likely)));
+                        meant.extend(likely.map(|likely| (&violation.path, likely)));
                         let span = node.get(key).map_or(callee.span(), Node::key_span);
                         let message = format!("{name} has no {noun} {}", place(Some(key)));
                         self.problems
                             .add(Problem::new(span, message).maybe_help(help));
                     }
                 }
-                FaultKind::Missing(key) if meant.contains(&(&fault.path, &**key)) => {}
-                FaultKind::Missing(key) => {
+                ViolationKind::Missing(key) if meant.contains(&(&violation.path, &**key)) => {}
+                ViolationKind::Missing(key) => {
                     let message = format!("{name} needs the {noun} {}", place(Some(key)));
                     self.problems
                         .add(Problem::new(node.span(), message).help("add it under `with`"));
                 }
-                kind if fault.path.is_empty() => {
+                kind if violation.path.is_empty() => {
                     self.problems.add(Problem::new(
                         node.span(),
                         format!("the `with` of {name} {kind}"),
@@ -152,13 +159,14 @@ fn written_arguments(with: Option<Node<'_>>) -> Option<Json> {
     }
 }
 
-/// Whether the fault stands whatever the expressions in `with` give.
-fn is_certain(fault: &Fault, with: Node<'_>) -> bool {
-    let node = locate(with, &fault.path);
-    match (&fault.kind, node.text()) {
-        (FaultKind::Missing(_) | FaultKind::Unknown { .. }, _) | (FaultKind::Type(_), None) => true,
-        (FaultKind::Type(_), Some(text)) => is_text(text),
-        (FaultKind::Other(_), _) => !is_computed(node),
+/// Whether the violation stands whatever the expressions in `with` give.
+fn is_certain(violation: &Violation, with: Node<'_>) -> bool {
+    let node = locate(with, &violation.path);
+    match (&violation.kind, node.text()) {
+        (ViolationKind::Missing(_) | ViolationKind::Unknown { .. }, _)
+        | (ViolationKind::Type(_), None) => true,
+        (ViolationKind::Type(_), Some(text)) => is_text(text),
+        (ViolationKind::Other(_), _) => !is_computed(node),
     }
 }
 
