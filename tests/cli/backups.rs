@@ -24,7 +24,7 @@ fn a_backup_ends_under_load_and_is_a_store_in_wal_mode_once_restored() {
     let project = Project::new();
     let token = project.add_tenant("acme");
     // Many pages, as old runs would fill, so that a copy that starts again at each write never ends.
-    project.tamper("CREATE TABLE ballast AS SELECT zeroblob(20000000)");
+    project.run_sql("CREATE TABLE ballast AS SELECT zeroblob(20000000)");
     let node = project.serve("");
     let acme = node.client(&token);
     acme.deploy("ask", ASK);
@@ -132,7 +132,7 @@ fn a_backup_destroys_nothing() {
 fn a_command_that_root_runs_leaves_everything_to_the_services_user() {
     const SERVICE: u32 = 65534;
     if !rustix::process::geteuid().is_root() {
-        // Past the harness, which shows only what a test that fails has printed.
+        // Written directly, since the test harness shows the output only of tests that fail.
         return writeln!(
             std::io::stderr(),
             "warning: only root can test a store that root touches"
@@ -148,7 +148,7 @@ fn a_command_that_root_runs_leaves_everything_to_the_services_user() {
     }
     fs::create_dir(project.path("cache")).unwrap();
     chown(project.path("cache"), Some(SERVICE), Some(SERVICE)).unwrap();
-    // The build may be where only root can reach.
+    // The build folder may be readable only by root.
     let program = project.path("backstitch");
     (fs::hard_link(binary(), &program).or_else(|_| fs::copy(binary(), &program).map(drop)))
         .unwrap();

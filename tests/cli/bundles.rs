@@ -6,7 +6,7 @@ use std::process::Command;
 use backstitch_bundle::{Bundle, Contents};
 use serde_json::json;
 
-use crate::support::{Ended, Project, test_plugin};
+use crate::support::{Output, Project, test_plugin};
 
 pub const HELLO: &str = "{name: hello, steps: {greet: {collect: hi}}}";
 
@@ -30,7 +30,7 @@ pub fn packed() -> Project {
 
 /// Runs another program in the project's folder.
 #[track_caller]
-pub fn tool(project: &Project, words: &str) -> Ended {
+pub fn tool(project: &Project, words: &str) -> Output {
     let mut words = words.split_whitespace();
     let mut command = Command::new(words.next().unwrap());
     project.set_up(command.args(words));
@@ -108,7 +108,7 @@ fn a_run_from_a_bundle_resumes_once_the_bundle_is_gone() {
 }
 
 #[test]
-fn a_bundle_reaches_nothing_beside_it() {
+fn a_bundle_cannot_read_files_next_to_it() {
     let project = Project::with(HELLO);
     project.write("kit.wasm", fs::read(test_plugin("kit")).unwrap());
     let composing = |path: &str| format!("steps: {{child: {{compose: '{path}'}}}}");
@@ -171,7 +171,7 @@ fn a_set_of_plugins_is_a_plugin_source() {
 }
 
 #[test]
-fn nothing_unsound_is_packed_or_run() {
+fn an_invalid_workflow_or_bundle_is_neither_packed_nor_run() {
     let project = Project::with("steps: {a: {collect: '${{ steps.b }}'}}");
     project
         .run("pack main.yaml -o out.stitch")
@@ -327,7 +327,7 @@ fn trust_covers_the_plugins_of_a_workflow_file() {
 }
 
 #[test]
-fn minisign_and_we_take_each_others_keys_and_signatures() {
+fn keys_and_signatures_are_interchangeable_with_minisign() {
     let project = packed();
     tool(&project, "minisign -G -W -p tool.pub -s tool.key").exits(0);
     for key in ["ours", "tool"] {
@@ -390,7 +390,7 @@ fn a_secret_key_is_private_and_may_have_a_password() {
 }
 
 #[test]
-fn skopeo_reads_a_bundle_and_we_read_its_copy() {
+fn a_bundle_survives_a_copy_by_skopeo() {
     let project = packed();
     let image = tool(&project, "skopeo inspect --raw oci-archive:hello.stitch")
         .exits(0)

@@ -125,7 +125,7 @@ fn killed_at_random_every_effect_is_there_once_or_undone() {
 }
 
 /// No call of it can be repeated: the `once` steps must not be, and the others refuse.
-const UNFORGIVING: &str = "
+const UNREPEATABLE: &str = "
     inputs: {fail: boolean}
     context: {effect: {dir: /ledger, before_ms: 3, after_ms: 3, undo_ms: 6, refuses_repeat: true}}
     steps:
@@ -146,7 +146,7 @@ const UNFORGIVING: &str = "
 ";
 
 /// Gives the run's status, once the ledger agrees with its report.
-fn judge_unforgiving(project: &Project, run: &Value, seed: u64) -> String {
+fn check_unrepeatable_run(project: &Project, run: &Value, seed: u64) -> String {
     let log = project.read("ledger/log");
     let story = format!("seed {seed}: {run:#}\n{log}");
     let calls = project.calls();
@@ -188,7 +188,7 @@ fn judge_unforgiving(project: &Project, run: &Value, seed: u64) -> String {
 fn killed_at_random_no_once_step_is_entered_twice_and_every_effect_is_named() {
     let (mut killed, mut endings) = (0, BTreeMap::<String, u64>::new());
     for seed in 0u64.. {
-        let (mut random, project) = (fastrand::Rng::with_seed(seed), Project::with(UNFORGIVING));
+        let (mut random, project) = (fastrand::Rng::with_seed(seed), Project::with(UNREPEATABLE));
         project.write("ledger/log", "");
         let start = format!("run main.yaml LEDGER --id one -i fail={}", seed % 2 == 0);
         // Few kills, since nearly any of them leaves the run stuck.
@@ -197,7 +197,7 @@ fn killed_at_random_no_once_step_is_entered_twice_and_every_effect_is_named() {
             killed += u64::from(code.is_none());
         }
         project.run(&start);
-        let status = judge_unforgiving(&project, &project.show("one"), seed);
+        let status = check_unrepeatable_run(&project, &project.show("one"), seed);
         *endings.entry(status).or_default() += 1;
         if killed >= kills() && endings.len() == 3 {
             break;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::support::{Project, repository};
 
 #[test]
-fn the_readme_s_command_runs_and_its_workflow_loads() {
+fn the_readme_command_runs_and_its_workflow_loads() {
     let (project, readme) = (
         Project::new(),
         fs::read_to_string(repository().join("README.md")).unwrap(),

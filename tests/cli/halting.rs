@@ -103,7 +103,7 @@ fn ctrl_c_rolls_back_a_run_that_could_never_be_resumed() {
 fn a_call_that_outlasts_the_halt_timeout_is_cut_off() {
     let project = Project::with("steps: {a: {uses: rogue/spin}}");
     let mut process = project.start("run main.yaml --id one --halt-timeout 50ms --events events");
-    process.await_saying("spinning");
+    process.await_stderr("spinning");
     process.signal(Signal::TERM);
     process.wait().exits(3);
     assert_eq!(project.events("events"), ["run_start a", "run_error a"]);
@@ -117,7 +117,7 @@ fn a_call_that_outlasts_the_halt_timeout_is_cut_off() {
 }
 
 #[test]
-fn an_interrupt_takes_one_fitting_payload() {
+fn an_interrupt_takes_one_valid_payload() {
     let project = Project::with(APPROVAL);
     let run = project
         .run("run main.yaml LEDGER --id one --json")
@@ -169,7 +169,7 @@ fn a_timeout_that_is_due_comes_before_the_payload() {
 }
 
 #[test]
-fn a_wrapper_is_told_again_what_its_bodies_gave() {
+fn a_resumed_wrapper_gets_the_recorded_outcomes_of_its_bodies() {
     let project = Project::with(
         "
         steps:

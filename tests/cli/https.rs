@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use crate::support::node::HELLO;
-use crate::support::{Ended, Project};
+use crate::support::{Output, Project};
 
 fn self_sign(project: &Project, name: &str, key: &str) {
     project.openssl(&format!(
@@ -11,7 +11,7 @@ fn self_sign(project: &Project, name: &str, key: &str) {
     ));
 }
 
-fn trusting(project: &Project, name: &str, mut command: Command) -> Ended {
+fn trusting(project: &Project, name: &str, mut command: Command) -> Output {
     command.env("SSL_CERT_FILE", format!("{name}.crt"));
     project.spawn(command.env_remove("SSL_CERT_DIR")).wait()
 }

@@ -2,10 +2,10 @@
 
 use std::net::TcpListener;
 
-use crate::support::{Ended, Project};
+use crate::support::{Output, Project};
 
 /// With 2GiB of address space, and a minute of CPU time.
-fn capped(project: &Project, words: &str) -> Ended {
+fn capped(project: &Project, words: &str) -> Output {
     let script = r#"ulimit -v 2097152 -t 60; MALLOC_ARENA_MAX=2 exec "$@""#;
     project.run_within(&["bash", "-c", script, "bash"], words)
 }

@@ -4,11 +4,11 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use backstitch_bundle::{Bundle, Contents};
+use backstitch_bundle::Contents;
 use serde_json::{Value, json};
 
 use crate::bundles::{HELLO, bytes, packed, tool, using};
-use crate::support::{Ended, Process, Project, eventually, test_plugin};
+use crate::support::{Output, Process, Project, eventually, test_plugin};
 
 /// The user `ada`, with the password `open:sesame`.
 const HTPASSWD: &str = "ada:$2b$04$wICT4o60Uud.nEgmavzXN.MLSz50ibR8tsXk0lZpicYrtKZT.rXjy";
@@ -27,7 +27,7 @@ impl<'a> Registry<'a> {
     }
 
     /// With a password, and a self-signed certificate on P-521.
-    fn guarded(project: &'a Project) -> Self {
+    fn with_password(project: &'a Project) -> Self {
         project.openssl("req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-521 -subj /CN=127.0.0.1 -keyout tls.key -out tls.pem");
         project.write("htpasswd", HTPASSWD);
         let settings = json!({
@@ -45,7 +45,7 @@ impl<'a> Registry<'a> {
         let mut command = Command::new("docker-registry");
         project.set_up(command.args(["serve", "registry.yml"]));
         let mut process = project.spawn(&mut command);
-        process.await_saying("listening on");
+        process.await_stderr("listening on");
         let host = eventually("the registry names its port", || {
             Some(
                 process
@@ -81,7 +81,7 @@ impl<'a> Registry<'a> {
     }
 
     #[track_caller]
-    fn run(&self, words: &str) -> Ended {
+    fn run(&self, words: &str) -> Output {
         self.project.spawn(&mut self.command(words)).wait()
     }
 }
@@ -262,7 +262,7 @@ fn a_large_blob_gets_through_a_proxy_that_limits_the_size_of_a_request() {
 }
 
 #[test]
-fn skopeo_and_we_share_a_registry() {
+fn pushes_and_pulls_interoperate_with_skopeo() {
     let project = packed();
     let registry = Registry::open(&project);
     let copy = |ends: &str| {
@@ -287,9 +287,9 @@ fn skopeo_and_we_share_a_registry() {
 }
 
 #[test]
-fn a_guarded_registry_takes_the_password_that_docker_stored() {
+fn a_registry_with_a_password_takes_the_one_that_docker_stored() {
     let project = packed();
-    let registry = Registry::guarded(&project);
+    let registry = Registry::with_password(&project);
     let store = |config: Value| {
         project.write(
             "docker/config.json",

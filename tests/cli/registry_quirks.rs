@@ -2,26 +2,29 @@
 
 use std::collections::HashMap;
 
-use backstitch_bundle::{Bundle, Contents};
+use backstitch_bundle::Contents;
 use serde_json::json;
 
-use crate::support::mock::{Asked, Mock, Reply};
-use crate::support::{Ended, Project};
+use crate::support::mock::{Mock, Received, Reply};
+use crate::support::{Output, Project};
 
 /// `ada:sesame`.
 const LOGIN: &str = "YWRhOnNlc2FtZQ==";
 const MIB: usize = 1 << 20;
 
 /// A registry, a bundle with one plugin, and a stored password.
-struct Rig {
+struct Fixture {
     project: Project,
     registry: Mock,
 }
 
-impl Rig {
+impl Fixture {
     /// `quirk` may answer in the registry's place. Uploads ask for chunks of at least 5 MiB, and
     /// each `Location` is relative, has a query, and is good for one request.
-    fn new(size: usize, mut quirk: impl FnMut(&Asked) -> Option<Reply> + Send + 'static) -> Self {
+    fn new(
+        size: usize,
+        mut quirk: impl FnMut(&Received) -> Option<Reply> + Send + 'static,
+    ) -> Self {
         let (mut stored, mut uploads) = (HashMap::new(), Vec::<Option<Vec<u8>>>::new());
         let registry = Mock::start(move |asked| {
             if let Some(reply) = quirk(asked) {
@@ -75,14 +78,14 @@ impl Rig {
         Self { project, registry }
     }
 
-    fn run(&self, words: &str) -> Ended {
+    fn run(&self, words: &str) -> Output {
         let words = words.replace("HOST", &self.registry.host);
         let mut command = self.project.command(&format!("{words} --cache-dir cache"));
         command.env("DOCKER_CONFIG", self.project.path(""));
         self.project.spawn(&mut command).wait()
     }
 
-    fn push(&self) -> Ended {
+    fn push(&self) -> Output {
         self.run("push sent.stitch HOST/team/large:v1")
     }
 
@@ -102,7 +105,7 @@ fn challenge(realm: &str) -> Reply {
 
 #[test]
 fn a_registry_that_takes_no_chunks_gets_one_piece() {
-    Rig::new(5 * MIB, |asked| {
+    Fixture::new(5 * MIB, |asked| {
         (asked.method == "PATCH").then(|| Reply::new(405))
     })
     .assert_comes_back();
@@ -110,7 +113,7 @@ fn a_registry_that_takes_no_chunks_gets_one_piece() {
 
 #[test]
 fn a_registry_that_takes_no_large_request_gets_chunks_of_the_size_that_it_asks_for() {
-    let rig = Rig::new(11 * MIB, |asked| {
+    let rig = Fixture::new(11 * MIB, |asked| {
         (asked.body.len() > 6 * MIB).then(|| Reply::new(413))
     });
     rig.assert_comes_back();
@@ -126,9 +129,9 @@ fn a_registry_that_takes_no_large_request_gets_chunks_of_the_size_that_it_asks_f
 }
 
 #[test]
-fn an_upload_that_neither_way_gets_through_gives_the_telling_refusal() {
+fn an_upload_that_fails_whole_and_in_chunks_reports_the_relevant_error() {
     let full = r#"{"errors": [{"code": "SIZE_INVALID", "message": "over the quota"}]}"#;
-    let rig = Rig::new(10, move |asked| match &*asked.method {
+    let rig = Fixture::new(10, move |asked| match &*asked.method {
         "PUT" => Some(Reply::new(400).body(full)),
         "PATCH" => Some(Reply::new(405)),
         _ => None,
@@ -141,7 +144,7 @@ fn an_upload_that_neither_way_gets_through_gives_the_telling_refusal() {
 #[test]
 fn every_request_is_made_again_after_a_429_or_a_503() {
     let mut asked_so_far = HashMap::new();
-    let rig = Rig::new(10, move |asked| {
+    let rig = Fixture::new(10, move |asked| {
         let count = asked_so_far.entry((asked.method.clone(), asked.path.clone()));
         match count.and_modify(|count| *count += 1).or_insert(0) {
             0 => Some(Reply::new(429).header("retry-after", 0)),
@@ -152,7 +155,7 @@ fn every_request_is_made_again_after_a_429_or_a_503() {
     rig.assert_comes_back();
 
     for (wait, requests, cure) in [(0, 5, "try again later"), (3600, 1, "try again in 3600 s")] {
-        let rig = Rig::new(10, move |_| {
+        let rig = Fixture::new(10, move |_| {
             Some(Reply::new(429).header("retry-after", wait))
         });
         rig.push().exits(2).says("too many requests").says(cure);
@@ -161,7 +164,7 @@ fn every_request_is_made_again_after_a_429_or_a_503() {
 }
 
 #[test]
-fn only_a_token_service_that_refuses_the_password_is_said_to() {
+fn the_password_is_blamed_only_if_the_token_service_refuses_it() {
     for (status, expected) in [
         (401, "refused the stored password"),
         (503, "is out of order (503"),
@@ -171,7 +174,7 @@ fn only_a_token_service_that_refuses_the_password_is_said_to() {
     ] {
         let tokens = Mock::start(move |_| Reply::new(status).header("retry-after", 0));
         let realm = tokens.origin();
-        let ended = Rig::new(10, move |_| Some(challenge(&realm))).push();
+        let ended = Fixture::new(10, move |_| Some(challenge(&realm))).push();
         let said = ended.exits(2).says(expected).stderr;
         assert_eq!(said.contains("password"), status == 401, "{said}");
         assert_eq!(said.contains(&tokens.host), status != 401, "{said}");
@@ -187,7 +190,7 @@ fn a_token_that_expires_is_renewed_and_goes_to_no_other_host() {
     });
     let mirror = Mock::start(|asked| challenge(&format!("http://{}", asked.header("host"))));
     let (realm, elsewhere) = (tokens.origin(), mirror.origin());
-    let rig = Rig::new(10, move |asked| match asked.header("authorization") {
+    let rig = Fixture::new(10, move |asked| match asked.header("authorization") {
         "" => Some(challenge(&realm)),
         "Bearer t1" if asked.method == "PUT" => Some(challenge(&realm)),
         _ if asked.path.contains("/moved/") => Some(Reply::new(307).header("location", &elsewhere)),
@@ -213,7 +216,7 @@ fn a_token_that_expires_is_renewed_and_goes_to_no_other_host() {
 fn an_image_that_is_not_the_one_asked_for_is_refused() {
     let digest = format!("sha256:{}", "0".repeat(64));
     let stated = digest.clone();
-    let rig = Rig::new(10, move |asked| {
+    let rig = Fixture::new(10, move |asked| {
         let reply = Reply::new(200).body("{}");
         Some(match asked.path.ends_with("stated") {
             true => reply.header("docker-content-digest", &stated),

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Ended, Project, repository};
+use crate::support::{Output, Project, repository};
 
 /// The first two YAML blocks of the guide: a workflow and its tests.
 fn guide() -> Project {
@@ -18,7 +18,7 @@ fn guide() -> Project {
     project
 }
 
-fn test(workflow: &str, tests: &str, flags: &str) -> (Project, Ended) {
+fn test(workflow: &str, tests: &str, flags: &str) -> (Project, Output) {
     let project = Project::with(workflow);
     project.write(
         "main.test.yaml",
@@ -29,7 +29,7 @@ fn test(workflow: &str, tests: &str, flags: &str) -> (Project, Ended) {
 }
 
 #[test]
-fn the_guide_s_tests_pass_with_no_grant_and_no_store() {
+fn the_tests_in_the_guide_pass_with_no_grant_and_no_store() {
     let project = guide();
     assert!(
         project
@@ -95,7 +95,7 @@ fn only_the_steps_that_are_not_mocked_really_run() {
 }
 
 #[test]
-fn slips_in_a_test_file_are_reported_together() {
+fn mistakes_in_a_test_file_are_reported_together() {
     let workflow = "steps: {a: {collect: 1}, ask: {interrupt: {schema: {type: boolean}}}}";
     let (_, ended) = test(
         workflow,

@@ -51,7 +51,7 @@ fn eating_memory_meets_the_limit() {
 }
 
 #[test]
-fn a_trap_tells_what_the_plugin_last_said() {
+fn a_trap_includes_the_last_output_of_the_plugin() {
     assert_fails(
         "uses: rogue/trap, with: {message: oops}",
         "",

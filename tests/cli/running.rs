@@ -69,7 +69,7 @@ fn fail_at_rehearses_a_rollback_on_either_store() {
 }
 
 #[test]
-fn a_rollback_is_told_of_after_its_cause() {
+fn a_rollback_is_printed_after_its_cause() {
     let said = Project::with(CHAIN)
         .run("run main.yaml LEDGER --fail-at d")
         .exits(1)

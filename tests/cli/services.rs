@@ -176,7 +176,7 @@ fn a_credential_reaches_the_upstream_but_no_plugin_log_or_store() {
 }
 
 #[test]
-fn what_is_missing_is_named_with_its_cure() {
+fn a_missing_service_or_grant_is_named_with_its_fix() {
     let (project, upstream) = (Project::with(CALL), Upstream::start());
     upstream.describe(&project, "");
     project.write_workflow(
@@ -272,7 +272,7 @@ fn no_healthy_target_is_a_failure_that_a_retry_outlasts() {
     );
 
     let mut run = project.start(&format!("run main.yaml {GRANTED}"));
-    run.await_saying("connection");
+    run.await_stderr("connection");
     upstream.is_sick.store(false, SeqCst);
     run.wait().exits(0);
     assert_eq!(upstream.requests().len(), 1);
@@ -295,7 +295,8 @@ fn a_run_stays_on_its_sticky_target_when_it_is_resumed_with_no_flags() {
         format!("[services.pay]\ntargets = {urls:?}\nalgorithm = 'sticky'"),
     );
     let counts = || upstreams.each_ref().map(|it| it.requests().len());
-    // Until two runs have differed, which shows that it is the run that counts.
+    // Repeat until two runs get different targets, which shows that the choice is made for each
+    // run.
     for run in 0.. {
         project
             .run(&format!("run main.yaml {GRANTED} --id run-{run}"))

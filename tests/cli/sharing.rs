@@ -12,7 +12,6 @@ const LONG: &str = "
       wait: {sleep: 1h, wait_for: a}
 ";
 
-/// Pitfall: one id ran twice at once.
 #[test]
 fn one_id_is_one_run() {
     let project = Project::with(
@@ -53,7 +52,6 @@ fn undo_reaches_a_live_run() {
     assert_eq!(project.calls(), ["run a", "undo a"]);
 }
 
-/// Pitfall: cancel did nothing during a backoff.
 #[test]
 fn cancel_reaches_a_live_run_in_its_backoff_and_undoes_nothing() {
     let project = Project::with(
@@ -64,7 +62,7 @@ fn cancel_reaches_a_live_run_in_its_backoff_and_undoes_nothing() {
         ",
     );
     let mut driver = project.start("run main.yaml LEDGER --id one");
-    driver.await_saying("retrying b");
+    driver.await_stderr("retrying b");
     assert_eq!(
         project.run("cancel one --json").exits(0).json()["status"],
         "cancelled"
@@ -81,12 +79,12 @@ fn a_payload_reaches_a_live_run() {
         "steps: {wait: {sleep: 1h}, ask: {interrupt: {}}, end: {flunk: '${{ steps.ask }}'}}",
     );
     let mut driver = project.start("run main.yaml --id one --json");
-    driver.await_saying("running");
+    driver.await_stderr("running");
     project.run(r#"resume one --payload "no""#).exits(1);
     assert_eq!(driver.wait().exits(1).json()["errors"][0]["message"], "no");
 }
 
-/// Pitfall: a resume that arrived during a rollback drove the run forward.
+/// A resume that arrives during a rollback must not drive the run forward.
 #[test]
 fn a_rollback_refuses_a_resume() {
     let project = Project::with(
@@ -98,7 +96,7 @@ fn a_rollback_refuses_a_resume() {
         ",
     );
     let mut driver = project.start("run main.yaml --id one");
-    driver.await_saying("retrying a");
+    driver.await_stderr("retrying a");
     project.run("resume one").exits(2).says("rolling");
     project
         .run("resume one --step ask --payload 1")

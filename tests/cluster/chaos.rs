@@ -43,7 +43,7 @@ const ACTIVE_RUNS: u64 = 24;
 const CLIENTS: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Fault {
+enum Disruption {
     Kill,
     Pause,
     Cut,
@@ -51,7 +51,7 @@ enum Fault {
 }
 
 #[derive(Debug, Default)]
-struct Harm {
+struct Impact {
     times: u64,
     /// Runs that were in progress, and had to end without their node or after the restart.
     runs: u64,
@@ -104,9 +104,9 @@ impl Load {
 }
 
 /// Ends the load even if the test fails.
-struct Ending<'a>(&'a Load);
+struct StopLoadOnDrop<'a>(&'a Load);
 
-impl Drop for Ending<'_> {
+impl Drop for StopLoadOnDrop<'_> {
     fn drop(&mut self) {
         self.0.is_over.store(true, SeqCst);
     }
@@ -118,7 +118,7 @@ struct Chaos<'a> {
     proxies: [Proxy; 3],
     /// With the name that each gives the database, which no two processes share.
     nodes: BTreeMap<usize, (String, Node<'a>)>,
-    harm: BTreeMap<Fault, Harm>,
+    impact: BTreeMap<Disruption, Impact>,
 }
 
 impl Chaos<'_> {
@@ -157,41 +157,45 @@ impl Chaos<'_> {
     }
 
     /// Says whether it caught any run in progress.
-    fn inflict(&mut self, fault: Fault, victim: usize) -> bool {
+    fn inject(&mut self, fault: Disruption, victim: usize) -> bool {
         let (server, name) = (&self.cluster.database.server, self.nodes[&victim].0.clone());
         eventually("the victim is at work", || self.runs_of(&name).pop());
         let began = Instant::now();
         match fault {
-            Fault::Kill => drop(self.nodes.remove(&victim)),
-            Fault::Pause => self.nodes[&victim].1.process.signal(Signal::STOP),
-            Fault::Cut => self.proxies[victim].cut(),
-            Fault::Restart => {
+            Disruption::Kill => drop(self.nodes.remove(&victim)),
+            Disruption::Pause => self.nodes[&victim].1.process.signal(Signal::STOP),
+            Disruption::Cut => self.proxies[victim].cut(),
+            Disruption::Restart => {
                 server.crash();
                 server.resume();
             }
         }
 
         // Progress, while the fault lasts: the runs that it caught end, and so does a new one.
-        let caught = self.runs_of(if fault == Fault::Restart { "%" } else { &name });
+        let caught = self.runs_of(if fault == Disruption::Restart {
+            "%"
+        } else {
+            &name
+        });
         let newest = self.cluster.database.sql("SELECT max(key) FROM runs");
         let unfinished = format!(
             "runs WHERE key = ANY ('{{{}}}') AND NOT is_finished(status)",
             caught.join(",")
         );
         self.await_none("the runs that were caught end", &unfinished);
-        let harm = self.harm.entry(fault).or_default();
-        (harm.times, harm.runs) = (harm.times + 1, harm.runs + caught.len() as u64);
-        harm.longest = harm.longest.max(began.elapsed());
+        let impact = self.impact.entry(fault).or_default();
+        (impact.times, impact.runs) = (impact.times + 1, impact.runs + caught.len() as u64);
+        impact.longest = impact.longest.max(began.elapsed());
         let later = format!("runs WHERE key > {newest} AND is_finished(status)");
         eventually("a later run ends", || {
             (self.cluster.count(&later) > 0).then_some(())
         });
 
         match fault {
-            Fault::Kill => self.start_node(victim),
-            Fault::Pause => self.nodes[&victim].1.process.signal(Signal::CONT),
-            Fault::Cut => self.proxies[victim].mend(),
-            Fault::Restart => {}
+            Disruption::Kill => self.start_node(victim),
+            Disruption::Pause => self.nodes[&victim].1.process.signal(Signal::CONT),
+            Disruption::Cut => self.proxies[victim].mend(),
+            Disruption::Restart => {}
         }
         // And every node gets back to work.
         let newest = self.cluster.database.sql("SELECT max(key) FROM runs");
@@ -254,7 +258,7 @@ fn through_kills_pauses_cuts_and_restarts_every_run_ends_with_each_effect_once_o
         load: &load,
         proxies: [(); 3].map(|()| Proxy::to(cluster.database.server.port)),
         nodes: BTreeMap::new(),
-        harm: BTreeMap::new(),
+        impact: BTreeMap::new(),
     };
     (0..3).for_each(|index| chaos.start_node(index));
     chaos.nodes[&0]
@@ -264,12 +268,17 @@ fn through_kills_pauses_cuts_and_restarts_every_run_ends_with_each_effect_once_o
 
     let began = Instant::now();
     std::thread::scope(|scope| {
-        let _ending = Ending(&load);
+        let _ending = StopLoadOnDrop(&load);
         (0..CLIENTS).for_each(|_| _ = scope.spawn(|| load.submit(&cluster)));
-        while chaos.harm.is_empty() || load.begun.load(SeqCst) < wanted {
-            for fault in [Fault::Kill, Fault::Pause, Fault::Cut, Fault::Restart] {
+        while chaos.impact.is_empty() || load.begun.load(SeqCst) < wanted {
+            for fault in [
+                Disruption::Kill,
+                Disruption::Pause,
+                Disruption::Cut,
+                Disruption::Restart,
+            ] {
                 assert!(
-                    (0..20).any(|_| chaos.inflict(fault, fastrand::usize(..3))),
+                    (0..20).any(|_| chaos.inject(fault, fastrand::usize(..3))),
                     "{fault:?} caught no run"
                 );
             }
@@ -302,5 +311,5 @@ fn through_kills_pauses_cuts_and_restarts_every_run_ends_with_each_effect_once_o
     println!(
         "{runs} runs in {took:.0?}; {moved} changed hands; {repeats} calls were repeats, {late} of them after their undo"
     );
-    println!("{:#.1?}", chaos.harm);
+    println!("{:#.1?}", chaos.impact);
 }

@@ -17,7 +17,7 @@ const THREE_EFFECTS: &str = "
 ";
 
 #[test]
-fn pitfall_15_a_node_that_wakes_past_its_lease_goes_no_further() {
+fn a_node_that_wakes_after_its_lease_expired_stops_its_runs() {
     let cluster = Cluster::new("--max-calls 1");
     let (sleeper, project) = (cluster.node("&lease=3s"), &cluster.project);
     let acme = sleeper.client(&cluster.token);
@@ -47,7 +47,7 @@ fn pitfall_15_a_node_that_wakes_past_its_lease_goes_no_further() {
 }
 
 #[test]
-fn pitfall_14_a_node_that_loses_its_store_while_it_recovers_a_run_tries_again() {
+fn a_node_that_loses_its_store_while_it_recovers_a_run_tries_again() {
     let cluster = Cluster::new("");
     let first = cluster.node("&lease=2s");
     first.client(&cluster.token).deploy("w", THREE_EFFECTS);
@@ -103,7 +103,7 @@ fn a_draining_nodes_runs_move_without_waiting_for_its_lease() {
 }
 
 #[test]
-fn a_full_node_leaves_what_is_due_to_one_with_room() {
+fn a_full_node_leaves_due_runs_to_one_with_free_instances() {
     let cluster = Cluster::new("");
     let (full, _free) = (cluster.node(" --instances 1"), cluster.node(""));
     let acme = full.client(&cluster.token);

@@ -24,14 +24,14 @@ struct Cluster {
 }
 
 impl Cluster {
-    /// `terms` are the tenant's flags.
-    fn new(terms: &str) -> Self {
-        Self::on(Database::shared(), terms)
+    /// `flags` follow `tenant add acme`.
+    fn new(flags: &str) -> Self {
+        Self::on(Database::shared(), flags)
     }
 
-    fn on(database: Database, terms: &str) -> Self {
+    fn on(database: Database, flags: &str) -> Self {
         let project = Project::new();
-        let token = project.add_tenant(&format!("acme LEDGER {terms} --store {}", database.url()));
+        let token = project.add_tenant(&format!("acme LEDGER {flags} --store {}", database.url()));
         Self {
             project,
             database,

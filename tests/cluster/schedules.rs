@@ -110,7 +110,7 @@ fn after_an_outage_only_the_latest_of_the_missed_ticks_starts() {
         .deploy("w", "{schedule: {cron: '0 0 1 1 *'}, return: 1}");
     node.stop();
     let long_ago: Timestamp = "2020-06-01T00:00Z".parse().unwrap();
-    project.tamper(&format!(
+    project.run_sql(&format!(
         "UPDATE schedules SET next = {}",
         long_ago.as_microsecond()
     ));

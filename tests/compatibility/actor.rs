@@ -1,20 +1,20 @@
-//! What an owner does to a stored run: with the command, or over HTTP as the tenant.
+//! Acts on a stored run as its owner would: with the command, or over HTTP as the tenant.
 
 use serde_json::{Value, json};
 
 use super::cases::{self, Owner};
-use super::site::Site;
+use super::site::Installation;
 use crate::support::node::Client;
 
 /// Each action gives the run once it has come to rest.
 #[derive(Clone, Copy)]
 pub enum Actor<'a> {
-    Command(&'a Site),
+    Command(&'a Installation),
     Tenant(Client<'a>),
 }
 
 #[track_caller]
-fn command(site: &Site, words: &str) -> Value {
+fn command(site: &Installation, words: &str) -> Value {
     let words = format!("{words} --json {}", site.store());
     site.project.run(&words).json()
 }

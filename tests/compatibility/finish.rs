@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 
 use super::actor::Actor;
 use super::cases::{self, Body, Case, State};
-use super::ledger::{Ledger, Story};
-use super::site::{FOLDER, Site, Store, holder};
+use super::ledger::{Expected, Ledger};
+use super::site::{FOLDER, Installation, Store, body_run_id};
 use super::workflows::{OLD_TEXT, WORD};
-use super::{at_once, releases};
+use super::{in_parallel, releases};
 use crate::support::node::{Client, text};
 use crate::support::{Project, eventually};
 
@@ -23,7 +23,7 @@ fn runs_that_a_release_left_on_postgres_end_as_they_should() {
 
 fn finish_every_release(store: Store) {
     for release in releases() {
-        let site = Site::restore(store, &release.join(FOLDER));
+        let site = Installation::restore(store, &release.join(FOLDER));
         let project = &site.project;
         // A server would take up the command's runs too, so it comes last.
         finish_all(project, Actor::Command(&site));
@@ -39,7 +39,7 @@ fn finish_every_release(store: Store) {
 fn finish_all(project: &Project, actor: Actor<'_>) {
     finish_the_file_runs(project, actor);
     let runs = actor.runs();
-    at_once(Body::ALL, |body| {
+    in_parallel(Body::ALL, |body| {
         for case in Case::all(actor.owner(), body) {
             let (id, status) = (case.id(), case.stored_status());
             let run = runs.iter().find(|run| run["id"] == id).expect(&id);
@@ -56,33 +56,33 @@ fn finish_all(project: &Project, actor: Actor<'_>) {
 fn finish(actor: Actor<'_>, case: Case, ledger: &Ledger) {
     let run = drive(actor, case, ledger);
     assert_is_the_right_end(case, &run);
-    let mut story = Story::of(case);
-    ledger.assert_is(&story);
+    let mut expected = Expected::of(case);
+    ledger.assert_is(&expected);
 
     // Its undo log now has entries that each of the two releases wrote.
     if case.state == State::Calling {
         assert_has_status(&actor.undo(&case.id(), &[]), "undone");
-        story.roll_back(None);
-        ledger.assert_is(&story);
+        expected.roll_back(None);
+        ledger.assert_is(&expected);
     }
 }
 
 /// Does what a person would to bring the run to its end, and gives it as it is then.
 fn drive(actor: Actor<'_>, case: Case, ledger: &Ledger) -> Value {
     let id = case.id();
-    let holder = || holder(case, |id| actor.show(id));
+    let body_run = || body_run_id(case, |id| actor.show(id));
     let run = match case.state {
         State::Waiting => {
             let attached = actor.attach(&case.body.name(), &id, Some(&case.lock()));
             assert_has_status(&attached, "halted");
-            ledger.assert_is(&Story::up_to_the_wait(case.body));
+            ledger.assert_is(&Expected::up_to_the_wait(case.body));
             actor.answer(&id, json!({}))
         }
         State::Queued => {
             assert_has_status(&actor.recover(&id), "halted");
             // The command waits for the runs that it spawned, but a request does not.
             if let Actor::Tenant(client) = actor {
-                client.wait(&holder());
+                client.wait(&body_run());
             }
             actor.answer(&id, json!({}))
         }
@@ -91,7 +91,7 @@ fn drive(actor: Actor<'_>, case: Case, ledger: &Ledger) -> Value {
             assert_has_status(&actor.recover(&id), "halted");
             actor.answer(&id, json!({}))
         }
-        State::Calling | State::Backoff => actor.recover(&holder()),
+        State::Calling | State::Backoff => actor.recover(&body_run()),
         State::Halted => actor.resume(&id),
         State::Undoing | State::Guarded => return actor.recover(&id),
         State::Cancelled | State::Abandoned => return actor.undo(&id, &[]),
@@ -102,7 +102,7 @@ fn drive(actor: Actor<'_>, case: Case, ledger: &Ledger) -> Value {
                 _ => &jammed,
             };
             assert_is_stuck_on(&actor.undo(&id, &[]), named, "undo_failed");
-            ledger.mend(&jammed);
+            ledger.repair_undo(&jammed);
             return actor.undo(&id, &[]);
         }
         State::Once => {

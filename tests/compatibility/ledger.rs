@@ -51,13 +51,13 @@ impl Ledger {
     }
 
     /// Makes a step's undo fail, by putting a folder where it expects a file.
-    pub fn jam(&self, path: &str) {
+    pub fn break_undo(&self, path: &str) {
         let effect = self.effect_of(path);
         fs::remove_file(&effect).unwrap();
         fs::create_dir(effect).unwrap();
     }
 
-    pub fn mend(&self, path: &str) {
+    pub fn repair_undo(&self, path: &str) {
         let effect = self.effect_of(path);
         fs::remove_dir(&effect).unwrap();
         fs::write(effect, path).unwrap();
@@ -65,10 +65,10 @@ impl Ledger {
 
     /// Checks the effects, and every call that was made before or after the upgrade.
     #[track_caller]
-    pub fn assert_is(&self, story: &Story) {
-        let mut effects = story.effects.clone();
+    pub fn assert_is(&self, expected: &Expected) {
+        let mut effects = expected.effects.clone();
         effects.sort();
-        let (calls, scopes) = (self.calls(), story.body.scopes());
+        let (calls, scopes) = (self.calls(), expected.body.scopes());
         assert_eq!(self.effects(), effects, "{:?}: {calls:#?}", self.0);
         // Elements of a map run side by side, so each is compared without the others.
         for scope in scopes {
@@ -78,7 +78,7 @@ impl Ledger {
             };
             assert_eq!(
                 Vec::from_iter(calls.iter().filter(is_seen)),
-                Vec::from_iter(story.calls.iter().filter(is_seen)),
+                Vec::from_iter(expected.calls.iter().filter(is_seen)),
                 "{:?}",
                 self.0
             );
@@ -87,79 +87,81 @@ impl Ledger {
 }
 
 /// The calls that a run should make, and the effects that they should leave.
-pub struct Story {
+pub struct Expected {
     body: Body,
     calls: Vec<String>,
     effects: Vec<String>,
 }
 
-impl Story {
+impl Expected {
     /// From the run's start to its right end.
     pub fn of(case: Case) -> Self {
-        let mut story = Self::up_to_the_wait(case.body);
+        let mut expected = Self::up_to_the_wait(case.body);
         let [before, slow, after, once, guarded] =
             ["before", "slow", "after", "once", "guarded"].map(|step| case.body.path(step));
         match (case.body, case.state) {
             (Body::Boundary, State::Backoff) => {
-                story.undo(&before);
-                story.run(&before);
-                story.finish();
+                expected.undo(&before);
+                expected.run(&before);
+                expected.finish();
             }
-            (_, State::Waiting | State::Queued | State::Backoff | State::Halted) => story.finish(),
+            (_, State::Waiting | State::Queued | State::Backoff | State::Halted) => {
+                expected.finish()
+            }
             (_, State::Calling) => {
-                story.call("run", &slow);
-                story.finish();
+                expected.call("run", &slow);
+                expected.finish();
             }
-            (_, State::Cancelled) => story.roll_back(None),
+            (_, State::Cancelled) => expected.roll_back(None),
             (Body::Boundary, State::Undoing) => {
-                story.run(&slow);
-                story.call("run", &after);
-                story.undo(&slow);
-                story.undo(&before);
-                story.run("last");
+                expected.run(&slow);
+                expected.call("run", &after);
+                expected.undo(&slow);
+                expected.undo(&before);
+                expected.run("last");
             }
             (_, State::Undoing | State::Stuck | State::Abandoned) => {
-                story.run(&slow);
+                expected.run(&slow);
                 if case.body == Body::Spawn {
-                    story.run(&after);
-                    story.call("run", "last");
+                    expected.run(&after);
+                    expected.call("run", "last");
                 } else {
-                    story.call("run", &after);
+                    expected.call("run", &after);
                 }
-                story.roll_back((case.state == State::Stuck).then_some(&before));
-                story.roll_back(None);
+                expected.roll_back((case.state == State::Stuck).then_some(&before));
+                expected.roll_back(None);
             }
             (_, State::Once) => {
-                story.run(&slow);
-                story.run(&once);
-                story.roll_back(Some(&once));
+                expected.run(&slow);
+                expected.run(&once);
+                expected.roll_back(Some(&once));
             }
             (_, State::Guarded) => {
-                story.run(&slow);
-                story.call("run", &guarded);
-                story.call("compensate", &guarded);
-                story.roll_back(None);
+                expected.run(&slow);
+                expected.call("run", &guarded);
+                expected.call("compensate", &guarded);
+                expected.roll_back(None);
             }
         }
-        story
+        expected
     }
 
     pub fn up_to_the_wait(body: Body) -> Self {
-        let mut story = Self {
+        let mut expected = Self {
             body,
             calls: Vec::new(),
             effects: Vec::new(),
         };
-        story.run("first");
+        expected.run("first");
         if let [earlier, _, later] = body.scopes() {
-            story.run_scope(earlier);
+            expected.run_scope(earlier);
             // It has two elements in progress, so the last one overtakes the one that waits.
             if body == Body::List {
-                story.run_scope(later);
+                expected.run_scope(later);
             }
         }
-        story.run(&body.path("before"));
-        story
+        expected.run(&body.path("before"));
+        expected
     }
 
     /// From the wait to a success.

@@ -7,12 +7,12 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::cases::{self, Body, Case, GRANTS, Owner, State};
-use super::ledger::{Ledger, Story};
-use super::site::{FOLDER, Site, Store, holder, step};
+use super::ledger::{Expected, Ledger};
+use super::site::{FOLDER, Installation, Store, body_run_id, step};
 use super::workflows::{self, OLD_TEXT, WORD};
-use super::{at_once, this_release};
+use super::{in_parallel, this_release};
 use crate::support::node::text;
-use crate::support::{Ended, Process, Project, eventually, test_plugin};
+use crate::support::{Output, Process, Project, eventually, test_plugin};
 
 /// Timers are absolute, so the stores are written at this time. Any later clock finds them due.
 const LONG_AGO: &str = "2020-01-01T00:00:00Z";
@@ -30,7 +30,7 @@ fn make_the_fixtures() {
     files.push(("kit.wasm".into(), fs::read(test_plugin("kit")).unwrap()));
 
     let sites = [Store::Sqlite, Store::Postgres].map(|store| {
-        let site = Site::new(store);
+        let site = Installation::new(store);
         for (name, content) in &files {
             site.project.write(name, content);
         }
@@ -44,9 +44,9 @@ fn make_the_fixtures() {
     sites.iter().for_each(|site| site.save(&folder));
 }
 
-fn fill(site: &Site) {
+fn fill(site: &Installation) {
     site.project.write("word", WORD);
-    let command = Maker {
+    let command = FixtureWriter {
         site,
         owner: Owner::Command,
         variables: clock_set_back(),
@@ -59,18 +59,18 @@ fn fill(site: &Site) {
         .flat_map(|body| Case::all(Owner::Command, body))
     {
         let holder = command.prepare(case);
-        command.move_on(case, &holder);
+        command.enter_state(case, &holder);
         assert!(command.is_in_its_state(case, &holder), "{case:?}");
     }
 }
 
-fn fill_for_the_tenant(operator: &Maker) {
+fn fill_for_the_tenant(operator: &FixtureWriter) {
     let project = &operator.site.project;
     let added = operator.run(&format!("tenant add acme --key-file key {GRANTS}"));
     let token = added.exits(0).stdout.trim().to_owned();
     project.write("token", &token);
     let mut server = operator.start("serve --listen 127.0.0.1:0 --key-file key");
-    server.await_saying("\"listening\"");
+    server.await_stderr("\"listening\"");
     let url = eventually("the line is whole", || {
         let log = server.stderr();
         let line = log.lines().find(|line| line.contains("\"listening\""))?;
@@ -78,7 +78,7 @@ fn fill_for_the_tenant(operator: &Maker) {
     });
     let mut variables = operator.variables.clone();
     variables.extend([("BACKSTITCH_SERVER", url), ("BACKSTITCH_TOKEN", token)]);
-    let tenant = Maker {
+    let tenant = FixtureWriter {
         site: operator.site,
         owner: Owner::Tenant,
         variables,
@@ -106,11 +106,11 @@ fn fill_for_the_tenant(operator: &Maker) {
             State::Calling | State::Undoing | State::Once | State::Guarded => {
                 slow.push((case, holder));
             }
-            _ => tenant.move_on(case, &holder),
+            _ => tenant.enter_state(case, &holder),
         }
     }
-    at_once(&slow, |(case, holder)| {
-        tenant.move_on(*case, holder);
+    in_parallel(&slow, |(case, holder)| {
+        tenant.enter_state(*case, holder);
     });
     for (case, holder) in &slow {
         assert!(tenant.is_in_its_state(*case, holder), "{case:?}");
@@ -135,21 +135,21 @@ fn clock_set_back() -> Vec<(&'static str, String)> {
 }
 
 /// Runs the command as one owner.
-struct Maker<'a> {
-    site: &'a Site,
+struct FixtureWriter<'a> {
+    site: &'a Installation,
     owner: Owner,
     variables: Vec<(&'static str, String)>,
 }
 
-impl Maker<'_> {
+impl FixtureWriter<'_> {
     fn start(&self, words: &str) -> Process {
-        let Site { project, .. } = self.site;
+        let Installation { project, .. } = self.site;
         let mut command = project.command(&format!("{words} {}", self.site.store()));
         project.spawn(command.envs(self.variables.clone()))
     }
 
     #[track_caller]
-    fn run(&self, words: &str) -> Ended {
+    fn run(&self, words: &str) -> Output {
         self.start(words).wait()
     }
 
@@ -205,11 +205,11 @@ impl Maker<'_> {
             return id;
         }
         process.wait().exits(3);
-        let holder = holder(case, |id| self.show(id));
+        let holder = body_run_id(case, |id| self.show(id));
         self.await_status(&holder, "halted");
-        ledger.assert_is(&Story::up_to_the_wait(case.body));
+        ledger.assert_is(&Expected::up_to_the_wait(case.body));
         if case.state == State::Stuck {
-            ledger.jam(&case.body.path("before"));
+            ledger.break_undo(&case.body.path("before"));
         }
         if let (Body::Spawn, State::Undoing | State::Stuck) = (case.body, case.state) {
             let undo_ms = self.slow_ms() * u64::from(case.state == State::Undoing);
@@ -221,7 +221,7 @@ impl Maker<'_> {
     }
 
     /// Takes the run into its state, and kills the command that took it there.
-    fn move_on(&self, case: Case, holder: &str) {
+    fn enter_state(&self, case: Case, holder: &str) {
         let (id, ms) = (case.id(), self.slow_ms());
         let answer = |payload| Some(self.answer(&id, payload));
         let process = match (case.body, case.state) {

@@ -35,7 +35,7 @@ fn this_release() -> PathBuf {
 }
 
 /// Does `work` for all the items at once, so that the calls that sleep do so together.
-fn at_once<T: Send>(items: impl IntoIterator<Item = T>, work: impl Fn(T) + Sync) {
+fn in_parallel<T: Send>(items: impl IntoIterator<Item = T>, work: impl Fn(T) + Sync) {
     std::thread::scope(|scope| {
         for item in items {
             scope.spawn(|| work(item));

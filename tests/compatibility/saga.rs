@@ -50,7 +50,7 @@ fn make_the_fixtures() {
         .exits(4);
     let mut rolling = project
         .start(r#"run main.yaml --id rolling -i undo=[{"sleep_ms":1000}] --fail-at wrapped"#);
-    rolling.await_saying("undone notes");
+    rolling.await_stderr("undone notes");
     rolling.kill();
     // This also folds the write-ahead log into the file.
     assert_eq!(project.show("rolling")["status"], "rolling_back");
@@ -66,7 +66,7 @@ fn make_the_fixtures() {
 }
 
 #[test]
-fn every_release_s_fixtures_open() {
+fn the_fixtures_of_every_release_open() {
     for release in releases() {
         let project = Project::with(SAGA);
         project.write_workflow("child.yaml", CHILD);

@@ -9,7 +9,7 @@ use test_postgres::Database;
 
 use super::cases::{Body, Case};
 use crate::support::node::text;
-use crate::support::{Ended, Project};
+use crate::support::{Output, Project};
 
 /// The folder, in a release's, that has the archives and their workflows.
 pub const FOLDER: &str = "unfinished";
@@ -20,13 +20,13 @@ pub enum Store {
     Postgres,
 }
 
-pub struct Site {
+pub struct Installation {
     pub project: Project,
     /// `None` on SQLite.
     database: Option<Database>,
 }
 
-impl Site {
+impl Installation {
     pub fn new(store: Store) -> Self {
         Self {
             project: Project::new(),
@@ -59,7 +59,7 @@ impl Site {
             Some(database) => self.dump(database),
             None => {
                 // This folds the write-ahead log in, and drops free pages.
-                self.project.tamper("VACUUM");
+                self.project.run_sql("VACUUM");
                 assert!(!self.project.path("store.db-wal").exists());
                 "store.db"
             }
@@ -106,7 +106,7 @@ impl Site {
     }
 
     #[track_caller]
-    fn tool(&self, command: &mut Command) -> Ended {
+    fn tool(&self, command: &mut Command) -> Output {
         self.project.set_up(command);
         self.project.spawn(command).wait().exits(0)
     }
@@ -129,7 +129,7 @@ pub fn step<'a>(shown: &'a Value, path: &str) -> &'a Value {
 }
 
 /// The id of the run that holds the case's body: its own, or the one that it spawned.
-pub fn holder(case: Case, show: impl FnOnce(&str) -> Value) -> String {
+pub fn body_run_id(case: Case, show: impl FnOnce(&str) -> Value) -> String {
     match case.body {
         Body::Spawn => text(&step(&show(&case.id()), "body")["result"]["id"]).into(),
         _ => case.id(),

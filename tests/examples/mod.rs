@@ -97,7 +97,7 @@ fn order_rolls_back_across_workflows_and_its_picture_is_current() {
 }
 
 #[test]
-fn polling_ends_when_the_export_is_done_or_patience_runs_out() {
+fn polling_ends_when_the_export_is_done_or_at_its_limit() {
     let mut polling = Example::new("polling");
     let done = json!({"polls": 4, "percent": 100});
     assert_eq!(polling.next().exits(0).json(), done);

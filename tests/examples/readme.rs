@@ -10,7 +10,7 @@ use serde_json::Value;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 
-use crate::support::{Ended, Project, repository, test_plugin};
+use crate::support::{Output, Project, repository, test_plugin};
 
 /// Where the examples expect their services. A test has them on a free port instead.
 const USUAL_ADDRESS: &str = "127.0.0.1:8700";
@@ -56,14 +56,14 @@ impl Example {
 
     /// Runs the README's next `backstitch` command.
     #[track_caller]
-    pub fn next(&mut self) -> Ended {
+    pub fn next(&mut self) -> Output {
         let arguments = self.commands.pop_front();
         self.run(&arguments.expect("the README has no more commands"))
     }
 
     /// Runs another command, quoted as for a shell. `SERVICES` grants them.
     #[track_caller]
-    pub fn run(&self, arguments: &str) -> Ended {
+    pub fn run(&self, arguments: &str) -> Output {
         let grant = format!("--allow-http http://{}", self.address);
         let mut command = self.project.command("");
         command.args(shlex::split(&arguments.replace("SERVICES", &grant)).unwrap());

@@ -151,7 +151,7 @@ fn a_secret_reaches_its_tenants_calls_and_nothing_else() {
     assert!(seen.contains("PAY_TOKEN") && !seen.contains("hunter2") && !seen.contains(&token));
 
     // What was encrypted for one tenant is of no use to another, and of none without the key.
-    project.tamper("UPDATE tenants SET settings = (SELECT settings FROM tenants WHERE name = 'acme') WHERE name = 'rival'");
+    project.run_sql("UPDATE tenants SET settings = (SELECT settings FROM tenants WHERE name = 'acme') WHERE name = 'rival'");
     rival
         .post("/v1/workflows/sign/runs", json!({}))
         .is(422)
@@ -206,7 +206,7 @@ fn grants_change_without_a_restart() {
 }
 
 #[test]
-fn a_removed_tenant_is_gone_and_its_namesake_starts_afresh() {
+fn a_removed_tenant_is_gone_and_a_new_one_of_its_name_starts_empty() {
     let project = Project::new();
     let token = project.add_tenant("acme");
     project

@@ -65,7 +65,7 @@ fn a_run_keeps_its_version_and_its_id_outlasts_a_deployment() {
 }
 
 #[test]
-fn pitfall_22_values_are_exact_everywhere() {
+fn values_are_exact_everywhere() {
     const VALUE: &str = r#"{"z":18446744073709551615,"a":[-9223372036854775808,9007199254740993,0.1,false,"",null]}"#;
     let project = Project::new();
     let token = project.add_tenant("acme");
@@ -304,7 +304,7 @@ fn a_large_runs_steps_are_paged_filtered_and_kept_up_to_date() {
 }
 
 #[test]
-fn every_refusal_is_a_problem_that_says_why() {
+fn every_error_is_a_problem_document_with_a_cause() {
     let project = Project::new();
     let token = project.add_tenant("acme");
     let node = project.serve("");

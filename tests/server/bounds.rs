@@ -78,7 +78,7 @@ fn large_and_slow_requests_are_cut_off() {
 }
 
 #[test]
-fn a_client_that_does_not_read_gives_up_its_place() {
+fn a_client_that_does_not_read_loses_its_connection() {
     let project = Project::new();
     let node = project.serve("--max-connections 1 --client-timeout 1s");
     // The answers to these are more than the system's buffers hold.
@@ -124,7 +124,7 @@ fn tls_is_a_setting() {
 }
 
 #[test]
-fn an_upload_is_compiled_apart_and_under_caps() {
+fn an_upload_is_compiled_in_a_child_process_with_limits() {
     const USES: &str = "{plugins: {p: p.wasm}, steps: {echo: {uses: p/echo, with: {a: 1}}}}";
     let project = Project::new();
     let token = project.add_tenant("acme");

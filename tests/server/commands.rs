@@ -79,7 +79,7 @@ fn the_command_does_on_a_server_what_it_does_locally() {
 }
 
 #[test]
-fn refusals_and_a_server_that_is_away_have_their_exit_codes() {
+fn refusals_and_an_unreachable_server_have_their_exit_codes() {
     let project = Project::with(ORDER);
     let token = project.add_tenant("acme");
     let node = project.serve("");
@@ -106,7 +106,7 @@ fn refusals_and_a_server_that_is_away_have_their_exit_codes() {
 
     acme.deploy("nap", "steps: {begin: {debug: begun}, nap: {sleep: 1h}}");
     let mut following = project.spawn(&mut acme.command("run nap --id n"));
-    following.await_saying("begun");
+    following.await_stderr("begun");
     following.signal(Signal::INT);
     following.wait().exits(130).says("backstitch cancel n");
     acme.await_status("n", "running");

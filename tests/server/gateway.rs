@@ -15,9 +15,9 @@ use crate::support::{Project, eventually};
 const CONFIG: &str = "--config gateway.toml";
 
 /// The gateway's listener, with a client that has no token.
-pub struct Door(String, reqwest::blocking::Client);
+pub struct GatewayClient(String, reqwest::blocking::Client);
 
-impl Door {
+impl GatewayClient {
     pub fn of(node: &Node<'_>) -> Self {
         let address = node.logged("the gateway is listening").remove(0);
         let client = reqwest::blocking::Client::builder()
@@ -59,19 +59,20 @@ fn a_signed_webhook_starts_a_run_once_though_it_is_sent_twice() {
         signature = { header = 'X-Signature', secret = '${{ secrets.KEY }}' }
         [secrets]\nKEY = { file = 'hook.key' }";
     project.write("gateway.toml", route("/orders", keys));
-    let signed = |door: &Door, path: &str, body: Value| {
+    let signed = |gateway: &GatewayClient, path: &str, body: Value| {
         let signature = hex::encode(hmac::sign(&key, body.to_string().as_bytes()));
-        door.post(path, &body)
+        gateway
+            .post(path, &body)
             .header("x-signature", format!("sha256={signature}"))
     };
-    let order = |door: &Door, path: &str, delivery: &str| {
-        send(signed(door, path, json!({"sku": "A1"})).header("x-delivery", delivery))
+    let order = |gateway: &GatewayClient, path: &str, delivery: &str| {
+        send(signed(gateway, path, json!({"sku": "A1"})).header("x-delivery", delivery))
     };
 
     let node = project.serve(CONFIG);
-    let (acme, door) = (node.client(&token), Door::of(&node));
+    let (acme, gateway) = (node.client(&token), GatewayClient::of(&node));
     assert!(
-        order(&door, "/orders?n=2", "first")
+        order(&gateway, "/orders?n=2", "first")
             .is(503)
             .headers
             .contains_key("retry-after")
@@ -82,35 +83,36 @@ fn a_signed_webhook_starts_a_run_once_though_it_is_sent_twice() {
         "inputs: {sku: string, count: integer}\nsteps: {take: {collect: '${{ inputs }}'}}",
     );
 
-    let tampered = signed(&door, "/orders?n=2", json!({"sku": "A1"})).header("x-delivery", "first");
+    let tampered =
+        signed(&gateway, "/orders?n=2", json!({"sku": "A1"})).header("x-delivery", "first");
     send(tampered.json(&json!({"sku": "B2"}))).is(401);
-    send(signed(&door, "/orders?n=2", json!({"sku": "A1"})))
+    send(signed(&gateway, "/orders?n=2", json!({"sku": "A1"})))
         .is(422)
         .says("x-delivery");
-    send(signed(&door, "/orders?n=2", json!({"sku": 1})).header("x-delivery", "first"))
+    send(signed(&gateway, "/orders?n=2", json!({"sku": 1})).header("x-delivery", "first"))
         .is(422)
         .says("sku");
     assert_eq!(count_runs(acme), 0);
 
     let mut answers = std::thread::scope(|scope| {
         [(); 4]
-            .map(|()| scope.spawn(|| order(&door, "/orders?n=2", "first")))
+            .map(|()| scope.spawn(|| order(&gateway, "/orders?n=2", "first")))
             .map(|it| it.join().unwrap())
     })
     .into_iter()
     .collect::<Vec<_>>();
-    drop(door);
+    drop(gateway);
     node.stop();
     let node = project.serve(CONFIG);
-    let (acme, door) = (node.client(&token), Door::of(&node));
-    answers.push(order(&door, "/orders?n=9", "first"));
+    let (acme, gateway) = (node.client(&token), GatewayClient::of(&node));
+    answers.push(order(&gateway, "/orders?n=9", "first"));
     let id = answers[0].headers["backstitch-run"].clone();
     for answer in answers {
         assert_eq!(answer.headers["backstitch-run"], id);
         assert_eq!(answer.ok(), json!({"sku": "A1", "count": 4}));
     }
     assert_eq!(count_runs(acme), 1);
-    assert_eq!(order(&door, "/orders?n=3", "second").ok()["count"], 6);
+    assert_eq!(order(&gateway, "/orders?n=3", "second").ok()["count"], 6);
     assert_eq!(count_runs(acme), 2);
     assert_kept_nowhere(&project, &["hook.key"]);
 }
@@ -132,25 +134,29 @@ fn a_route_starts_its_tenants_run_and_another_answers_it() {
     ];
     project.write("gateway.toml", routes.concat());
     let node = project.serve(CONFIG);
-    let (acme, rival, door) = (node.client(&token), node.client(&other), Door::of(&node));
+    let (acme, rival, gateway) = (
+        node.client(&token),
+        node.client(&other),
+        GatewayClient::of(&node),
+    );
     acme.deploy("fail", "steps: {no: {flunk: a private matter}}");
-    let failed = send(door.post("/fail", &json!({}))).is(500);
+    let failed = send(gateway.post("/fail", &json!({}))).is(500);
     assert!(failed.json()["errors"] == json!(["flunk"]) && !failed.text.contains("private"));
 
-    let answer = || send(door.post("/answer", &json!({"order": 17, "paid": u64::MAX})));
+    let answer = || send(gateway.post("/answer", &json!({"order": 17, "paid": u64::MAX})));
     rival.deploy("ask", ASK);
     rival.finish("ask", "theirs", json!({"key": "17"}));
     assert!(answer().is(404).headers.contains_key("retry-after"));
     acme.deploy("ask", ASK);
-    let started = send(door.post("/ask", &json!({"key": "17"})))
+    let started = send(gateway.post("/ask", &json!({"key": "17"})))
         .is(202)
         .json();
     assert_eq!(acme.wait(text(&started["id"]))["status"], "halted");
-    send(door.post("/ask", &json!({"key": "18"}))).is(429);
-    send(door.post("/ask", &json!([])))
+    send(gateway.post("/ask", &json!({"key": "18"}))).is(429);
+    send(gateway.post("/ask", &json!([])))
         .is(422)
         .says("must be a map");
-    send(door.post("/answer", &json!({"order": null})))
+    send(gateway.post("/answer", &json!({"order": null})))
         .is(422)
         .says("`interrupt`");
 
@@ -232,7 +238,11 @@ fn sighup_reloads_under_load_and_a_bad_file_changes_nothing() {
         .says("there is no service `pay`");
     upstreams[0].describe(&project, &proxy);
     let node = project.serve(CONFIG);
-    let (door, answered, is_over) = (Door::of(&node), AtomicUsize::new(0), AtomicBool::new(false));
+    let (gateway, answered, is_over) = (
+        GatewayClient::of(&node),
+        AtomicUsize::new(0),
+        AtomicBool::new(false),
+    );
     let reload = |message: &str, count: usize| {
         node.process.signal(Signal::HUP);
         eventually(message, || node.logged(message).into_iter().nth(count))
@@ -240,7 +250,7 @@ fn sighup_reloads_under_load_and_a_bad_file_changes_nothing() {
     std::thread::scope(|scope| {
         let client = || {
             while !is_over.load(SeqCst) {
-                send(door.post("/", &json!({}))).is(200);
+                send(gateway.post("/", &json!({}))).is(200);
                 answered.fetch_add(1, SeqCst);
             }
         };
@@ -275,12 +285,12 @@ fn sighup_reloads_under_load_and_a_bad_file_changes_nothing() {
         "gateway.toml:6:13: there is no algorithm `stiky`; did you mean `sticky`?"
     );
     let before = upstreams[1].requests().len();
-    send(door.post("/", &json!({}))).is(200);
+    send(gateway.post("/", &json!({}))).is(200);
     assert_eq!(upstreams[1].requests().len(), before + 1);
     assert_eq!(
         node.metric(r#"gateway_reloads_total{outcome="applied"}"#),
         5
     );
-    drop(door);
+    drop(gateway);
     node.stop();
 }

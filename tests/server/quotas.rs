@@ -141,13 +141,14 @@ fn a_full_tenant_finishes_its_runs_and_has_room_again_when_they_expire() {
 }
 
 #[test]
-fn pitfall_21_one_tenants_fan_out_cannot_take_every_instance() {
+fn one_tenants_fan_out_cannot_take_every_instance() {
     let project = Project::new();
     let (greedy, modest) = (project.add_tenant("greedy"), project.add_tenant("modest"));
     let node = project.serve("--instances 16");
     node.client(&greedy).deploy("w", &endless(SLEEP));
     node.client(&greedy).start("w", "a", items(100));
-    // It is lent far more than half, and the rest of its calls wait for good.
+    // The busy tenant gets far more than half of the instances, and the rest of its calls wait for
+    // ever.
     node.await_metric("calls_waiting", 88);
     assert_eq!(node.metric("calls_in_flight"), 12);
     node.client(&modest)
@@ -159,7 +160,7 @@ fn pitfall_21_one_tenants_fan_out_cannot_take_every_instance() {
 }
 
 #[test]
-fn pitfall_21_time_is_shared_between_tenants_and_not_between_calls() {
+fn time_is_shared_between_tenants_and_not_between_calls() {
     const BUSY: &str = "{template: '{% for a in range(1000) %}{% for b in range(1000) %}{% endfor %}{% endfor %}'}";
     let project = Project::new();
     let (greedy, modest) = (project.add_tenant("greedy"), project.add_tenant("modest"));

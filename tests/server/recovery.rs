@@ -20,7 +20,7 @@ const TWO_EFFECTS: &str = "
 ";
 
 #[test]
-fn a_killed_servers_runs_are_recovered_unasked() {
+fn a_killed_servers_runs_are_recovered_automatically() {
     let project = Project::new();
     let token = project.add_tenant("acme LEDGER");
     let node = project.serve("");
@@ -76,7 +76,7 @@ fn runs_that_wait_for_a_lock_leave_memory_and_take_it_in_turn() {
     });
     node.await_metric("runs_in_memory", 1);
     // Only the queue can wake them now.
-    project.tamper("UPDATE runs SET due = NULL WHERE owner IS NULL");
+    project.run_sql("UPDATE runs SET due = NULL WHERE owner IS NULL");
     acme.post("/v1/runs/2/cancel?wait=200s", json!({})).is(200);
     for id in ["0", "1", "3", "4", "5"] {
         acme.await_status(id, "halted");
@@ -93,19 +93,19 @@ fn with_due_runs(ids: &[&str]) -> (Project, String) {
     let token = project.add_tenant("acme");
     let node = project.serve("");
     node.client(&token).deploy("nap", NAP);
-    // Its sweep finds nothing while the column that it asks by is held back.
-    project.tamper("CREATE TRIGGER hold AFTER UPDATE OF due ON runs WHEN new.due IS NOT NULL BEGIN UPDATE runs SET due = NULL WHERE key = new.key; END");
+    // The server's sweep finds nothing while the column that it queries is held back.
+    project.run_sql("CREATE TRIGGER hold AFTER UPDATE OF due ON runs WHEN new.due IS NOT NULL BEGIN UPDATE runs SET due = NULL WHERE key = new.key; END");
     ids.iter()
         .for_each(|id| _ = node.client(&token).start("nap", id, json!({"time": "3s"})));
     node.stop();
-    project.tamper("DROP TRIGGER hold; UPDATE runs SET due = 0");
+    project.run_sql("DROP TRIGGER hold; UPDATE runs SET due = 0");
     (project, token)
 }
 
 #[test]
-fn pitfall_12_a_bad_run_is_set_aside_and_the_rest_go_on() {
+fn a_bad_run_is_set_aside_and_the_rest_go_on() {
     let (project, token) = with_due_runs(&["bad", "orphan", "good"]);
-    project.tamper(
+    project.run_sql(
         "CREATE TABLE backup AS SELECT * FROM journal;
          UPDATE journal SET lines = 'rot' WHERE upto > 0 AND run = (SELECT key FROM runs WHERE id = 'bad');
          UPDATE runs SET tenant = 'gone' WHERE id = 'orphan'",
@@ -129,21 +129,21 @@ fn pitfall_12_a_bad_run_is_set_aside_and_the_rest_go_on() {
     });
     assert_eq!(waits[..2], [1, 2]);
 
-    project.tamper("REPLACE INTO journal SELECT * FROM backup");
+    project.run_sql("REPLACE INTO journal SELECT * FROM backup");
     assert_eq!(acme.wait("bad")["result"], "woke");
 }
 
 #[test]
-fn pitfall_14_a_store_that_falters_during_recovery_strands_no_run() {
+fn a_store_error_during_recovery_strands_no_run() {
     let (project, token) = with_due_runs(&["a", "b"]);
-    project.tamper("ALTER TABLE runs RENAME COLUMN due TO hidden");
+    project.run_sql("ALTER TABLE runs RENAME COLUMN due TO hidden");
     let node = project.serve("");
     eventually("a sweep fails", || {
         (node.metric("sweep_failures_total") > 0).then_some(())
     });
 
     // Now a run can be claimed, but neither read nor given back, so the store takes it to be driven.
-    project.tamper("BEGIN; ALTER TABLE runs RENAME COLUMN hidden TO due; ALTER TABLE journal RENAME TO hidden; COMMIT");
+    project.run_sql("BEGIN; ALTER TABLE runs RENAME COLUMN hidden TO due; ALTER TABLE journal RENAME TO hidden; COMMIT");
     node.await_metric("runs_set_aside", 2);
     assert!(
         !node
@@ -153,7 +153,7 @@ fn pitfall_14_a_store_that_falters_during_recovery_strands_no_run() {
             .text
             .contains("store.db")
     );
-    project.tamper("ALTER TABLE hidden RENAME TO journal");
+    project.run_sql("ALTER TABLE hidden RENAME TO journal");
     for id in ["a", "b"] {
         assert_eq!(node.client(&token).wait(id)["result"], "woke");
     }

@@ -146,7 +146,7 @@ fn a_trace_leads_through_the_gateway_and_holds_its_events() {
     let node = project.serve(&format!(
         "--config gateway.toml --otlp-endpoint {collector}"
     ));
-    let request = super::gateway::Door::of(&node).post("/", &json!({}));
+    let request = super::gateway::GatewayClient::of(&node).post("/", &json!({}));
     send(request.header("traceparent", format!("00-{TRACE}-{CLIENT_SPAN}-01"))).is(200);
     node.stop();
 

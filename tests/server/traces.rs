@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::gateway::Door;
+use super::gateway::GatewayClient;
 use crate::support::Project;
 use crate::support::mock::{Mock, Reply};
 use crate::support::node::*;
@@ -69,10 +69,10 @@ fn only_spans_that_failed_have_an_error_status() {
     let failed = acme.finish("w", "bad", json!({"status": 404}));
     acme.get("/v1/runs/absent").is(404);
     for status in [200, 200, 404, 503] {
-        let request = Door::of(&node).post(&format!("/{status}"), &json!({}));
+        let request = GatewayClient::of(&node).post(&format!("/{status}"), &json!({}));
         assert_eq!(request.send().unwrap().status(), status);
     }
-    project.tamper("DROP TABLE tokens");
+    project.run_sql("DROP TABLE tokens");
     let broken = acme.get("/v1/workflows").status;
     node.stop();
 
@@ -152,7 +152,7 @@ fn the_gateway_drops_a_tracestate_only_with_its_traceparent() {
         collector.origin()
     ));
     for parent in [TRACEPARENT, "malformed"] {
-        let request = Door::of(&node).post("/", &json!({}));
+        let request = GatewayClient::of(&node).post("/", &json!({}));
         send(
             request
                 .header("traceparent", parent)
@@ -168,7 +168,7 @@ fn the_gateway_drops_a_tracestate_only_with_its_traceparent() {
 }
 
 /// What a collector gets from a node that answers one request. `COLLECTOR` stands for its origin.
-fn exported(variables: &[(&str, &str)]) -> Vec<crate::support::mock::Asked> {
+fn exported(variables: &[(&str, &str)]) -> Vec<crate::support::mock::Received> {
     let (project, collector) = (Project::new(), mock());
     let origin = collector.origin();
     let values: Vec<_> = variables
@@ -293,5 +293,5 @@ fn a_collector_can_have_a_private_certificate_and_ask_for_ours() {
     );
     node.client("").get("/healthz").is(200);
     // A client shows its own certificate only once it has accepted the server's.
-    collector.await_saying("verify return:1");
+    collector.await_stderr("verify return:1");
 }

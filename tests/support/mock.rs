@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 
 #[derive(Clone)]
-pub struct Asked {
+pub struct Received {
     pub method: String,
     /// With its query.
     pub path: String,
@@ -14,7 +14,7 @@ pub struct Asked {
     pub body: Vec<u8>,
 }
 
-impl Asked {
+impl Received {
     /// Empty if there is none.
     pub fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", String::as_str)
@@ -50,12 +50,12 @@ impl Reply {
 pub struct Mock {
     /// Its address and port.
     pub host: String,
-    seen: Arc<Mutex<Vec<Asked>>>,
+    seen: Arc<Mutex<Vec<Received>>>,
 }
 
 impl Mock {
     /// It takes one request at a time, and only bodies with a length.
-    pub fn start(mut answer: impl FnMut(&Asked) -> Reply + Send + 'static) -> Self {
+    pub fn start(mut answer: impl FnMut(&Received) -> Reply + Send + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let mock = Self {
             host: listener.local_addr().unwrap().to_string(),
@@ -83,12 +83,12 @@ impl Mock {
         format!("http://{}", self.host)
     }
 
-    pub fn seen(&self) -> Vec<Asked> {
+    pub fn seen(&self) -> Vec<Received> {
         self.seen.lock().unwrap().clone()
     }
 }
 
-fn read(stream: &TcpStream) -> Option<Asked> {
+fn read(stream: &TcpStream) -> Option<Received> {
     let mut reader = BufReader::new(stream);
     // A TLS handshake is hung up on.
     reader
@@ -103,7 +103,7 @@ fn read(stream: &TcpStream) -> Option<Asked> {
         let (name, value) = line.split_once(": ")?;
         Some((name.to_lowercase(), value.to_owned()))
     });
-    let mut asked = Asked {
+    let mut asked = Received {
         method: words.next()?,
         path: words.next()?,
         headers: headers.collect(),

@@ -16,7 +16,7 @@ use tempfile::TempDir;
 use test_postgres::Database;
 
 /// Ends a test that hangs. It is no measure of speed.
-const PATIENCE: Duration = Duration::from_secs(240);
+const HANG_TIMEOUT: Duration = Duration::from_secs(240);
 
 pub fn repository() -> &'static Path {
     Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../.."))
@@ -45,7 +45,10 @@ pub fn eventually<T>(what: &str, mut condition: impl FnMut() -> Option<T>) -> T 
         if let Some(value) = condition() {
             return value;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(
+            start.elapsed() < HANG_TIMEOUT,
+            "gave up waiting until {what}"
+        );
         std::thread::sleep(Duration::from_millis(5));
     }
 }
@@ -166,13 +169,13 @@ impl Project {
     }
 
     #[track_caller]
-    pub fn run(&self, words: &str) -> Ended {
+    pub fn run(&self, words: &str) -> Output {
         self.start(words).wait()
     }
 
     /// Runs the command through `wrapper`, which is given it as its last arguments.
     #[track_caller]
-    pub fn run_within(&self, wrapper: &[&str], words: &str) -> Ended {
+    pub fn run_within(&self, wrapper: &[&str], words: &str) -> Output {
         let mut command = Command::new(wrapper[0]);
         let ours = self.command(words);
         command.args(&wrapper[1..]).arg(ours.get_program());
@@ -285,7 +288,7 @@ impl Process {
 
     /// Waits until it has written `text` to stderr.
     #[track_caller]
-    pub fn await_saying(&mut self, text: &str) {
+    pub fn await_stderr(&mut self, text: &str) {
         eventually(&format!("it says {text:?}"), || {
             let has_ended = self.has_ended();
             let said = self.stderr();
@@ -307,15 +310,15 @@ impl Process {
 
     /// As `kill -9` does.
     #[track_caller]
-    pub fn kill(mut self) -> Ended {
+    pub fn kill(mut self) -> Output {
         _ = self.child.kill();
         self.wait()
     }
 
     #[track_caller]
-    pub fn wait(mut self) -> Ended {
+    pub fn wait(mut self) -> Output {
         let status = eventually("the command ends", || self.child.try_wait().unwrap());
-        let ended = Ended {
+        let ended = Output {
             code: status.code(),
             stdout: text_of(&self.stdout),
             stderr: self.stderr(),
@@ -340,14 +343,14 @@ impl Drop for Process {
 }
 
 #[derive(Debug)]
-pub struct Ended {
+pub struct Output {
     /// `None` if a signal ended it.
     pub code: Option<i32>,
     pub stdout: String,
     pub stderr: String,
 }
 
-impl Ended {
+impl Output {
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {
         assert_eq!(

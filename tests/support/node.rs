@@ -7,7 +7,7 @@ use reqwest::blocking::{RequestBuilder, Response};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::support::{Ended, Process, Project, eventually};
+use crate::support::{Output, Process, Project, eventually};
 
 pub const METRICS_TOKEN: &str = "for the operator";
 
@@ -46,7 +46,7 @@ impl Project {
             .env("BACKSTITCH_KEY_FILE", "key")
             .envs(variables.iter().cloned());
         let mut process = self.spawn(&mut command);
-        process.await_saying("\"listening\"");
+        process.await_stderr("\"listening\"");
         _ = backstitch_tls::cryptography().install_default();
         let http = reqwest::blocking::Client::builder()
             .no_proxy()
@@ -67,7 +67,7 @@ impl Project {
     }
 
     /// Runs SQL on the store, behind the server's back.
-    pub fn tamper(&self, sql: &str) {
+    pub fn run_sql(&self, sql: &str) {
         if let Some(database) = &self.database {
             database.sql(sql);
             return;
@@ -164,11 +164,11 @@ impl Client<'_> {
         }
     }
 
-    pub fn get(&self, path: &str) -> Answer {
+    pub fn get(&self, path: &str) -> ApiResponse {
         send(self.request("GET", path))
     }
 
-    pub fn post(&self, path: &str, body: Value) -> Answer {
+    pub fn post(&self, path: &str, body: Value) -> ApiResponse {
         send(self.request("POST", path).json(&body))
     }
 
@@ -183,7 +183,7 @@ impl Client<'_> {
     }
 
     #[track_caller]
-    pub fn run(&self, words: &str) -> Ended {
+    pub fn run(&self, words: &str) -> Output {
         self.node.project.spawn(&mut self.command(words)).wait()
     }
 
@@ -229,9 +229,9 @@ impl Client<'_> {
     }
 }
 
-pub fn send(request: RequestBuilder) -> Answer {
+pub fn send(request: RequestBuilder) -> ApiResponse {
     let response: Response = request.send().unwrap();
-    Answer {
+    ApiResponse {
         status: response.status().as_u16(),
         headers: response.headers().clone(),
         text: response.text().unwrap(),
@@ -239,13 +239,13 @@ pub fn send(request: RequestBuilder) -> Answer {
 }
 
 #[derive(Debug)]
-pub struct Answer {
+pub struct ApiResponse {
     pub status: u16,
     pub headers: reqwest::header::HeaderMap,
     pub text: String,
 }
 
-impl Answer {
+impl ApiResponse {
     /// A refusal must also be a problem document, and one for a quota must say when to try again.
     #[track_caller]
     pub fn is(self, status: u16) -> Self {

@@ -89,7 +89,7 @@ fn add_tree(hash: &mut Sha256, path: &Path, name: &str) -> Result<()> {
         let names =
             fs::read_dir(path)?.map(|it| Ok(it?.file_name().to_string_lossy().into_owned()));
         let names: BTreeSet<String> = names.collect::<Result<_>>()?;
-        // Hidden files are editors' and file managers' leavings.
+        // Hidden files are left by editors and file managers, and do not reach the compiler.
         for child in names.iter().filter(|child| !child.starts_with('.')) {
             add_tree(hash, &path.join(child), &format!("{name}/{child}"))?;
         }

@@ -6,53 +6,50 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use serde_json::Value;
 
-use crate::shell::{cargo, command, root, run};
+use crate::shell::{cargo, command, read, root, run};
 use crate::toolchain::Toolchain;
 
-/// Each is published as `backstitch-NAME`, but for the library.
-const CRATES: [&str; 16] = [
-    "",
-    "-authoring",
-    "-bundle",
-    "-cli",
-    "-core",
-    "-gateway",
-    "-machine",
-    "-mask",
-    "-net",
-    "-runtime",
-    "-sandbox",
-    "-sdk",
-    "-server",
-    "-store",
-    "-test-postgres",
-    "-tls",
-];
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 pub fn check() -> Result<()> {
     let home = tempfile::Builder::new().prefix("instålls ").tempdir()?;
-    let user = User { home: home.path() };
+    let user = User {
+        home: home.path(),
+        crates: published_crates()?,
+    };
     run(command("git", "clone --quiet .").arg(user.home.join("clone")))?;
 
     let url = format!("file://{}", user.home.join("clone").display());
     run(user
         .cargo("install --locked --root from-git backstitch-cli --git")
         .arg(url))?;
-    user.runs_the_quickstart("from-git")?;
+    user.run_quickstart("from-git")?;
 
-    user.unpacks_the_packages()?;
+    user.unpack_packages()?;
     let install = format!("install --root from-package --path packages/backstitch-cli-{VERSION}");
     run(&mut user.cargo(&install))?;
-    user.runs_the_quickstart("from-package")?;
+    user.run_quickstart("from-package")?;
 
-    user.embeds_the_library()?;
-    user.builds_a_plugin()
+    user.embed_library()?;
+    user.build_plugin()
+}
+
+/// The names of the workspace's crates that do not say `publish = false`.
+fn published_crates() -> Result<Vec<String>> {
+    let metadata = read(&mut cargo("metadata --no-deps --format-version 1"))?;
+    let metadata: Value = serde_json::from_str(&metadata)?;
+    let packages = metadata["packages"].as_array().into_iter().flatten();
+    let published = packages.filter(|package| package["publish"].is_null());
+    Ok(published
+        .filter_map(|package| Some(package["name"].as_str()?.into()))
+        .collect())
 }
 
 struct User<'a> {
     home: &'a Path,
+    crates: Vec<String>,
 }
 
 impl User<'_> {
@@ -65,9 +62,9 @@ impl User<'_> {
             .env("CARGO_PROFILE_RELEASE_LTO", "false")
             .env("CARGO_TARGET_DIR", root().join("target"));
         cargo.args(args.split(' ').take(1));
-        for name in CRATES {
+        for name in &self.crates {
             cargo.arg(format!(
-                "--config=profile.release.package.backstitch{name}.opt-level=0"
+                "--config=profile.release.package.{name}.opt-level=0"
             ));
         }
         cargo.args(args.split(' ').skip(1));
@@ -84,7 +81,7 @@ impl User<'_> {
         command
     }
 
-    fn runs_the_quickstart(&self, installed: &str) -> Result<()> {
+    fn run_quickstart(&self, installed: &str) -> Result<()> {
         let folder = self.home.join(installed);
         for file in ["workflow.yaml", "orders.csv"] {
             fs::copy(
@@ -101,7 +98,7 @@ impl User<'_> {
     }
 
     /// The packages then stand in for the registry, and the clone is gone.
-    fn unpacks_the_packages(&self) -> Result<()> {
+    fn unpack_packages(&self) -> Result<()> {
         let (clone, packages) = (self.home.join("clone"), self.home.join("packages"));
         run(
             cargo("package --quiet --workspace --no-verify --target-dir target")
@@ -109,11 +106,11 @@ impl User<'_> {
         )?;
         fs::create_dir(&packages)?;
         let mut patches = String::from("[patch.crates-io]\n");
-        for name in CRATES {
-            let package = format!("backstitch{name}-{VERSION}");
+        for name in &self.crates {
+            let package = format!("{name}-{VERSION}");
             let archive = clone.join(format!("target/package/{package}.crate"));
             run(command("tar", "-xzf").arg(archive).current_dir(&packages))?;
-            patches += &format!("backstitch{name} = {{ path = 'packages/{package}' }}\n");
+            patches += &format!("{name} = {{ path = 'packages/{package}' }}\n");
         }
         fs::create_dir(self.home.join(".cargo"))?;
         fs::write(self.home.join(".cargo/config.toml"), patches)?;
@@ -144,7 +141,7 @@ impl User<'_> {
         Ok(folder)
     }
 
-    fn embeds_the_library(&self) -> Result<()> {
+    fn embed_library(&self) -> Result<()> {
         let manifest = format!(
             "[dependencies]
              backstitch = '{VERSION}'
@@ -160,7 +157,7 @@ impl User<'_> {
             .current_dir(folder))
     }
 
-    fn builds_a_plugin(&self) -> Result<()> {
+    fn build_plugin(&self) -> Result<()> {
         let manifest = format!(
             "[lib]
              crate-type = ['cdylib']
@@ -171,7 +168,7 @@ impl User<'_> {
         );
         let folder = self.project("shop", &manifest, "src/lib.rs", "docs/plugins-rust.md")?;
         let mut build = cargo("build --quiet --target wasm32-wasip2 --target-dir target");
-        Toolchain::install()?.lend(&mut build);
+        Toolchain::install()?.configure(&mut build);
         run(build.current_dir(folder))?;
         run(&mut self.backstitch(
             "from-package",

@@ -51,7 +51,7 @@ impl Toolchain {
     }
 
     /// Makes any cargo that `command` starts use this compiler and this build folder.
-    pub fn lend(&self, command: &mut Command) {
+    pub fn configure(&self, command: &mut Command) {
         let remap = |(from, to): &(String, _)| format!("--remap-path-prefix={from}={to}");
         let flags: Vec<_> = self.remapped.iter().map(remap).collect();
         command
@@ -62,7 +62,7 @@ impl Toolchain {
 
     fn cargo(&self, args: &str) -> Command {
         let mut cargo = cargo(args);
-        self.lend(cargo.args(["--profile", "plugin", "--target", TARGET]));
+        self.configure(cargo.args(["--profile", "plugin", "--target", TARGET]));
         cargo
     }
 
@@ -82,7 +82,7 @@ impl Toolchain {
         Ok(component)
     }
 
-    /// A folder of this machine, or a registry's name, that `component` gives away.
+    /// A local folder, or a registry's name, that occurs in `component`.
     pub fn leak(&self, component: &[u8]) -> Option<String> {
         let text = String::from_utf8_lossy(component);
         let folders = std::env::home_dir().into_iter().chain([root().into()]);

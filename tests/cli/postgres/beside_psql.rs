@@ -1,4 +1,5 @@
-//! `psql` and we get the same URL, variables and files, and the server's log says what each did.
+//! `psql` and `backstitch` get the same URL, variables and files. The server's log shows how each
+//! logged in.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -7,7 +8,7 @@ use std::sync::Arc;
 
 use test_postgres::Server;
 
-use crate::support::{Ended, Project};
+use crate::support::{Output, Project};
 
 const ACCESS: &str = "
 local     all all                     trust
@@ -24,12 +25,12 @@ const PLAIN: &str = "postgres postgres";
 const REFUSED: &str = "";
 
 /// The project's folder is the home folder of both programs.
-struct Rig {
+struct Fixture {
     project: Project,
     server: Arc<Server>,
 }
 
-impl Rig {
+impl Fixture {
     fn new() -> Self {
         let server = Server::start("fsync = off\nlog_connections = on");
         for user in ["guarded", "certified", "sealed", "bare"] {
@@ -94,7 +95,7 @@ impl Rig {
 
     /// A case is a URL without its scheme, and then any variables, with spaces between them.
     /// Gives the last login as `USER DATABASE [TLS VERSION]`, or nothing if the program failed.
-    fn try_with(&self, mut command: Command, case: &str) -> (String, Ended) {
+    fn try_with(&self, mut command: Command, case: &str) -> (String, Output) {
         let case = self.fill_in(case);
         let mut words = case.split(' ');
         self.project
@@ -116,7 +117,7 @@ impl Rig {
         )
     }
 
-    fn ours(&self, case: &str) -> (String, Ended) {
+    fn ours(&self, case: &str) -> (String, Output) {
         self.try_with(self.project.command("runs --store"), case)
     }
 
@@ -139,7 +140,7 @@ impl Rig {
 
 #[test]
 fn the_url_comes_before_a_service_and_that_before_the_variables() {
-    let rig = Rig::new();
+    let rig = Fixture::new();
     rig.write_private(
         ".pg_service.conf",
         "[first]\nuser=nobody\n\n[runs]\n# Ours.\nhost=127.0.0.1\nport={port}\nuser=postgres\ndbname=other\nsslmode=disable\n[last]\nuser=nobody",
@@ -167,7 +168,7 @@ fn the_url_comes_before_a_service_and_that_before_the_variables() {
 
 #[test]
 fn a_password_comes_from_the_url_a_variable_or_a_private_file() {
-    let rig = Rig::new();
+    let rig = Fixture::new();
     let lines = r"# host:port:database:user:password
         *:*:other:guarded:wrong
         127.0.0.1:{port}:*:guarded:a\:b\\c
@@ -194,7 +195,7 @@ fn a_password_comes_from_the_url_a_variable_or_a_private_file() {
 
 #[test]
 fn each_sslmode_encrypts_checks_and_falls_back_as_in_libpq() {
-    let rig = Rig::new();
+    let rig = Fixture::new();
     rig.copy_from_server("certified.crt", "wrong.crt");
     rig.assert_both(&[
         ("postgres@{ip} PGSSLMODE=disable", PLAIN),
@@ -262,7 +263,7 @@ fn each_sslmode_encrypts_checks_and_falls_back_as_in_libpq() {
 /// The three recipes of "Creating Certificates" in PostgreSQL's manual.
 #[test]
 fn the_manuals_certificates_are_accepted_on_rsa_and_on_p521() {
-    let rig = Rig::new();
+    let rig = Fixture::new();
     let project = &rig.project;
     project.write("ca.cnf", "basicConstraints = critical,CA:true");
     let request = |file: &str, name: &str, key: &str| {
@@ -332,7 +333,7 @@ fn the_manuals_certificates_are_accepted_on_rsa_and_on_p521() {
 
 #[test]
 fn what_cannot_be_honoured_is_refused_by_name_before_any_login() {
-    let rig = Rig::new();
+    let rig = Fixture::new();
     rig.project.write("revoked.crl", "");
     let log = || fs::read_to_string(rig.server.folder.join("log")).unwrap();
     let before = log().matches("connection received").count();

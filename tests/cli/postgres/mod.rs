@@ -1,4 +1,4 @@
-//! PostgreSQL's own programs, and those that stand beside it, agree with us.
+//! The store works with PostgreSQL's own tools, with PgBouncer and with logical replication.
 
 mod beside_psql;
 mod pgbouncer;

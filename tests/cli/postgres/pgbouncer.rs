@@ -28,7 +28,7 @@ fn pgbouncer(project: &Project, database: &Database, settings: &str) -> (Process
     }
     project.set_up(command.arg("pgbouncer.ini"));
     let mut process = project.spawn(&mut command);
-    process.await_saying("process up");
+    process.await_stderr("process up");
     (process, port)
 }
 

@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use super::mirror::Mirror;
-use crate::support::{Ended, Project};
+use super::mirror::EchoServer;
+use crate::support::{Output, Project};
 
-fn run_with(project: &Project, mirror: &Mirror, value: &str) -> Ended {
+fn run_with(project: &Project, mirror: &EchoServer, value: &str) -> Output {
     project.write(
         "in.json",
         json!({"base": mirror.url, "v": value}).to_string(),
@@ -21,7 +21,7 @@ fn run_with(project: &Project, mirror: &Mirror, value: &str) -> Ended {
 
 #[test]
 fn an_undo_deletes_its_own_order_or_nothing() {
-    let mirror = Mirror::start();
+    let mirror = EchoServer::start();
     let workflow = "
         inputs: {base: string, v: string}
         steps:
@@ -46,8 +46,8 @@ fn an_undo_deletes_its_own_order_or_nothing() {
 }
 
 #[test]
-fn every_kind_of_call_is_mended() {
-    let mirror = Mirror::start();
+fn addresses_are_sanitized_in_every_kind_of_call() {
+    let mirror = EchoServer::start();
     let with = "with: {url: '${{ inputs.base }}/o/${{ inputs.v }}/x?q=${{ inputs.v }}'}";
     for step in [
         format!("{{uses: http/get, {with}}}"),
@@ -78,8 +78,8 @@ fn every_kind_of_call_is_mended() {
 }
 
 #[test]
-fn an_empty_name_removes_no_folder_and_a_climbing_one_writes_no_file() {
-    let mirror = Mirror::start();
+fn an_empty_name_removes_no_folder_and_dot_dot_writes_no_file() {
+    let mirror = EchoServer::start();
     for (step, value) in [
         (
             "file/remove, with: {recursive: true, path: '/ledger/customers/${{ inputs.v }}'}",
@@ -109,7 +109,7 @@ fn an_empty_name_removes_no_folder_and_a_climbing_one_writes_no_file() {
 
 #[test]
 fn any_text_reaches_a_service_whole_as_a_segment_and_in_a_body() {
-    let (mirror, mut random) = (Mirror::start(), fastrand::Rng::with_seed(17));
+    let (mirror, mut random) = (EchoServer::start(), fastrand::Rng::with_seed(17));
     let alphabet: Vec<_> = "a1.~/\\?#&=%+ \"'<>{}$\t\n\u{7f}\u{2028}é😀"
         .chars()
         .collect();

@@ -2,12 +2,15 @@
 
 use crate::support::Project;
 
-const DOUBTFUL: &str =
+const WITH_WARNINGS: &str =
     "{inputs: {v: {type: string, format: url}}, steps: {a: {collect: '${{ inputs.v }}'}}}";
 
 #[test]
 fn a_warning_is_given_by_check_run_and_deploy_and_stops_none() {
-    let (project, warning) = (Project::with(DOUBTFUL), "the format `url` is not enforced");
+    let (project, warning) = (
+        Project::with(WITH_WARNINGS),
+        "the format `url` is not enforced",
+    );
     let checked = project.run("check main.yaml --json").exits(0).says(warning);
     assert_eq!(checked.stdout, "[]\n");
     let ran = project.run("run main.yaml -i v=x --quiet").exits(0);

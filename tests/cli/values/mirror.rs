@@ -6,12 +6,12 @@ use std::sync::{Arc, Mutex};
 
 /// It answers a request that has a body with that body, and any other with its head as a JSON
 /// string. The status is 400 if the target holds `refuse`.
-pub struct Mirror {
+pub struct EchoServer {
     pub url: String,
     requests: Arc<Mutex<Vec<String>>>,
 }
 
-impl Mirror {
+impl EchoServer {
     pub fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());

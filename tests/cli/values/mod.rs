@@ -1,4 +1,4 @@
-//! A value arrives as it was, and a secret does not arrive at all.
+//! Values pass through unchanged, and secrets never leak.
 
 mod addresses;
 mod files;

@@ -1,6 +1,6 @@
 //! Numbers keep every digit.
 
-use super::mirror::Mirror;
+use super::mirror::EchoServer;
 use crate::support::Project;
 use crate::support::node::send;
 
@@ -22,7 +22,7 @@ fn long_numbers() -> String {
     format!("[{},{}]", edges.join(","), Vec::from_iter(random).join(","))
 }
 
-/// Each way in leads to a way out, with a halt between them.
+/// Passes each kind of input to a kind of output, with a halt in between.
 const THROUGH: &str = "
     inputs: {base: string, given: array}
     steps:
@@ -40,7 +40,7 @@ const THROUGH: &str = "
 
 #[test]
 fn any_number_survives_each_way_in_and_out_of_the_command() {
-    let (mirror, numbers) = (Mirror::start(), long_numbers());
+    let (mirror, numbers) = (EchoServer::start(), long_numbers());
     let all = format!("[{numbers},{numbers},{numbers}]");
     for project in Project::on_each_store(THROUGH) {
         project.write("in.yaml", format!("given: {numbers}"));
@@ -80,7 +80,7 @@ fn any_number_survives_each_way_in_and_out_of_the_command() {
 
 #[test]
 fn any_number_survives_the_api() {
-    let (project, mirror, numbers) = (Project::new(), Mirror::start(), long_numbers());
+    let (project, mirror, numbers) = (Project::new(), EchoServer::start(), long_numbers());
     let all = format!("[{numbers},{numbers},{numbers}]");
     let token = project.add_tenant(&format!("acme LEDGER --allow-http {}", mirror.url));
     let node = project.serve("");

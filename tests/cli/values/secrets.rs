@@ -2,18 +2,18 @@
 
 use serde_json::json;
 
-use super::mirror::Mirror;
+use super::mirror::EchoServer;
 use super::stored;
-use crate::support::{Ended, Project};
+use crate::support::{Output, Project};
 
-fn with_secret(project: &Project, words: &str, secret: &str) -> Ended {
+fn with_secret(project: &Project, words: &str, secret: &str) -> Output {
     project
         .spawn(project.command(words).env("KEY", secret))
         .wait()
 }
 
 /// All that the run lets anyone read.
-fn everything(project: &Project, ended: &Ended) -> String {
+fn everything(project: &Project, ended: &Output) -> String {
     let shown = project.run("show one --json").exits(0).stdout;
     [
         &*ended.stdout,
@@ -39,7 +39,7 @@ const QUOTED: &str = "
 
 #[test]
 fn no_encoding_of_any_secret_is_in_any_output_or_in_the_store() {
-    let (mirror, mut random) = (Mirror::start(), fastrand::Rng::with_seed(17));
+    let (mirror, mut random) = (EchoServer::start(), fastrand::Rng::with_seed(17));
     for project in (0..4).flat_map(|_| Project::on_each_store(QUOTED)) {
         // Every encoding but base64 leaves these pieces as they are.
         let pieces: Vec<String> = (0..4)
@@ -82,7 +82,7 @@ fn no_encoding_of_any_secret_is_in_any_output_or_in_the_store() {
 #[test]
 fn a_url_that_is_the_secret_is_hidden_in_its_parts() {
     let project = Project::with("steps: {a: {uses: http/post, with: {url: '${{ secrets.KEY }}'}}}");
-    let mirror = Mirror::start();
+    let mirror = EchoServer::start();
     let words = format!(
         "run main.yaml --id one --events events --secret KEY --allow-http {}",
         mirror.url

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::mirror::Mirror;
+use super::mirror::EchoServer;
 use crate::support::Project;
 
 const CHECKOUT: &str = "
@@ -41,7 +41,7 @@ const CHILD: &str =
 /// Times, ports and ids may hold any digits, so the code has a letter.
 #[test]
 fn a_short_value_is_hidden_by_where_the_workflow_put_it() {
-    let mirror = Mirror::start();
+    let mirror = EchoServer::start();
     for project in Project::on_each_store(CHECKOUT) {
         project.write("child.yaml", CHILD);
         let token = project.add_tenant(&format!("acme --allow-http {}", mirror.url));

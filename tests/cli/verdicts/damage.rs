@@ -28,7 +28,7 @@ fn cancelling_frees_the_lock_and_the_correlation_id_whatever_is_damaged() {
             if is_stuck {
                 project.run("undo one").exits(4);
             }
-            project.tamper(damage);
+            project.run_sql(damage);
             let run = project.run("cancel one --json").exits(0).json();
             assert_eq!(run["status"], "cancelled", "{damage}");
             let errors = run["errors"].as_array().unwrap();
@@ -52,7 +52,7 @@ fn a_server_starts_the_run_that_queued_behind_a_damaged_one() {
         acme.deploy("w", LOCKED);
         acme.finish("w", "one", json!({}));
         node.await_metric("runs_in_memory", 0);
-        project.tamper(JOURNAL);
+        project.run_sql(JOURNAL);
         assert_eq!(acme.start("w", "two", json!({}))["status"], "queued");
         let refused = acme.post("/v1/runs/one/undo", json!({})).is(500);
         refused.says("cancelling it frees its lock");

@@ -57,7 +57,7 @@ fn no_kind_of_body_is_run_again_over_a_step_in_doubt() {
 }
 
 #[test]
-fn a_step_with_no_undo_is_left_in_doubt_and_only_its_own_word_stops_a_retry() {
+fn a_step_with_no_undo_is_left_in_doubt_and_blocks_a_retry_only_if_it_reported_the_doubt() {
     for (step, attempts) in [
         ("{uses: rogue/spin, timeout: 20ms}", 2),
         ("{uses: rogue/spin, timeout: 20ms, once: true}", 1),

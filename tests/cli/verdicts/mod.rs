@@ -1,4 +1,4 @@
-//! What a run says of its effects is true, by a ledger outside the engine.
+//! What a run reports about its effects matches a ledger that is kept outside the engine.
 
 mod damage;
 mod doubt;

@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::listed;
-use crate::support::{Ended, Project};
+use crate::support::{Output, Project};
 
 const SECRET: &str = "k7w2q9z4";
 
@@ -22,7 +22,7 @@ const IDS: &str = "
     return: ${{ steps.own.ids[0][0] }}
 ";
 
-fn with_secret(project: &Project, words: &str, secret: &str) -> Ended {
+fn with_secret(project: &Project, words: &str, secret: &str) -> Output {
     let ended = project.spawn(project.command(words).env("PIN", secret));
     let ended = ended.wait();
     assert!(!format!("{ended:?}").contains(secret), "{ended:#?}");

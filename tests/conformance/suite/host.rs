@@ -3,9 +3,9 @@
 use backstitch_sandbox::{Level, Phase, Source};
 use serde_json::json;
 
-use crate::subject::{SECRET, Subject, call, parse, result};
+use crate::subject::{SECRET, TestPlugin, call, parse, result};
 
-pub async fn logs_keep_their_level(subject: Subject) {
+pub async fn logs_keep_their_level(subject: TestPlugin) {
     let message = "100%s sûr 🎉";
     let reply = subject
         .send(call("log", &json!({"message": message})), Phase::Run)
@@ -30,7 +30,7 @@ pub async fn logs_keep_their_level(subject: Subject) {
     assert_eq!(logged, levels.map(|level| (level, message)));
 }
 
-pub async fn only_granted_secrets_are_read(subject: Subject) {
+pub async fn only_granted_secrets_are_read(subject: TestPlugin) {
     assert_eq!(
         subject.result("secret", json!({"name": "TOKEN"})).await,
         SECRET
@@ -40,7 +40,7 @@ pub async fn only_granted_secrets_are_read(subject: Subject) {
     assert!(denied.message.contains("--secret OTHER"), "{denied:?}");
 }
 
-pub async fn notes_are_bytes(subject: Subject) {
+pub async fn notes_are_bytes(subject: TestPlugin) {
     let note = |key, save: &[u8]| json!({"key": key, "save": save});
     assert_eq!(
         subject.result("note", note("clé", &[0, 255, 10])).await,
@@ -55,7 +55,7 @@ pub async fn notes_are_bytes(subject: Subject) {
     assert_eq!((&*full.code, &*full.message), ("size_limit", "no room"));
 }
 
-pub async fn a_wrapper_runs_its_body(subject: Subject) {
+pub async fn a_wrapper_runs_its_body(subject: TestPlugin) {
     let args = json!({"id": i64::MIN, "name": "Zoë"});
     assert_eq!(
         subject.result("wrap", json!({"value": args})).await,

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpListener;
 
-use crate::subject::{Subject, parse};
+use crate::subject::{TestPlugin, parse};
 
 async fn listen() -> (TcpListener, String) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -33,7 +33,7 @@ pub fn request(method: &str, url: String, body: &str) -> Value {
     json!({"method": method, "url": url, "body": body})
 }
 
-pub async fn requests_are_sent(mut subject: Subject) {
+pub async fn requests_are_sent(mut subject: TestPlugin) {
     let origin = serve().await;
     subject.allow_http(&origin);
     subject.reuse_instances();
@@ -60,7 +60,7 @@ pub async fn requests_are_sent(mut subject: Subject) {
     );
 }
 
-pub async fn the_fetch_of_javascript_works(mut subject: Subject) {
+pub async fn the_fetch_of_javascript_works(mut subject: TestPlugin) {
     let origin = serve().await;
     subject.allow_http(&origin);
     let urls = ["taken", "absent"].map(|path| format!("{origin}/{path}"));
@@ -68,7 +68,7 @@ pub async fn the_fetch_of_javascript_works(mut subject: Subject) {
     assert_eq!(statuses, json!([409, 404]));
 }
 
-pub async fn a_lost_answer_is_an_unknown_outcome(mut subject: Subject) {
+pub async fn a_lost_answer_is_an_unknown_outcome(mut subject: TestPlugin) {
     let (listener, origin) = listen().await;
     tokio::spawn(async move {
         while let Ok((mut connection, _)) = listener.accept().await {
@@ -84,7 +84,7 @@ pub async fn a_lost_answer_is_an_unknown_outcome(mut subject: Subject) {
     }
 }
 
-pub async fn an_origin_must_be_granted(subject: Subject) {
+pub async fn an_origin_must_be_granted(subject: TestPlugin) {
     let origin = serve().await;
     let denied = subject
         .failure("send", request("POST", format!("{origin}/echo"), "1"))

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use test_nginx::Nginx;
 
 use crate::http::request;
-use crate::subject::{Subject, parse};
+use crate::subject::{TestPlugin, parse};
 
 /// A failure's code, and whether its details put it in doubt.
 fn verdict(failure: &Failure) -> (&str, bool) {
@@ -16,7 +16,7 @@ fn verdict(failure: &Failure) -> (&str, bool) {
 }
 
 /// Its dav module answers 415 to a `DELETE` that announces a body.
-pub async fn a_request_with_no_body_announces_none(mut subject: Subject) {
+pub async fn a_request_with_no_body_announces_none(mut subject: TestPlugin) {
     let nginx = Nginx::start();
     for (origin, protocol) in nginx.origins() {
         subject.allow_http_over(&origin, &nginx.connections());
@@ -30,7 +30,7 @@ pub async fn a_request_with_no_body_announces_none(mut subject: Subject) {
     }
 }
 
-pub async fn a_request_past_a_goaway_is_sent_again(mut subject: Subject) {
+pub async fn a_request_past_a_goaway_is_sent_again(mut subject: TestPlugin) {
     let nginx = Nginx::start();
     let relay = nginx.relay();
     subject.allow_http_over(&relay.origin, &nginx.connections());
@@ -52,7 +52,7 @@ pub async fn a_request_past_a_goaway_is_sent_again(mut subject: Subject) {
     );
 }
 
-pub async fn an_unsafe_request_is_in_doubt_after_some_statuses(mut subject: Subject) {
+pub async fn an_unsafe_request_is_in_doubt_after_some_statuses(mut subject: TestPlugin) {
     let nginx = Nginx::start();
     for (origin, _) in nginx.origins() {
         subject.allow_http_over(&origin, &nginx.connections());
@@ -74,7 +74,7 @@ pub async fn an_unsafe_request_is_in_doubt_after_some_statuses(mut subject: Subj
     }
 }
 
-pub async fn an_unreadable_success_is_in_doubt(mut subject: Subject) {
+pub async fn an_unreadable_success_is_in_doubt(mut subject: TestPlugin) {
     let nginx = Nginx::start();
     let [_, (origin, _)] = nginx.origins();
     subject.allow_http_over(&origin, &nginx.connections());
@@ -94,7 +94,7 @@ pub async fn an_unreadable_success_is_in_doubt(mut subject: Subject) {
     }
 }
 
-pub async fn a_failure_after_see_other_is_in_doubt(mut subject: Subject) {
+pub async fn a_failure_after_see_other_is_in_doubt(mut subject: TestPlugin) {
     let nginx = Nginx::start();
     let [(ungranted, _), (origin, _)] = nginx.origins();
     subject.allow_http_over(&origin, &nginx.connections());

@@ -5,7 +5,7 @@ use backstitch_sandbox::{
 };
 use serde_json::{Value, json};
 
-use crate::subject::{Subject, parse};
+use crate::subject::{TestPlugin, parse};
 
 /// An outcome as one value, so that the spelling of its JSON does not matter.
 fn summary(outcome: Outcome) -> Value {
@@ -49,13 +49,13 @@ fn phases() -> [Phase; 3] {
     ]
 }
 
-async fn act(subject: &Subject, answer: &str, phase: &Phase) -> Value {
+async fn act(subject: &TestPlugin, answer: &str, phase: &Phase) -> Value {
     let args = json!({"answer": answer, "value": value()});
     summary(subject.call("act", args, phase.clone()).await)
 }
 
 /// The three answers that every phase can give. `carried` is what that phase was handed.
-async fn refuses(subject: &Subject, phase: &Phase, carried: Value) {
+async fn refuses(subject: &TestPlugin, phase: &Phase, carried: Value) {
     let failure = json!({"code": "declined", "message": "nö 💳", "details": carried});
     assert_eq!(
         act(subject, "failed", phase).await,
@@ -71,7 +71,7 @@ async fn refuses(subject: &Subject, phase: &Phase, carried: Value) {
     );
 }
 
-pub async fn describes_its_steps(subject: Subject) {
+pub async fn describes_its_steps(subject: TestPlugin) {
     let step = |name| {
         subject
             .plugin
@@ -94,7 +94,7 @@ pub async fn describes_its_steps(subject: Subject) {
     );
 }
 
-pub async fn says_which_steps_only_read(subject: Subject) {
+pub async fn says_which_steps_only_read(subject: TestPlugin) {
     let marks = subject.plugin.steps().iter().filter_map(|step| {
         let mark = parse(step.args_schema.as_ref()?)
             .get("x-read-only")?
@@ -107,7 +107,7 @@ pub async fn says_which_steps_only_read(subject: Subject) {
     );
 }
 
-pub async fn any_failure_can_be_in_doubt(subject: Subject) {
+pub async fn any_failure_can_be_in_doubt(subject: TestPlugin) {
     for (given, details) in [
         (
             json!({"id": u64::MAX}),
@@ -126,7 +126,7 @@ pub async fn any_failure_can_be_in_doubt(subject: Subject) {
     }
 }
 
-pub async fn run_gives_every_result(subject: Subject) {
+pub async fn run_gives_every_result(subject: TestPlugin) {
     let [run, ..] = phases();
     assert_eq!(act(&subject, "done", &run).await, json!({"done": value()}));
     assert_eq!(act(&subject, "halt", &run).await, json!({"halt": value()}));
@@ -135,7 +135,7 @@ pub async fn run_gives_every_result(subject: Subject) {
     refuses(&subject, &run, value()).await;
 }
 
-pub async fn compensate_gives_every_result(subject: Subject) {
+pub async fn compensate_gives_every_result(subject: TestPlugin) {
     let [_, compensate, _] = phases();
     let reason = json!({"code": "timeout", "message": "too sløw", "details": value()});
     assert_eq!(act(&subject, "done", &compensate).await, "done");
@@ -146,13 +146,13 @@ pub async fn compensate_gives_every_result(subject: Subject) {
     refuses(&subject, &compensate, reason).await;
 }
 
-pub async fn undo_gives_every_result(subject: Subject) {
+pub async fn undo_gives_every_result(subject: TestPlugin) {
     let [.., undo] = phases();
     assert_eq!(act(&subject, "done", &undo).await, "done");
     refuses(&subject, &undo, json!([value()])).await;
 }
 
-async fn ends_with_message(subject: &Subject, answer: &str, kind: &str, code: &str) {
+async fn ends_with_message(subject: &TestPlugin, answer: &str, kind: &str, code: &str) {
     for phase in phases() {
         let ended = act(subject, answer, &phase).await;
         assert_eq!(ended[kind]["code"], code, "{ended}");
@@ -166,15 +166,15 @@ async fn ends_with_message(subject: &Subject, answer: &str, kind: &str, code: &s
     }
 }
 
-pub async fn an_uncaught_error_is_a_failure_with_its_message(subject: Subject) {
+pub async fn an_uncaught_error_is_a_failure_with_its_message(subject: TestPlugin) {
     ends_with_message(&subject, "error", "failed", "error").await;
 }
 
-pub async fn a_crash_is_a_trap_with_its_message(subject: Subject) {
+pub async fn a_crash_is_a_trap_with_its_message(subject: TestPlugin) {
     ends_with_message(&subject, "crash", "fault", "trap").await;
 }
 
-pub async fn what_a_step_cannot_do_is_a_failure(subject: Subject) {
+pub async fn what_a_step_cannot_do_is_a_failure(subject: TestPlugin) {
     let unknown = subject.failure("absent", json!({})).await;
     assert_eq!(unknown.code, "unknown_step");
     assert!(unknown.message.contains("echo"), "{unknown:?}");
@@ -185,12 +185,12 @@ pub async fn what_a_step_cannot_do_is_a_failure(subject: Subject) {
     }
 }
 
-pub async fn nan_is_no_result(subject: Subject) {
+pub async fn nan_is_no_result(subject: TestPlugin) {
     let failure = subject.failure("act", json!({"answer": "nan"})).await;
     assert_eq!(failure.code, "invalid_result");
 }
 
-pub async fn arguments_of_the_wrong_shape_are_refused(subject: Subject) {
+pub async fn arguments_of_the_wrong_shape_are_refused(subject: TestPlugin) {
     let failure = subject
         .failure("increment", json!({"number": "one", "other": 1}))
         .await;

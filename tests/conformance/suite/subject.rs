@@ -27,9 +27,9 @@ static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| {
 static LOADED: tokio::sync::Mutex<BTreeMap<&str, Plugin>> =
     tokio::sync::Mutex::const_new(BTreeMap::new());
 
-pub fn check(language: &'static str, case: impl AsyncFnOnce(Subject)) {
+pub fn check(language: &'static str, case: impl AsyncFnOnce(TestPlugin)) {
     RUNTIME.block_on(async {
-        let subject = Subject {
+        let subject = TestPlugin {
             plugin: load(language).await,
             access: access(None, &SANDBOX.connections()),
             warm: None,
@@ -59,14 +59,14 @@ fn access(origin: Option<&str>, connections: &Connections) -> Access {
     Access::new(grants, &secrets, Limits::default(), connections).unwrap()
 }
 
-pub struct Subject {
+pub struct TestPlugin {
     pub plugin: Plugin,
     access: Access,
     warm: Option<Warm>,
-    engine: Arc<Engine>,
+    engine: Arc<FakeHost>,
 }
 
-impl Subject {
+impl TestPlugin {
     pub fn allow_http(&mut self, origin: &str) {
         self.allow_http_over(origin, &SANDBOX.connections());
     }
@@ -136,12 +136,12 @@ pub fn parse(text: &str) -> Value {
 
 /// Its notes refuse the key `full`. Its body fails for `null`, and wraps anything else in a list.
 #[derive(Default)]
-struct Engine {
+struct FakeHost {
     notes: Mutex<BTreeMap<String, Vec<u8>>>,
 }
 
 #[async_trait::async_trait]
-impl Host for Engine {
+impl Host for FakeHost {
     fn log(&self, _: &Log) {}
 
     async fn save(&self, key: String, value: Vec<u8>) -> Result<(), Failure> {

@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use backstitch_sandbox::{Level, Outcome, Phase, UndoResult};
 use serde_json::{Value, json};
 
-use crate::subject::{Subject, call, result};
+use crate::subject::{TestPlugin, call, result};
 
-async fn echo(subject: &Subject, value: &Value) -> Value {
+async fn echo(subject: &TestPlugin, value: &Value) -> Value {
     subject.result("echo", json!({"value": value})).await
 }
 
-pub async fn the_whole_call_arrives(subject: Subject) {
+pub async fn the_whole_call_arrives(subject: TestPlugin) {
     let expected = json!({
         "step": "inspect",
         "options": {"fast": true},
@@ -25,7 +25,7 @@ pub async fn the_whole_call_arrives(subject: Subject) {
     assert_eq!(subject.result("inspect", json!({})).await, expected);
 }
 
-pub async fn values_come_back_unchanged(subject: Subject) {
+pub async fn values_come_back_unchanged(subject: TestPlugin) {
     let deep = (0..95).fold(json!(1), |inner, _| json!([inner]));
     for value in [
         json!(null),
@@ -41,7 +41,7 @@ pub async fn values_come_back_unchanged(subject: Subject) {
     }
 }
 
-pub async fn integers_are_exact_to_64_bits(subject: Subject) {
+pub async fn integers_are_exact_to_64_bits(subject: TestPlugin) {
     let edges = json!([
         i64::MIN,
         i64::MAX,
@@ -59,7 +59,7 @@ pub async fn integers_are_exact_to_64_bits(subject: Subject) {
 }
 
 /// Go's own allocator starts a collection for a value this large, and traps if the host is calling.
-pub async fn eight_megabytes_pass_both_ways(subject: Subject) {
+pub async fn eight_megabytes_pass_both_ways(subject: TestPlugin) {
     let large = json!({"text": "0123456é".repeat((8 << 20) / 9 + 1), "id": u64::MAX});
     assert!(echo(&subject, &large).await == large);
     assert!(subject.result("wrap", json!({"value": large})).await == json!([large]));
@@ -72,7 +72,7 @@ pub async fn eight_megabytes_pass_both_ways(subject: Subject) {
 }
 
 /// Enough passes through one instance for Go to collect many times.
-pub async fn a_warm_instance_lasts(mut subject: Subject) {
+pub async fn a_warm_instance_lasts(mut subject: TestPlugin) {
     subject.reuse_instances();
     for round in 0..100 {
         let value = json!(round.to_string().repeat(500 * (round % 50)));
@@ -80,7 +80,7 @@ pub async fn a_warm_instance_lasts(mut subject: Subject) {
     }
 }
 
-pub async fn random_numbers_differ_between_instances(subject: Subject) {
+pub async fn random_numbers_differ_between_instances(subject: TestPlugin) {
     let mut drawn = BTreeSet::new();
     for _ in 0..4 {
         drawn.insert(
@@ -95,7 +95,7 @@ pub async fn random_numbers_differ_between_instances(subject: Subject) {
     assert_eq!(drawn.len(), 4);
 }
 
-pub async fn the_standard_library_of_python_is_whole(subject: Subject) {
+pub async fn the_standard_library_of_python_is_whole(subject: TestPlugin) {
     let reply = subject.send(call("library", &json!({})), Phase::Run).await;
     assert_eq!(
         result(reply.outcome),

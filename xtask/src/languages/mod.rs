@@ -66,13 +66,14 @@ fn two_at_a_time(
     })
 }
 
-/// Runs a `backstitch build`. For Rust it lends the compiler and the build folder of our own plugins.
+/// Runs a `backstitch build`. For Rust it reuses the compiler and the build folder of our own
+/// plugins.
 fn run_build(language: &str, mut build: Command) -> Result<()> {
     if language != "rust" {
         return run(&mut build);
     }
     let toolchain = Toolchain::install()?;
-    toolchain.lend(&mut build);
+    toolchain.configure(&mut build);
     run(&mut build)
 }
 

@@ -16,8 +16,8 @@ pub fn projects() -> Result<()> {
         backstitch: Backstitch::find()?,
         home: home.path(),
     };
-    two_at_a_time(LANGUAGES, |language| user.starts_a_project(language))?;
-    user.runs_the_polyglot_example()
+    two_at_a_time(LANGUAGES, |language| user.start_project(language))?;
+    user.run_polyglot_example()
 }
 
 struct User<'a> {
@@ -35,7 +35,7 @@ impl User<'_> {
         command
     }
 
-    fn starts_a_project(&self, language: &str) -> Result<()> {
+    fn start_project(&self, language: &str) -> Result<()> {
         let mut new = self.command(".", &format!("new {language} --lang {language}"));
         let advice = stderr(&mut new, 0)?;
         let backstitch = |args| self.command(language, args);
@@ -71,7 +71,7 @@ impl User<'_> {
         run(&mut backstitch("test"))
     }
 
-    fn runs_the_polyglot_example(&self) -> Result<()> {
+    fn run_polyglot_example(&self) -> Result<()> {
         for file in ["workflow.yaml", "workflow.test.yaml"] {
             let example = root().join("examples/polyglot");
             fs::copy(example.join(file), self.home.join(file))?;
@@ -96,7 +96,7 @@ impl User<'_> {
     }
 }
 
-/// What a command says on its way to the expected exit code.
+/// Runs a command, checks its exit code, and returns its stderr.
 fn stderr(command: &mut Command, expected: i32) -> Result<String> {
     let output = command.output()?;
     let said = String::from_utf8_lossy(&output.stderr).into_owned();

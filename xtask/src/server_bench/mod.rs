@@ -1,7 +1,7 @@
 //! `cargo xtask bench-server`: what a busy tenant costs a quiet one, and what waiting runs cost.
 
+mod fixture;
 mod neighbour;
-mod rig;
 mod waiting;
 
 use std::path::Path;
@@ -15,5 +15,5 @@ pub fn run(name: &str, binary: &str) -> Result<()> {
         "waiting" => waiting::run,
         _ => bail!("there is no benchmark `{name}`; there are neighbour and waiting"),
     };
-    bench(&rig::Rig::new(Path::new(binary))?)
+    bench(&fixture::Fixture::new(Path::new(binary))?)
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::rig::{Client, Rig, Server};
+use super::fixture::{Client, Fixture, Server};
 
 const SAMPLES: usize = 1000;
 const SPINNERS: u64 = 256;
@@ -39,17 +39,17 @@ fn items(count: u64) -> String {
     json!({"inputs": {"items": Vec::from_iter(0..count)}}).to_string()
 }
 
-pub fn run(rig: &Rig) -> Result<()> {
-    let (quiet, noisy) = (rig.add_tenant("quiet")?, rig.add_tenant("noisy")?);
-    let server = rig.serve()?;
-    rig.deploy(&server, &quiet, "chain", CHAIN)?;
-    rig.deploy(
+pub fn run(fixture: &Fixture) -> Result<()> {
+    let (quiet, noisy) = (fixture.add_tenant("quiet")?, fixture.add_tenant("noisy")?);
+    let server = fixture.serve()?;
+    fixture.deploy(&server, &quiet, "chain", CHAIN)?;
+    fixture.deploy(
         &server,
         &noisy,
         "spin",
         &map_of("{uses: rogue/spin, timeout: 1h}", SPINNERS),
     )?;
-    rig.deploy(
+    fixture.deploy(
         &server,
         &noisy,
         "map",

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::rig::{Rig, Server};
+use super::fixture::{Fixture, Server};
 
 const TENANTS: usize = 1000;
 const RUNS_EACH: usize = 100;
@@ -25,13 +25,13 @@ steps:
     )
 }
 
-pub fn run(rig: &Rig) -> Result<()> {
+pub fn run(fixture: &Fixture) -> Result<()> {
     let tokens: Vec<_> = (0..TENANTS)
-        .map(|number| rig.add_tenant(&format!("tenant-{number}")))
+        .map(|number| fixture.add_tenant(&format!("tenant-{number}")))
         .collect::<Result<_>>()?;
-    let server = rig.serve()?;
+    let server = fixture.serve()?;
     for (number, token) in tokens.iter().enumerate() {
-        rig.deploy(&server, token, "order", &workflow(number))?;
+        fixture.deploy(&server, token, "order", &workflow(number))?;
     }
     let began = Instant::now();
     std::thread::scope(|scope| {
@@ -55,7 +55,7 @@ pub fn run(rig: &Rig) -> Result<()> {
 
     drop(server);
     let began = Instant::now();
-    let server = rig.serve()?;
+    let server = fixture.serve()?;
     let ready = began.elapsed();
     for token in &tokens {
         let mut client = server.connect(token)?;

@@ -182,7 +182,7 @@ fn one_blob_under_many_names_counts_each_time() {
 }
 
 #[test]
-fn what_is_no_bundle_is_called_that() {
+fn a_file_that_is_not_a_bundle_is_reported_as_such() {
     assert_says(Bundle::from_bytes("steps: {}"), "not a bundle");
     assert_says(
         Tar(Vec::new())

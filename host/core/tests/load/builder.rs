@@ -214,7 +214,7 @@ fn the_builder_says_all_that_a_file_can() {
 }
 
 #[test]
-fn it_is_checked_as_a_file_is() {
+fn a_built_workflow_is_checked_as_a_file_is() {
     let one = Workflow::new("w").step("a", Step::collect(1));
     let twice = one.clone().step("a", Step::collect(2));
     assert_eq!(only_problem(plan(&twice)), "the key `a` is repeated");

@@ -25,7 +25,7 @@ fn emit_at(depth: usize, steps: &str) -> Result<Vec<Arc<Step>>, String> {
 }
 
 #[test]
-fn they_see_their_scope_and_each_other() {
+fn emitted_steps_see_their_scope_and_each_other() {
     let steps = emit_at(
         0,
         r#"
@@ -41,7 +41,7 @@ fn they_see_their_scope_and_each_other() {
 }
 
 #[test]
-fn they_get_nothing_that_their_emitter_was_not_given() {
+fn emitted_steps_get_nothing_that_their_emitter_was_not_given() {
     let cases = [
         (
             "{uses: http/get, with: {key: '${{ secrets.KEY }}'}}",
@@ -85,7 +85,7 @@ fn they_get_nothing_that_their_emitter_was_not_given() {
 }
 
 #[test]
-fn they_are_checked_like_written_ones() {
+fn emitted_steps_are_checked_like_written_ones() {
     let cases = [
         ("[]", "must be a map, not a list"),
         (

@@ -36,7 +36,7 @@ fn defaults_fill_in_and_the_order_is_as_declared() {
 }
 
 #[test]
-fn every_fault_is_reported_together_and_no_value_is_shown() {
+fn all_errors_are_reported_together_and_no_value_is_shown() {
     let plan = load(WORKFLOW).unwrap();
     let given = r#"{"card": "4242 hunter2", "quantity": 0, "flga\n": true,
                     "tree": {"children": [{"email": "hunter2", "right": 1}]}}"#;

@@ -97,7 +97,7 @@ fn a_draft_lists_its_files_and_plugins() {
 }
 
 #[test]
-fn a_call_knows_its_ways_back() {
+fn a_call_has_its_undo_and_compensation() {
     let plan = everything();
     let (reserve, charge) = (uses(&plan, "reserve"), uses(&plan, "charge"));
     assert!(matches!(reserve.undo, Undo::Plugin) && reserve.can_compensate && !reserve.once);
@@ -224,7 +224,7 @@ steps:
 }
 
 #[test]
-fn pitfall_04_names_resolve_to_the_nearest_scope_at_any_depth() {
+fn names_resolve_to_the_nearest_scope_at_any_depth() {
     let plan = load(
         r#"
 steps:

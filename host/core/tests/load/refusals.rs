@@ -26,7 +26,7 @@ fn diagnostics_of(path: &Path) -> Diagnostics {
 }
 
 #[test]
-fn each_mistake_gets_its_place_and_its_cure() {
+fn each_mistake_gets_its_position_and_a_fix() {
     for path in refused_files() {
         let name = path.file_stem().unwrap().to_str().unwrap();
         assert_golden(name, &diagnostics_of(&path).to_string());

@@ -24,7 +24,7 @@ fn ticks(cron: &str, from: &str, count: usize) -> Vec<String> {
 }
 
 #[test]
-fn pitfall_23_a_time_of_day_ticks_once_when_the_clocks_change() {
+fn a_time_of_day_ticks_once_when_the_clocks_change() {
     let (spring, autumn) = ("2026-03-07T00:00-05", "2026-10-31T00:00-04");
     assert_eq!(
         ticks("30 2 * * *", spring, 3),
@@ -45,7 +45,7 @@ fn pitfall_23_a_time_of_day_ticks_once_when_the_clocks_change() {
 }
 
 #[test]
-fn pitfall_23_an_interval_keeps_its_pace_when_the_clocks_change() {
+fn an_interval_keeps_its_pace_when_the_clocks_change() {
     assert_eq!(
         ticks("*/30 * * * *", "2026-03-08T01:00-05", 2),
         ["08 01:30 EST", "08 03:00 EDT"]
@@ -57,7 +57,7 @@ fn pitfall_23_an_interval_keeps_its_pace_when_the_clocks_change() {
 }
 
 #[test]
-fn pitfall_23_a_daily_schedule_ticks_once_a_day_from_wherever_it_is_asked() {
+fn a_daily_schedule_ticks_once_a_day_from_wherever_it_is_asked() {
     // Clocks change at midnight in Santiago, and by half an hour on Lord Howe Island.
     for (zone, cron) in [
         ("Europe/London", "30 1 * * *"),

@@ -11,7 +11,7 @@ fn warnings(name: &str, text: &str) -> backstitch_core::Diagnostics {
 }
 
 #[test]
-fn each_warning_names_the_place_the_cause_and_the_cure() {
+fn each_warning_names_the_position_the_cause_and_a_fix() {
     let text = "\
 inputs:
   site: {type: string, format: url}
@@ -35,7 +35,7 @@ steps:
 }
 
 #[test]
-fn a_sound_workflow_has_none() {
+fn a_correct_workflow_has_no_warnings() {
     let text = "\
 inputs:
   mail: {type: string, format: email, default: a@b.example, transform: '${{ value }}', sensitive: true}

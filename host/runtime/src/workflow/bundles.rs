@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use backstitch_bundle::{Bundle, Reference, Registry};
+use backstitch_bundle::{Bundle, Registry};
 
 use super::Workflow;
 use super::load::Files;

@@ -100,7 +100,7 @@ fn an_equal_row_from_another_step_is_not_taken_for_one_that_was_cut_off() {
 }
 
 #[test]
-fn half_a_row_is_mended_when_the_step_runs_again() {
+fn half_a_row_is_replaced_when_the_step_runs_again() {
     let world = World::new();
     world.put("out", "0\n");
     let step = append(&world, "jsonl/write", "out", 12345);

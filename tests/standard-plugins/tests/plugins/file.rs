@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::harness::{Verb, World, assert_fails};
 
-fn furnished() -> World {
+fn with_sample_files() -> World {
     let world = World::new();
     world.put("a.txt", "one\n");
     world.put("tree/b.txt", "two\n");
@@ -46,7 +46,7 @@ fn changes() -> Vec<(String, Value, String, Option<String>)> {
 #[test]
 fn each_step_survives_a_crash_at_every_point_of_its_run_and_undo() {
     for (uses, args, path, what) in &changes() {
-        let world = furnished();
+        let world = with_sample_files();
         let before = world.tree();
         let step = world.step(uses, args.clone());
         let result = step.run().unwrap();
@@ -83,7 +83,7 @@ fn each_step_survives_a_crash_at_every_point_of_its_run_and_undo() {
 #[test]
 fn undo_leaves_alone_what_somebody_else_has_changed() {
     for (uses, args, path, _) in &changes() {
-        let world = furnished();
+        let world = with_sample_files();
         let step = world.step(uses, args.clone());
         step.run().unwrap();
         if world.path(path).is_dir() {
@@ -163,7 +163,7 @@ fn bytes_that_span_several_notes_come_back() {
 
 #[test]
 fn what_could_not_be_undone_is_refused_before_anything_changes() {
-    let world = furnished();
+    let world = with_sample_files();
     let before = world.tree();
     let step = world.step(
         "file/write",
@@ -198,8 +198,8 @@ fn what_could_not_be_undone_is_refused_before_anything_changes() {
 }
 
 #[test]
-fn bad_paths_name_the_cause_and_the_cure() {
-    let mut world = furnished();
+fn bad_paths_name_the_cause_and_the_fix() {
+    let mut world = with_sample_files();
     symlink("../..", world.path("tree/out")).unwrap();
     symlink("loop", world.path("loop")).unwrap();
     let frozen = DirGrant::new("frozen", world.path("tree"), true).unwrap();
@@ -279,7 +279,7 @@ fn bad_paths_name_the_cause_and_the_cure() {
 
 #[test]
 fn undo_restores_the_modification_time() {
-    let world = furnished();
+    let world = with_sample_files();
     let then = UNIX_EPOCH + Duration::new(1_000_000_000, 5_000_000);
     File::open(world.path("a.txt"))
         .unwrap()
@@ -315,7 +315,7 @@ fn undo_restores_the_modification_time() {
 
 #[test]
 fn a_write_is_atomic_unless_asked_to_keep_the_inode() {
-    let world = furnished();
+    let world = with_sample_files();
     let reader = File::open(world.path("a.txt")).unwrap();
     world
         .run(
@@ -337,7 +337,7 @@ fn a_write_is_atomic_unless_asked_to_keep_the_inode() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_move_crosses_file_systems() {
-    let mut world = furnished();
+    let mut world = with_sample_files();
     let memory = tempfile::tempdir_in("/dev/shm").unwrap();
     world.grant(|grants| {
         grants
@@ -359,7 +359,7 @@ fn a_move_crosses_file_systems() {
 
 #[test]
 fn folders_are_listed_and_searched_in_order() {
-    let world = furnished();
+    let world = with_sample_files();
     world.put(".backstitch-0/busy.txt", "");
     let list = world
         .run("file/list", json!({"path": "/data", "recursive": true}))

@@ -63,7 +63,7 @@ fn server(world: &mut World) -> String {
 }
 
 /// A server that says the same thing to everyone, and hangs up.
-fn parrot(world: &mut World, answer: &'static str) -> String {
+fn fixed_response(world: &mut World, answer: &'static str) -> String {
     listen(world, |listener| async move {
         while let Ok((mut stream, _)) = listener.accept().await {
             let mut request = Vec::new();
@@ -283,7 +283,7 @@ fn redirects_are_followed_and_credentials_stay_with_their_origin() {
 fn a_lost_answer_leaves_only_an_unsafe_request_in_doubt() {
     let mut world = World::new();
     for answer in ["", "HTTP/1.1 200 OK\r\ncontent-length: 9\r\n\r\nhalf"] {
-        let url = parrot(&mut world, answer);
+        let url = fixed_response(&mut world, answer);
         assert_fails(
             world.run("http/post", json!({"url": url})),
             "outcome_unknown",
@@ -302,7 +302,7 @@ fn a_lost_answer_leaves_only_an_unsafe_request_in_doubt() {
 fn bad_requests_are_refused_before_they_are_sent() {
     let mut world = World::new();
     // Anything that reached this server would fail as `outcome_unknown`.
-    let url = parrot(&mut world, "");
+    let url = fixed_response(&mut world, "");
     for (args, code, words) in [
         (
             json!({"url": "example.invalid/x"}),

@@ -31,7 +31,9 @@ fn every_step_has_a_description_and_a_strict_schema() {
             }
             // A step that can undo but not compensate leaves a run stuck when it times out.
             assert_eq!(step.can_undo, step.can_compensate, "{name}/{}", step.name);
-            undoable.extend(step.can_undo.then(|| format!("{name}/{}", step.name)));
+            if step.can_undo {
+                undoable.push(format!("{name}/{}", step.name));
+            }
         }
     }
     assert_eq!(

@@ -45,7 +45,7 @@ fn step<'a>(world: &'a World, words: &str) -> Step<'a> {
     world.step(&format!("file/{uses}"), args)
 }
 
-fn furnish(world: World, has_file: bool) -> World {
+fn add_sample_files(world: World, has_file: bool) -> World {
     for name in ["a1", "a2", "b1", "f"] {
         world.put(&format!("in/{name}"), &name[..1]);
     }
@@ -108,7 +108,7 @@ fn steps_on_one_path_are_undone_in_every_order() {
         for has_file in [false, true] {
             for order in orders(chain.split(", ").count()) {
                 let case = format!("{chain}; file: {has_file}; undone as {order:?}");
-                let world = furnish(World::new(), has_file);
+                let world = add_sample_files(World::new(), has_file);
                 let before = world.tree();
                 let steps = Vec::from_iter(chain.split(", ").map(|it| step(&world, it)));
                 for step in &steps {
@@ -124,7 +124,7 @@ fn steps_on_one_path_are_undone_in_every_order() {
 
 #[test]
 fn a_chain_that_is_longer_than_an_undo_has_attempts_is_undone_oldest_first() {
-    let world = furnish(World::new(), true);
+    let world = add_sample_files(World::new(), true);
     let modified = || world.path("x/y/f").metadata().unwrap().modified().unwrap();
     let before = (world.tree(), modified());
     let steps = Vec::from_iter((0..20).map(|it| write(&world, &it.to_string())));
@@ -137,7 +137,7 @@ fn a_chain_that_is_longer_than_an_undo_has_attempts_is_undone_oldest_first() {
 
 #[test]
 fn writes_and_appends_that_alternate_are_undone_at_once() {
-    let world = furnish(World::parallel(), true);
+    let world = add_sample_files(World::parallel(), true);
     let before = world.tree();
     let words = (0..6).flat_map(|it| [format!("write w{it}"), format!("append a{it}")]);
     let steps = Vec::from_iter(words.map(|it| step(&world, &it)));
@@ -162,7 +162,7 @@ fn random_words(rng: &mut Rng) -> String {
 fn steps_that_really_overlap_all_succeed_and_roll_back() {
     for seed in 0..4 {
         let mut rng = Rng::with_seed(seed);
-        let world = furnish(World::parallel(), seed % 2 == 0);
+        let world = add_sample_files(World::parallel(), seed % 2 == 0);
         let before = world.tree();
         let steps = Vec::from_iter((0..24).map(|_| step(&world, &random_words(&mut rng))));
         world.all(&steps, Verb::Run);
@@ -176,7 +176,7 @@ fn steps_that_really_overlap_all_succeed_and_roll_back() {
 fn calls_that_are_cut_off_and_repeated_leave_nothing() {
     for seed in 0..40 {
         let mut rng = Rng::with_seed(seed);
-        let world = furnish(World::new(), seed % 2 == 0);
+        let world = add_sample_files(World::new(), seed % 2 == 0);
         let before = world.tree();
         let mut steps = Vec::from_iter((0..5).map(|_| step(&world, &random_words(&mut rng))));
         let mut effective = Vec::new();
@@ -266,7 +266,7 @@ fn a_step_learns_what_became_of_its_change_after_another_took_its_lock() {
 #[test]
 fn a_write_that_is_not_undone_is_kept_and_the_undos_below_it_fail() {
     for writer in ["program", "another run", "run"] {
-        let world = furnish(World::new(), true);
+        let world = add_sample_files(World::new(), true);
         let before = world.tree();
         let steps = ["b", "c"].map(|it| write(&world, it));
         for step in &steps {

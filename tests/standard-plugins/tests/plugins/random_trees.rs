@@ -52,7 +52,7 @@ fn step(rng: &mut Rng) -> (&'static str, Value) {
     }
 }
 
-fn plant(rng: &mut Rng) -> World {
+fn make_random_tree(rng: &mut Rng) -> World {
     let world = World::new();
     for _ in 0..8 {
         let path = world.path(&name(rng));
@@ -73,7 +73,10 @@ fn any_steps_on_any_tree_roll_back_to_the_tree_as_it_began() {
     for seed in 0..60 {
         let mut rng = Rng::with_seed(seed);
         // The same steps run on a twin that never crashes.
-        let (twin, world) = (plant(&mut rng.clone()), plant(&mut rng));
+        let (twin, world) = (
+            make_random_tree(&mut rng.clone()),
+            make_random_tree(&mut rng),
+        );
         let mut done = Vec::new();
         for _ in 0..14 {
             let (uses, args) = step(&mut rng);

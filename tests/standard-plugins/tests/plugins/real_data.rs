@@ -30,7 +30,7 @@ fn answer(bytes: &[u8], query: Value, mut args: Value) -> (World, Result<Value, 
 }
 
 #[test]
-fn half_of_a_surrogate_pair_spoils_no_file() {
+fn half_of_a_surrogate_pair_does_not_make_a_file_unreadable() {
     let json = read("file/read", CUT, json!({"format": "json"}));
     assert_eq!(json.unwrap(), mended());
     let page = read("jsonl/read", format!("{CUT}\n2\n"), json!({}));
@@ -43,7 +43,7 @@ fn half_of_a_surrogate_pair_spoils_no_file() {
 }
 
 #[test]
-fn half_of_a_character_spoils_no_answer() {
+fn a_truncated_character_does_not_make_a_response_unreadable() {
     let query = |status| json!({"content-type": "application/json", "status": status});
     let body = |bytes| answer(bytes, query(201), json!({})).1.unwrap()["body"].take();
     assert_eq!(body(CUT.as_bytes()), mended());
@@ -173,7 +173,7 @@ fn one_column_keeps_its_header_or_is_ambiguous() {
 }
 
 #[test]
-fn a_title_is_still_passed_over_where_something_shows_it_to_be_one() {
+fn a_title_is_skipped_if_there_is_evidence_that_it_is_one() {
     for (text, args) in [
         ("Users\nname;age\nAl;7\n", json!({})),
         ("Users\nname;mail\nAl;al@x.org\n", json!({})),

@@ -16,12 +16,12 @@ use crate::shell::{read, root};
 
 const METRICS_TOKEN: &str = "bench";
 
-pub struct Rig {
+pub struct Fixture {
     binary: PathBuf,
     folder: TempDir,
 }
 
-impl Rig {
+impl Fixture {
     pub fn new(binary: &Path) -> Result<Self> {
         let binary = binary
             .canonicalize()
