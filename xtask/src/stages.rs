@@ -9,12 +9,13 @@ use crate::{languages, packages, plugins};
 
 type Stage = (&'static str, fn() -> Result<()>);
 
-/// In order: the quick ones first, so that a slip is reported in seconds. A stage installs
+/// In order: the quick ones first, so that a mistake is reported in seconds. A stage installs
 /// the tools that it needs.
 const STAGES: &[Stage] = &[
     ("components", plugins::check),
     ("format", format),
     ("shell", shell),
+    ("layout", layout),
     ("plugins", || plugins::refresh(&[])),
     ("clippy", clippy),
     ("tools", || packages::install(TOOLS)),
@@ -78,6 +79,10 @@ fn shell() -> Result<()> {
         "shellcheck",
         ".ci/run examples/checkout/run.sh xtask/debian-wasip2.sh",
     ))
+}
+
+fn layout() -> Result<()> {
+    execute(&mut cargo("test --package backstitch-layout"))
 }
 
 fn clippy() -> Result<()> {
