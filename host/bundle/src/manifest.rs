@@ -31,6 +31,8 @@ pub struct Manifest {
 }
 
 /// The grants that a bundle asks for. Asking grants nothing.
+///
+/// As JSON, it has a list for each kind of grant, and `unstated`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -43,6 +45,9 @@ pub struct Needs {
     pub services: BTreeSet<String>,
     /// Secrets.
     pub secrets: BTreeSet<String>,
+    /// Every other kind of grant, by its key.
+    #[serde(flatten)]
+    other: BTreeMap<String, BTreeSet<String>>,
     /// The plugins that may need more, because the workflow does not say all that they reach.
     pub unstated: BTreeSet<String>,
 }
@@ -82,7 +87,13 @@ impl Manifest {
         }
         // These names are shown as flags for the operator to paste. A `=` would let the bundle
         // choose which of the operator's files a flag points at.
-        let mut names = self.grants.dirs.iter().chain(&self.grants.secrets);
+        let Needs {
+            dirs,
+            secrets,
+            other,
+            ..
+        } = &self.grants;
+        let mut names = dirs.iter().chain(secrets).chain(other.values().flatten());
         match names.find(|name| name.contains('=')) {
             Some(name) => Err(Error(format!(
                 "the bundle asks for {}, but it may only name a folder or a secret; remove the `=` and what follows",

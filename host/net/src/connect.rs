@@ -21,7 +21,7 @@ use tower_service::Service;
 use url::Host;
 
 use crate::goaway::Watched;
-use crate::{Authorities, BoxError, Fault, Protocol, Terms, tls};
+use crate::{Authorities, BoxError, ConnectOptions, Protocol, SendErrorKind, tls};
 
 type Connecting<T> = Pin<Box<dyn Future<Output = Result<T, BoxError>> + Send>>;
 
@@ -60,7 +60,7 @@ impl Network {
         }
     }
 
-    /// Trusts these in place of the system's, where a connection's [`Terms`] name none.
+    /// Trusts these in place of the system's, where a connection's [`ConnectOptions`] name none.
     #[must_use]
     pub fn trusting(self, authorities: Authorities) -> Self {
         Self {
@@ -84,7 +84,7 @@ impl Network {
     }
 
     /// Reading the system's roots takes milliseconds, so it waits for the first `https` request.
-    async fn tls(&self, terms: &Terms) -> io::Result<ClientConfig> {
+    async fn tls(&self, terms: &ConnectOptions) -> io::Result<ClientConfig> {
         let system = async || tokio::task::spawn_blocking(|| tls::trusting(None)).await?;
         let mut config = match terms.authorities.as_ref().or(self.authorities.as_ref()) {
             Some(authorities) => tls::trusting(Some(authorities))?,
@@ -103,7 +103,7 @@ impl Network {
 #[derive(Clone)]
 pub(crate) struct Connector {
     pub network: Arc<Network>,
-    pub terms: Arc<Terms>,
+    pub terms: Arc<ConnectOptions>,
 }
 
 impl Connector {
@@ -118,17 +118,17 @@ impl Connector {
                 .network
                 .resolve(name.strip_suffix('.').unwrap_or(&name), port)
                 .await
-                .map_err(|error| Fault::Dns(error.to_string()))?,
+                .map_err(|error| SendErrorKind::Dns(error.to_string()))?,
         };
         let first = *found
             .first()
-            .ok_or_else(|| Fault::Dns("it has no address".into()))?;
+            .ok_or_else(|| SendErrorKind::Dns("it has no address".into()))?;
         let allowed: Vec<_> = found
             .into_iter()
             .filter(|&address| self.terms.addresses.allows(address))
             .collect();
         if allowed.is_empty() {
-            return Err(Fault::NotPublic(first).into());
+            return Err(SendErrorKind::NotPublic(first).into());
         }
         let mut checked = Checked(allowed);
         if !is_tls {
@@ -140,7 +140,7 @@ impl Connector {
             .network
             .tls(&self.terms)
             .await
-            .map_err(|error| Fault::Roots(error.to_string()))?;
+            .map_err(|error| SendErrorKind::Roots(error.to_string()))?;
         HttpsConnector::from((checked, tls)).call(uri).await
     }
 }

@@ -11,10 +11,10 @@ use crate::replay::MAX_COPY;
 
 /// Why a request got no answer.
 #[derive(Debug, thiserror::Error)]
-#[error("{fault}")]
+#[error("{kind}")]
 pub struct SendError {
     /// What went wrong.
-    pub fault: Fault,
+    pub kind: SendErrorKind,
     /// Whether no server has processed the request, so that it may be sent elsewhere.
     pub is_unsent: bool,
 }
@@ -22,7 +22,7 @@ pub struct SendError {
 /// What went wrong.
 #[derive(Clone, Debug, thiserror::Error)]
 #[expect(missing_docs, reason = "the messages say it")]
-pub enum Fault {
+pub enum SendErrorKind {
     #[error("{0} is not a public address")]
     NotPublic(SocketAddr),
     #[error("cannot resolve the name: {0}")]
@@ -58,17 +58,17 @@ pub enum Fault {
     Unavailable(String),
 }
 
-impl Fault {
+impl SendErrorKind {
     /// As an error from before anything was sent.
     pub fn unsent(self) -> SendError {
         SendError {
-            fault: self,
+            kind: self,
             is_unsent: true,
         }
     }
 
     pub(crate) fn of(error: &(dyn Error + 'static)) -> Self {
-        let mut fault = Self::Protocol;
+        let mut kind = Self::Protocol;
         for cause in causes(error) {
             if let Some(known) = cause.downcast_ref::<Self>() {
                 return known.clone();
@@ -81,9 +81,9 @@ impl Fault {
                 .downcast_ref::<hyper::Error>()
                 .is_some_and(|it| it.is_incomplete_message() || it.is_canceled() || it.is_closed())
             {
-                fault = Self::Terminated;
+                kind = Self::Terminated;
             } else if let Some(io) = cause.downcast_ref::<io::Error>() {
-                fault = match io.kind() {
+                kind = match io.kind() {
                     io::ErrorKind::ConnectionRefused => Self::Refused,
                     io::ErrorKind::TimedOut => Self::ConnectTimeout,
                     io::ErrorKind::HostUnreachable
@@ -93,7 +93,7 @@ impl Fault {
                 };
             }
         }
-        fault
+        kind
     }
 }
 

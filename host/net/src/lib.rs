@@ -1,6 +1,13 @@
-//! The one way out to the network, for plugins and for the gateway.
+//! Outgoing HTTP for plugins and the gateway: address policy, TLS, connection pools and named services.
 //!
-//! Redirects are not followed. This crate is an internal part of `backstitch`.
+//! A [`Sender`] sends a request to a host, and never follows redirects. A
+//! [`ServiceRegistry`](services::ServiceRegistry) sends one to a healthy target of a service that
+//! the operator's [configuration file](config) describes.
+//!
+//! This crate is an internal part of `backstitch`.
+
+pub mod config;
+pub mod services;
 
 mod address;
 mod connect;
@@ -12,15 +19,15 @@ mod send;
 mod tasks;
 mod tls;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub use address::AddressPolicy;
 pub use connect::Network;
-pub use error::{Fault, SendError};
+pub use error::{SendError, SendErrorKind};
 use http::{Request, Response};
-pub use pool::{Connections, Protocol, Terms};
+pub use pool::{ConnectOptions, Connections, Protocol};
 pub use replay::Replay;
-pub use send::{Patience, Sender, announce_body};
+pub use send::{Sender, Timeouts, announce_body};
 pub use tls::Authorities;
 
 /// Any error.
@@ -31,14 +38,14 @@ pub type Body = http_body_util::combinators::UnsyncBoxBody<bytes::Bytes, BoxErro
 
 /// What stands behind `http://NAME/`.
 #[async_trait::async_trait]
-pub trait Services: Send + Sync {
+pub trait ServiceRouter: Send + Sync {
     /// Sends a request of the run `run` to one of the service's targets. An error names no address.
     async fn send(
         &self,
         service: &str,
         run: &str,
         request: Request<Body>,
-        patience: Patience,
+        patience: Timeouts,
         connections: &Connections,
     ) -> Result<Response<Body>, SendError>;
 }
@@ -58,3 +65,21 @@ pub fn is_service_name(name: &str) -> bool {
 
 /// What [`is_service_name`] asks for.
 pub const SERVICE_NAME_RULE: &str = "a service's name is up to 63 lower-case letters, digits, `-` and `_`, starts with a letter, and is not `localhost`";
+
+/// Headers that apply to a single connection, and so are never forwarded.
+pub const HOP_BY_HOP: [&str; 9] = [
+    "connection",
+    "http2-settings",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// Ignores poisoning, so that one request's panic does not spread to the others.
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

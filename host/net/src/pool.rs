@@ -10,7 +10,7 @@ use hyper_util::rt::TokioTimer;
 
 use crate::connect::Connector;
 use crate::tasks::Together;
-use crate::{AddressPolicy, Authorities, Network, Sender, Services};
+use crate::{AddressPolicy, Authorities, Network, Sender, ServiceRouter};
 
 /// Under the 5s after which common servers close an idle connection, so that a request is not
 /// sent into one that is closing.
@@ -32,7 +32,7 @@ pub enum Protocol {
 /// All that two requests must have in common to share a connection. By default, only public
 /// addresses are dialled.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct Terms {
+pub struct ConnectOptions {
     /// Which addresses may be dialled.
     pub addresses: AddressPolicy,
     /// Which HTTP is spoken.
@@ -43,13 +43,13 @@ pub struct Terms {
 
 /// One tenant's open HTTP connections. Clones share them.
 ///
-/// A connection is reused only on the same [`Terms`], so it never stands in for a check that would
+/// A connection is reused only on the same [`ConnectOptions`], so it never stands in for a check that would
 /// have failed.
 #[derive(Clone)]
 pub struct Connections {
     network: Arc<Network>,
-    senders: Arc<Mutex<HashMap<Terms, Sender>>>,
-    services: Option<Arc<dyn Services>>,
+    senders: Arc<Mutex<HashMap<ConnectOptions, Sender>>>,
+    services: Option<Arc<dyn ServiceRouter>>,
 }
 
 impl Connections {
@@ -64,7 +64,7 @@ impl Connections {
 
     /// The same connections, which also lead to these services.
     #[must_use]
-    pub fn with_services(&self, services: Arc<dyn Services>) -> Self {
+    pub fn with_services(&self, services: Arc<dyn ServiceRouter>) -> Self {
         Self {
             services: Some(services),
             ..self.clone()
@@ -72,12 +72,12 @@ impl Connections {
     }
 
     /// The services that they lead to.
-    pub fn services(&self) -> Option<&dyn Services> {
+    pub fn services(&self) -> Option<&dyn ServiceRouter> {
         self.services.as_deref()
     }
 
     /// Those that are made on these terms.
-    pub fn sender(&self, terms: Terms) -> Sender {
+    pub fn sender(&self, terms: ConnectOptions) -> Sender {
         let mut senders = self.senders.lock().unwrap_or_else(PoisonError::into_inner);
         let sender = senders.entry(terms).or_insert_with_key(|terms| {
             let client = Client::builder(Together)

@@ -14,14 +14,14 @@ use crate::connect::{Connector, Dialling, watch_dialling};
 use crate::error::is_declined;
 use crate::replay::Reader;
 use crate::tasks::gathering;
-use crate::{Body, Fault, Replay, SendError};
+use crate::{Body, Replay, SendError, SendErrorKind};
 
 /// The wait before each further try. A connection that retires needs none, but a busy server does.
 const PAUSES_MS: [u64; 10] = [0, 0, 5, 10, 20, 40, 80, 160, 320, 320];
 
 /// How long a request waits. `None` is for ever.
 #[derive(Clone, Copy, Default)]
-pub struct Patience {
+pub struct Timeouts {
     /// For a connection.
     pub connect: Option<Duration>,
     /// From then, for the head of the answer.
@@ -68,7 +68,7 @@ impl Sender {
     pub async fn send(
         &self,
         request: Request<Body>,
-        patience: Patience,
+        patience: Timeouts,
         connected: impl FnOnce(),
     ) -> Result<Response<Incoming>, SendError> {
         let (head, body) = request.into_parts();
@@ -81,7 +81,7 @@ impl Sender {
         &self,
         head: &Parts,
         body: &Replay,
-        patience: Patience,
+        patience: Timeouts,
         connected: impl FnOnce(),
     ) -> Result<Response<Incoming>, SendError> {
         let (mut connected, mut pauses) = (Some(connected), PAUSES_MS.into_iter());
@@ -102,10 +102,10 @@ impl Sender {
         &self,
         head: &Parts,
         body: &Replay,
-        patience: Patience,
+        patience: Timeouts,
         connected: &mut Option<impl FnOnce()>,
     ) -> Result<Response<Incoming>, Miss> {
-        let reader = body.reader().ok_or(Fault::BodySpent.unsent())?;
+        let reader = body.reader().ok_or(SendErrorKind::BodySpent.unsent())?;
         let mut request = Request::from_parts(head.clone(), reader);
         let mut connection = capture_connection(&mut request);
         let mut response = pin!(gathering(watch_dialling(self.0.request(request))));
@@ -117,7 +117,7 @@ impl Sender {
             }
         };
         let early = within(patience.connect, connecting).await;
-        let early = early.ok_or(Fault::ConnectTimeout.unsent())?;
+        let early = early.ok_or(SendErrorKind::ConnectTimeout.unsent())?;
         if connection.connection_metadata().is_some()
             && let Some(connected) = connected.take()
         {
@@ -126,26 +126,27 @@ impl Sender {
         let (response, dialling) = match early {
             Some(response) => response,
             None => within(patience.answer, response).await.ok_or(SendError {
-                fault: Fault::ReadTimeout,
+                kind: SendErrorKind::ReadTimeout,
                 is_unsent: false,
             })?,
         };
         response.map_err(|error| {
-            let fault = Fault::of(&error);
+            let kind = SendErrorKind::of(&error);
             let is_unsent = error.is_connect() || !body.is_touched();
             let has_closed_first = is_unsent
                 && dialling != Dialling::Failed
-                && matches!(fault, Fault::Terminated | Fault::Protocol);
+                && matches!(kind, SendErrorKind::Terminated | SendErrorKind::Protocol);
             if has_closed_first || is_declined(&error) {
                 return Miss {
-                    error: Fault::Declined.unsent(),
+                    error: SendErrorKind::Declined.unsent(),
                     is_passing: true,
                 };
             }
             // A new connection that closes says that the server is at fault, and not the pool.
-            let is_stale = dialling == Dialling::Spared && matches!(fault, Fault::Terminated);
+            let is_stale =
+                dialling == Dialling::Spared && matches!(kind, SendErrorKind::Terminated);
             Miss {
-                error: SendError { fault, is_unsent },
+                error: SendError { kind, is_unsent },
                 is_passing: is_stale && head.method.is_safe() && body.is_whole(),
             }
         })

@@ -4,7 +4,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use backstitch_net::{
-    AddressPolicy, Body, Connections, Fault, Patience, Protocol, SendError, Sender, Terms,
+    AddressPolicy, Body, ConnectOptions, Connections, Protocol, SendError, SendErrorKind, Sender,
+    Timeouts,
 };
 use bytes::Bytes;
 use h2::Reason;
@@ -31,7 +32,7 @@ impl Client {
                 tokio::spawn(serve(stream));
             }
         });
-        let sender = Connections::new(Arc::default()).sender(Terms {
+        let sender = Connections::new(Arc::default()).sender(ConnectOptions {
             addresses: AddressPolicy::open(),
             protocol,
             authorities: None,
@@ -43,7 +44,7 @@ impl Client {
         let request = Request::builder().method(method).uri(&self.url).body(body);
         let sending = self
             .sender
-            .send(request.unwrap(), Patience::default(), || ());
+            .send(request.unwrap(), Timeouts::default(), || ());
         sending.await.map(drop)
     }
 }
@@ -141,7 +142,7 @@ async fn a_body_past_the_copy_is_reported_as_unsent() {
         .await
         .unwrap_err();
     assert!(
-        error.is_unsent && matches!(error.fault, Fault::BodySpent),
+        error.is_unsent && matches!(error.kind, SendErrorKind::BodySpent),
         "{error:?}"
     );
     assert_eq!(seen.lock().unwrap().len(), 1);
@@ -152,7 +153,7 @@ async fn a_server_that_always_refuses_is_given_up_on() {
     let (client, seen) = resetting(Reason::REFUSED_STREAM, usize::MAX, usize::MAX).await;
     let error = client.send("DELETE", Body::default()).await.unwrap_err();
     assert!(
-        error.is_unsent && matches!(error.fault, Fault::Declined),
+        error.is_unsent && matches!(error.kind, SendErrorKind::Declined),
         "{error:?}"
     );
     assert_eq!(seen.lock().unwrap().len(), 11);
@@ -311,6 +312,6 @@ async fn only_a_safe_request_is_sent_again_when_a_pooled_connection_closes() {
 async fn a_new_connection_that_closes_is_not_tried_again() {
     let (client, dropped) = closing_after(0).await;
     let error = client.send("GET", Body::default()).await.unwrap_err();
-    assert!(matches!(error.fault, Fault::Terminated), "{error:?}");
+    assert!(matches!(error.kind, SendErrorKind::Terminated), "{error:?}");
     assert_eq!(dropped.load(SeqCst), 1);
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use backstitch_gateway::{SERVICE_NAME_RULE, is_service_name};
+use backstitch_sandbox::GrantKind;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -24,10 +24,10 @@ use crate::Error;
 pub struct Grants {
     #[serde(flatten)]
     pub(crate) sandbox: backstitch_sandbox::Grants,
-    /// Where those secrets are that come from a file.
+    /// The path of each secret that is read from a file.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) secret_files: BTreeMap<String, PathBuf>,
-    /// Where its services are described, once a run has these.
+    /// The configuration file that describes the granted services. It is set when a run starts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) config: Option<PathBuf>,
 }
@@ -39,59 +39,66 @@ impl Grants {
     }
 
     /// `NAME=PATH[:ro]`: the folder PATH, which plugins see as `/NAME`.
-    pub fn allow_dir(mut self, grant: &str) -> Result<Self, Error> {
-        self.sandbox
-            .dirs
-            .push(grant.parse().map_err(Error::invalid)?);
-        Ok(self)
+    pub fn allow_dir(self, grant: &str) -> Result<Self, Error> {
+        self.with(GrantKind::Dirs, grant)
     }
 
     /// An origin, such as `https://api.example.com`, `https://*.example.com` or `http://127.0.0.1:8080`.
-    pub fn allow_http(mut self, origin: &str) -> Result<Self, Error> {
-        self.sandbox
-            .http
-            .push(origin.parse().map_err(Error::invalid)?);
-        Ok(self)
+    pub fn allow_http(self, origin: &str) -> Result<Self, Error> {
+        self.with(GrantKind::Http, origin)
     }
 
     /// `http://NAME/…`, which goes where the engine's [configuration](crate::EngineBuilder::config) says.
-    pub fn allow_service(mut self, name: &str) -> Result<Self, Error> {
-        if !is_service_name(name) {
-            return Err(Error::invalid(SERVICE_NAME_RULE));
-        }
-        self.sandbox.services.push(name.into());
-        Ok(self)
-    }
-
-    #[doc(hidden)]
-    pub fn services(&self) -> &[String] {
-        &self.sandbox.services
+    pub fn allow_service(self, name: &str) -> Result<Self, Error> {
+        self.with(GrantKind::Services, name)
     }
 
     /// `NAME=@FILE`, or just `NAME` for one from [`EngineBuilder::secret`](crate::EngineBuilder::secret)
     /// or else the environment. It is read whenever the run is started, resumed or undone.
-    pub fn secret(mut self, grant: &str) -> Result<Self, Error> {
+    pub fn secret(self, grant: &str) -> Result<Self, Error> {
         let (name, source) = grant
             .split_once('=')
             .map_or((grant, None), |(name, source)| (name, Some(source)));
-        if name.is_empty()
-            || !name
-                .chars()
-                .all(|c| c.is_alphanumeric() || "_-.".contains(c))
-        {
-            return Err(Error::invalid(
-                "a secret's name is letters, digits, `_`, `-` and `.`, as in PAY_TOKEN",
-            ));
-        }
+        let mut grants = self.with(GrantKind::Secrets, name)?;
         if let Some(source) = source {
             // What follows the `=` may be the value, so it is never quoted.
             let file = source.strip_prefix('@').and_then(|file| std::path::absolute(file).ok()).ok_or_else(|| {
                 Error::Invalid(format!("a secret's value is never given directly; set the variable {name}, or write {name}=@FILE"))
             })?;
-            self.secret_files.insert(name.into(), file);
+            grants.secret_files.insert(name.into(), file);
         }
-        self.sandbox.secrets.push(name.into());
+        Ok(grants)
+    }
+
+    fn with(mut self, kind: GrantKind, text: &str) -> Result<Self, Error> {
+        self.sandbox.add(kind, text).map_err(Error::invalid)?;
         Ok(self)
+    }
+}
+
+/// The grants of each kind. This is not a method, so that it stays out of the public API.
+pub fn grants_by_kind(grants: &Grants) -> &backstitch_sandbox::Grants {
+    &grants.sandbox
+}
+
+/// Like [`grants_by_kind`], for editing a tenant's grants.
+pub fn grants_by_kind_mut(grants: &mut Grants) -> &mut backstitch_sandbox::Grants {
+    &mut grants.sandbox
+}
+
+/// Why a run's stored header could not be read. Only an error in its grants, such as an unknown
+/// kind, is quoted, since an error in another field might quote a sensitive input.
+pub(crate) fn why_header_is_unreadable(header: &str) -> String {
+    #[derive(Deserialize)]
+    struct Header {
+        grants: serde_json::Value,
+    }
+    let error = serde_json::from_str::<Header>(header)
+        .ok()
+        .and_then(|header| Grants::deserialize(header.grants).err());
+    match error {
+        Some(error) => format!("its header cannot be read: {error}"),
+        None => "its header cannot be read".into(),
     }
 }
 
@@ -120,7 +127,7 @@ impl Limits {
         self
     }
 
-    /// These limits, with none that sizes a value below its default.
+    /// These limits, with the memory and value limits raised to their defaults if they are lower.
     pub(crate) fn at_least_default(self) -> Self {
         let default = Self::default().0;
         self.max_memory(self.0.max_memory.max(default.max_memory))

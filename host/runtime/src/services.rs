@@ -1,11 +1,13 @@
-//! Which gateway a run's services are behind.
+//! Finds the services that a run is granted.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use backstitch_core::Diagnostics;
-use backstitch_gateway::{Config, Gateway, Scope, Services};
+use backstitch_net::ServiceRouter;
+use backstitch_net::config::{ConfigFile, ConfigScope};
+use backstitch_net::services::ServiceRegistry;
 
 use crate::hosting::Account;
 use crate::setup::Settings;
@@ -13,10 +15,11 @@ use crate::{Engine, Error, Grants, locked};
 
 #[derive(Default)]
 pub(crate) struct Gateways {
-    /// A server's, for all its tenants.
-    pub hosted: Gateway,
-    /// For other runs, by file and grants, so that no target is checked that no run may call.
-    local: Mutex<HashMap<(PathBuf, Vec<String>), Gateway>>,
+    /// The services of a server, which all its tenants share.
+    pub hosted: ServiceRegistry,
+    /// The services of other runs, by configuration file and granted names. Only granted services
+    /// are loaded, so a target that no run may call gets no health checks.
+    local: Mutex<HashMap<(PathBuf, Vec<String>), ServiceRegistry>>,
 }
 
 impl Settings {
@@ -24,22 +27,25 @@ impl Settings {
         &self,
         path: &Path,
         services: &[String],
-    ) -> Result<Config, Diagnostics> {
+    ) -> Result<ConfigFile, Diagnostics> {
         let secret = |name: &str| {
             self.secrets
                 .get(name)
                 .cloned()
                 .or_else(|| std::env::var(name).ok())
         };
-        Config::read(path, Scope::Granted(services), &secret)
+        ConfigFile::read(path, ConfigScope::Granted(services), &secret)
     }
 }
 
 impl Engine {
-    /// `None` if none is granted. Off a server, this reads the file anew.
-    pub(crate) fn services(&self, grants: &Grants) -> Result<Option<Arc<dyn Services>>, Error> {
+    /// `None` if no service is granted. Except for a server's tenant, each call reads the file again.
+    pub(crate) fn services(
+        &self,
+        grants: &Grants,
+    ) -> Result<Option<Arc<dyn ServiceRouter>>, Error> {
         let (settings, gateways) = (&self.shared.settings, &self.shared.gateways);
-        let granted = &grants.sandbox.services;
+        let granted = Vec::from_iter(grants.sandbox.services().cloned());
         let Some(first) = granted.first() else {
             return Ok(None);
         };
@@ -50,11 +56,11 @@ impl Engine {
             Error::Invalid(format!("nothing says where the service {first} is; give --config a file with `[services.{first}]`"))
         })?;
         let config = settings
-            .read_config(path, granted)
+            .read_config(path, &granted)
             .map_err(|problems| Error::Invalid(backstitch_core::diagnostic::brief(&problems)))?;
         let mut local = locked(&gateways.local);
-        let gateway = local.entry((path.clone(), granted.clone())).or_default();
-        gateway.apply(config);
-        Ok(Some(Arc::new(gateway.clone())))
+        let registry = local.entry((path.clone(), granted)).or_default();
+        registry.apply(config);
+        Ok(Some(Arc::new(registry.clone())))
     }
 }

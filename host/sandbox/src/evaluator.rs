@@ -6,11 +6,12 @@ use std::time::Duration;
 use wasmtime::Store;
 use wasmtime::component::{Component, InstancePre, TypedFunc};
 
+use crate::capability::Session;
+use crate::capability::StoreData;
 use crate::epoch::SLICE;
-use crate::instance::{Instance, State};
+use crate::instance::Instance;
 use crate::limits::Size;
 use crate::pool::new_owner;
-use crate::session::Session;
 use crate::{Access, Failure, Limits, Sandbox, blocking, load};
 
 /// Built from `plugins/expression`, whose WIT gives the signatures used here.
@@ -57,7 +58,7 @@ struct Owner {
 impl Evaluator {
     /// Costs nothing until the first evaluation.
     pub fn new(sandbox: &Sandbox, limits: Limits) -> Self {
-        let access = Access::nothing(limits, sandbox.connections());
+        let access = Access::nothing(limits);
         Self(Arc::new(Owner {
             id: new_owner(),
             sandbox: sandbox.clone(),
@@ -124,7 +125,7 @@ impl Evaluator {
 
     async fn run<T>(
         &self,
-        work: impl AsyncFnOnce(&mut Store<State>, &Exports) -> wasmtime::Result<T>,
+        work: impl AsyncFnOnce(&mut Store<StoreData>, &Exports) -> wasmtime::Result<T>,
     ) -> Result<T, String> {
         let Owner {
             id,
@@ -142,7 +143,7 @@ impl Evaluator {
         let mut lease = shared.evaluators.lease(Some(*id)).await;
 
         // No wall-clock timeout: the guest never waits, and a busy machine is not its fault.
-        let mut session = Session::new(access.clone(), None, Duration::MAX);
+        let mut session = Session::without_step(access.clone(), Duration::MAX);
         session.slices = access
             .limits()
             .max_expression_time
@@ -173,7 +174,7 @@ impl Drop for Owner {
     }
 }
 
-fn link(sandbox: &Sandbox) -> wasmtime::Result<InstancePre<State>> {
+fn link(sandbox: &Sandbox) -> wasmtime::Result<InstancePre<StoreData>> {
     let shared = &sandbox.0;
     // Its own name, so that loading the same bytes as a plugin cannot find this entry.
     let key = format!("expression-{}", load::digest(COMPONENT));
@@ -188,8 +189,8 @@ fn link(sandbox: &Sandbox) -> wasmtime::Result<InstancePre<State>> {
 }
 
 async fn instantiate(
-    linked: &InstancePre<State>,
-    store: &mut Store<State>,
+    linked: &InstancePre<StoreData>,
+    store: &mut Store<StoreData>,
 ) -> wasmtime::Result<Exports> {
     let instance = linked.instantiate_async(&mut *store).await?;
     Ok(Exports {

@@ -4,14 +4,14 @@
 use wasmtime::Store;
 use wasmtime::component::{ComponentExportIndex, Instance, InstancePre, TypedFunc};
 
-use crate::instance::State;
+use crate::capability::StoreData;
 use crate::{Call, Outcome, Phase, RunResult};
 
 pub(crate) const INTERFACE: &str = "backstitch:plugin/step@1.0.0";
 
 /// A component that is ready to be instantiated.
 pub(crate) struct Linked {
-    component: InstancePre<State>,
+    component: InstancePre<StoreData>,
     run: ComponentExportIndex,
     compensate: ComponentExportIndex,
     undo: ComponentExportIndex,
@@ -23,7 +23,7 @@ pub(crate) struct Exports {
 }
 
 impl Linked {
-    pub fn new(component: InstancePre<State>) -> wasmtime::Result<Self> {
+    pub fn new(component: InstancePre<StoreData>) -> wasmtime::Result<Self> {
         let find = |within: Option<&ComponentExportIndex>, name| {
             let index = component.component().get_export_index(within, name);
             index.ok_or_else(|| wasmtime::format_err!("it does not export `{name}`"))
@@ -40,7 +40,7 @@ impl Linked {
     /// Calls the instance in `exports`, which is made if there is none.
     pub async fn call(
         &self,
-        store: &mut Store<State>,
+        store: &mut Store<StoreData>,
         exports: &mut Option<Exports>,
         call: &Call,
         phase: &Phase,

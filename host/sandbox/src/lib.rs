@@ -5,7 +5,7 @@
 //! [`Host`]. An [`Evaluator`] runs expressions and templates the same way. JSON crosses this
 //! crate as text.
 
-mod access;
+mod activity;
 mod bindings;
 mod cache;
 mod call;
@@ -14,34 +14,37 @@ mod deadline;
 mod epoch;
 mod evaluator;
 mod exports;
-mod grants;
+mod grant_error;
+mod host;
 mod instance;
 mod limits;
 mod load;
 mod logs;
+mod memory;
 mod plugin;
 mod pool;
 mod sandbox;
-mod session;
+mod secrets;
 mod shape;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use access::{Access, Secrets};
 use backstitch_mask::{Masker, Reach};
 pub use backstitch_net::Connections;
 pub use bindings::{
     Call, CompensateResult, Expansion, Failure, Level, RetryRequest, RunResult, UndoResult,
 };
 pub use call::{Outcome, Phase, Reply, Request};
-pub use capability::host::Host;
+pub use capability::{Access, DirGrant, GrantKind, Grants, Need, Origin, StepArgument};
 pub use evaluator::{Evaluator, ExpressionError};
-pub use grants::{DirGrant, GrantError, Grants, Origin};
+pub use grant_error::GrantError;
+pub use host::Host;
 pub use limits::{Limits, MAX_COMPONENT};
 pub use load::{LoadError, Step};
 pub use logs::{Log, Source};
 pub use plugin::{Plugin, Warm};
 pub use sandbox::{Config, Sandbox, StartError};
+pub use secrets::Secrets;
 
 /// Locks through poison, so that one call's panic does not spread to the others.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -9,10 +9,11 @@ use sha2::{Digest, Sha256};
 use wasmtime::component::Component;
 
 use crate::bindings::{self, Capability, PluginPre};
+use crate::capability::Session;
+use crate::capability::StoreData;
 use crate::exports::{INTERFACE, Linked};
-use crate::instance::{Instance, State};
+use crate::instance::Instance;
 use crate::limits::{MAX_COMPONENT, Size};
-use crate::session::Session;
 use crate::{Access, Limits, Plugin, Sandbox, blocking, lock, shape};
 
 /// Why a file was refused as a plugin.
@@ -238,7 +239,7 @@ impl Sandbox {
         &self,
         component: &Component,
         imports: &[String],
-    ) -> Result<(PluginPre<State>, Linked), LoadError> {
+    ) -> Result<(PluginPre<StoreData>, Linked), LoadError> {
         let linked = self.0.linker.instantiate_pre(component).map_err(|error| {
             let outermost = error.to_string();
             match imports
@@ -261,10 +262,10 @@ impl Sandbox {
     }
 
     /// Asks a throwaway instance, which is granted nothing.
-    async fn describe(&self, linked: &PluginPre<State>) -> Result<Vec<Step>, LoadError> {
-        let access = Access::nothing(Limits::default(), self.connections());
+    async fn describe(&self, linked: &PluginPre<StoreData>) -> Result<Vec<Step>, LoadError> {
+        let access = Access::nothing(Limits::default());
         let mut lease = self.0.plugins.lease(None).await;
-        let session = Session::new(access, None, self.0.describe_timeout);
+        let session = Session::without_step(access, self.0.describe_timeout);
         let instance = Instance::begin(&mut lease.instance, &self.0.engine, session);
         let ended = instance.run(&self.0.ticker, async |store, _| {
             let instance = linked.instance_pre().instantiate_async(&mut *store).await?;

@@ -3,11 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::capability::http::TraceState;
+use crate::capability::Session;
 use crate::instance::Instance;
 use crate::load::Loaded;
 use crate::pool::new_owner;
-use crate::session::Session;
 use crate::{Access, Host, Outcome, Reply, Request, Sandbox, Step};
 
 /// A compiled plugin. Clones share it.
@@ -62,15 +61,13 @@ impl Plugin {
         });
         let mut lease = shared.plugins.lease(key).await;
 
-        let mut session = Session::new(access.clone(), Some(host), request.timeout);
+        let session = Session::for_step(access.clone(), host, &request);
         if warm.is_some() {
-            // The instance may have kept them from an earlier call.
-            (access.secrets())
-                .for_each(|(_, value)| session.masker.give(value, crate::Reach::Word));
+            // A reused instance may remember secrets from an earlier call.
+            for (_, value) in access.secrets() {
+                session.masker.give(value, crate::Reach::Word);
+            }
         }
-        session.run.clone_from(&request.call.run_id);
-        session.trace_state = TraceState::of(&request.call.meta);
-        session.extra_memory = request.extra_memory();
         let instance = Instance::begin(&mut lease.instance, &shared.engine, session);
         let Request { call, phase, .. } = &request;
         let ended = instance.run(&shared.ticker, async |store, exports| {

@@ -14,9 +14,10 @@ use wasmtime::{Enabled, Engine, PoolingAllocationConfig};
 
 use crate::cache::Cache;
 use crate::capability;
+use crate::capability::StoreData;
 use crate::epoch::Ticker;
 use crate::exports::Exports;
-use crate::instance::{Instance, State};
+use crate::instance::Instance;
 use crate::load::Registry;
 use crate::pool::Pool;
 use crate::{Connections, evaluator, plugin};
@@ -72,14 +73,14 @@ pub struct Sandbox(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     pub engine: Engine,
-    pub linker: Linker<State>,
+    pub linker: Linker<StoreData>,
     pub ticker: Ticker,
     pub cache: Option<Cache>,
     pub registry: Registry,
     pub describe_timeout: Duration,
     pub plugins: Pool<plugin::Key, Instance<Exports>>,
     pub evaluators: Pool<u64, Instance<evaluator::Exports>>,
-    pub evaluator: OnceCell<InstancePre<State>>,
+    pub evaluator: OnceCell<InstancePre<StoreData>>,
     network: Arc<Network>,
     pooled: bool,
 }

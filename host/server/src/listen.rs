@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use axum::Router;
-use backstitch_gateway::{Impatient, Tls};
+use backstitch_gateway::{Tls, WriteTimeoutStream};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -45,7 +45,7 @@ pub async fn accept(server: Server, listener: TcpListener, tls: Option<Tls>, rou
 
 async fn greet(server: Server, stream: TcpStream, tls: Option<Tls>, router: Router) {
     let patience = server.0.options.client_timeout;
-    let stream = Impatient::new(stream, patience);
+    let stream = WriteTimeoutStream::new(stream, patience);
     match tls {
         None => converse(&server, stream, router).await,
         Some(tls) => {

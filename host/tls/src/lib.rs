@@ -21,3 +21,12 @@ pub fn https_client(trust: Trust, identity: Option<Identity>) -> rustls::ClientC
         .into_client(rustls::DEFAULT_VERSIONS, identity)
         .expect("the provider has ciphers for the default versions")
 }
+
+/// The settings of an HTTPS server that asks clients for no certificate.
+pub fn https_server(identity: Identity) -> rustls::ServerConfig {
+    rustls::ServerConfig::builder_with_provider(cryptography().into())
+        .with_safe_default_protocol_versions()
+        .expect("the provider has ciphers for the default versions")
+        .with_no_client_auth()
+        .with_cert_resolver(identity.into_resolver())
+}

@@ -6,8 +6,8 @@ use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
 use backstitch_sandbox::{
-    Access, Call, Config, Connections, Failure, Grants, Host, Limits, Log, Outcome, Phase, Plugin,
-    Reply, Request, RunResult, Sandbox, Secrets, Warm,
+    Access, Call, Config, Connections, Failure, GrantKind, Grants, Host, Limits, Log, Outcome,
+    Phase, Plugin, Reply, Request, RunResult, Sandbox, Secrets, Warm,
 };
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
@@ -50,8 +50,11 @@ async fn load(language: &'static str) -> Plugin {
 }
 
 fn access(origin: Option<&str>, connections: &Connections) -> Access {
-    let origins = origin.iter().map(|it| it.parse().unwrap()).collect();
-    let grants = Grants::new(vec![], origins, vec!["TOKEN".into()]);
+    let mut grants = Grants::default();
+    grants.add(GrantKind::Secrets, "TOKEN").unwrap();
+    if let Some(origin) = origin {
+        grants.add(GrantKind::Http, origin).unwrap();
+    }
     let secrets = Secrets::new([
         ("TOKEN".into(), SECRET.into()),
         ("OTHER".into(), "not-yours".into()),

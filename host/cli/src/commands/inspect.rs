@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use backstitch::bundle::{Bundle, Needs};
 use backstitch::{PluginInfo, StepInfo};
+use backstitch_sandbox::GrantKind;
 use clap::Args;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
@@ -115,23 +116,23 @@ fn describe_bundle(bundle: &Bundle, plugins: &BTreeMap<String, PluginInfo>) -> V
 
 /// As flags, ready to be pasted.
 fn describe_needs(needs: &Needs) -> Vec<String> {
-    let dir = |dir: &String| {
-        dir.strip_suffix(":ro")
-            .map_or_else(|| format!("{dir}=PATH"), |name| format!("{name}=PATH:ro"))
-    };
-    let dirs = needs.dirs.iter().map(dir).collect();
-    let flags = [
-        ("--allow-dir", &dirs),
-        ("--allow-http", &needs.http),
-        ("--allow-service", &needs.services),
-        ("--secret", &needs.secrets),
-    ];
-    let flags = flags.into_iter().flat_map(|(flag, values)| {
-        values
-            .iter()
-            .map(move |value| format!("{flag} {}", shell_word(value)))
-    });
-    let mut lines = Vec::from_iter(flags);
+    // `Needs` has public fields for some kinds only. Its JSON has a list for every kind.
+    let lists = serde_json::json!(needs);
+    let lists = lists.as_object().into_iter().flatten();
+    let mut lines = Vec::new();
+    for (key, list) in lists.filter(|(key, _)| *key != "unstated") {
+        for need in list
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|it| it.as_str())
+        {
+            lines.push(match GrantKind::from_key(key) {
+                Ok(kind) => format!("{} {}", kind.flag(), shell_word(&kind.flag_value(need))),
+                Err(unknown) => format!("{}: {unknown}", shell_word(need)),
+            });
+        }
+    }
     if !needs.unstated.is_empty() {
         let plugins = Vec::from_iter(needs.unstated.iter().cloned()).join(", ");
         let amount = if lines.is_empty() { "some" } else { "more" };

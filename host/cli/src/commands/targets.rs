@@ -1,5 +1,5 @@
 use anyhow::{Context, Result};
-use backstitch_gateway::{Config, Gateway, Scope, ServiceStatus};
+use backstitch_gateway::{ConfigFile, ConfigScope, ServiceRegistry, ServiceStatus};
 use clap::Args;
 
 use crate::exit::Exit;
@@ -24,8 +24,8 @@ impl Targets {
     pub async fn run(self, global: &Global) -> Result<Exit> {
         let services = match &global.config {
             Some(path) => {
-                let gateway = Gateway::default();
-                gateway.apply(Config::read(path, Scope::Services, &|name| {
+                let gateway = ServiceRegistry::default();
+                gateway.apply(ConfigFile::read(path, ConfigScope::Services, &|name| {
                     std::env::var(name).ok()
                 })?);
                 gateway.checked().await

@@ -205,7 +205,7 @@ async fn list(admin: &Admin, json: bool) -> Result<()> {
             escape(name),
             runs,
             bytes,
-            escape(&settings.granted()?.join(" ")),
+            escape(&settings.granted().join(" ")),
         ]);
     }
     print(table(&rows).join("\n"))

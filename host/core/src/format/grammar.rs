@@ -55,6 +55,7 @@ const PLUGIN: KeySet = record(Required::None, &[&[
     key("allow", Form::KeySet(&ALLOW), "Narrows each kind of grant that it lists to the entries given."),
 ]]);
 
+/// One key for each capability in the sandbox's registry. A test there compares the two.
 #[rustfmt::skip]
 const ALLOW: KeySet = record(Required::None, &[&[
     key("dirs", List(&Text), "Granted folders, as `NAME` or `NAME:ro`."),

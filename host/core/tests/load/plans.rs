@@ -87,12 +87,13 @@ fn a_draft_lists_its_files_and_plugins() {
         (Reuse::Tenant, Reuse::Call)
     );
     assert_eq!(billing.secrets, ["PAY_TOKEN".into()].into());
-    let allow = Allow {
-        dirs: Some(vec!["out:ro".into()]),
-        http: Some(vec!["https://pay.example.com".into()]),
-        services: Some(vec!["ledger".into()]),
-        secrets: Some(vec!["PAY_TOKEN".into()]),
-    };
+    let allow = [
+        ("dirs", "out:ro"),
+        ("http", "https://pay.example.com"),
+        ("services", "ledger"),
+        ("secrets", "PAY_TOKEN"),
+    ];
+    let allow = Allow::from(allow.map(|(kind, entry)| (kind.into(), vec![entry.into()])));
     assert_eq!(billing.allow, allow);
 }
 

@@ -1,12 +1,12 @@
 //! Files that are refused, and what they are told.
 
-use backstitch_gateway::Scope;
+use backstitch_gateway::ConfigScope;
 
 use crate::support::{Rig, TOKEN};
 
 /// Each problem as `line:column: message; help`.
 #[track_caller]
-fn problems(text: impl AsRef<[u8]>, scope: Scope<'_>) -> Vec<String> {
+fn problems(text: impl AsRef<[u8]>, scope: ConfigScope<'_>) -> Vec<String> {
     let rig = Rig::new("");
     rig.write("lines", format!("{TOKEN}\nand another line"));
     let problems = rig
@@ -28,7 +28,8 @@ fn every_mistake_is_reported_at_once_on_its_line() {
     let expected = (1..)
         .zip(text.lines())
         .filter_map(|(number, line)| Some((number, line.split_once("#! ")?.1)));
-    let (expected, found): (Vec<_>, _) = (expected.collect(), problems(text, Scope::Everything));
+    let (expected, found): (Vec<_>, _) =
+        (expected.collect(), problems(text, ConfigScope::Everything));
     for ((number, says), problem) in expected.iter().zip(&found) {
         assert!(
             problem.starts_with(&format!("{number}:")) && problem.contains(says),
@@ -60,7 +61,7 @@ fn what_is_not_toml_is_refused_with_its_place() {
         ),
         (format!("a = {}", "[".repeat(10_000)).as_bytes(), "1:"),
     ] {
-        let found = problems(text, Scope::Everything);
+        let found = problems(text, ConfigScope::Everything);
         assert!(found[0].starts_with(start), "{found:?}");
     }
 }
@@ -70,11 +71,14 @@ fn a_run_needs_only_the_secrets_of_its_services_which_must_be_there() {
     let text = "\u{feff}[services.pay]\r\ntargets = ['https://pay.example.com/']\r\n
         [services.mail]\ntargets = ['http://mail']\nca = 'none.pem'\nheaders = { Key = '${{ secrets.UNSET }}' }
         [[routes]]\nlisten = '[::1]:1'\ntenant = 'a'\nworkflow = 'b'\nsignature = { header = 'S', secret = '${{ secrets.UNSET }}' }";
-    assert_eq!(problems(text, Scope::Granted(&["pay".into()])), [""; 0]);
-    assert_eq!(problems(text, Scope::Services).len(), 2);
-    assert_eq!(problems(text, Scope::Everything).len(), 3);
     assert_eq!(
-        problems(text, Scope::Granted(&["pya".into()])),
+        problems(text, ConfigScope::Granted(&["pay".into()])),
+        [""; 0]
+    );
+    assert_eq!(problems(text, ConfigScope::Services).len(), 2);
+    assert_eq!(problems(text, ConfigScope::Everything).len(), 3);
+    assert_eq!(
+        problems(text, ConfigScope::Granted(&["pya".into()])),
         ["1:1: --allow-service grants `pya`, which is not in this file; did you mean `pay`?"]
     );
 }
@@ -88,5 +92,8 @@ fn the_examples_in_the_manual_are_taken() {
         .map(|rest| rest.split_once("```").unwrap().0)
         .collect();
     assert!(examples.len() >= 3);
-    assert_eq!(problems(examples.concat(), Scope::Granted(&[])), [""; 0]);
+    assert_eq!(
+        problems(examples.concat(), ConfigScope::Granted(&[])),
+        [""; 0]
+    );
 }

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use backstitch_gateway::State::{Healthy, Initial, Unhealthy};
-use backstitch_net::Fault;
+use backstitch_net::SendErrorKind;
+use backstitch_net::services::TargetState::{Healthy, Initial, Unhealthy};
 
 use crate::support::{ROUTE, Rig, app, spread};
 use crate::upstream::Upstream;
@@ -154,7 +154,7 @@ async fn a_request_that_may_have_had_its_effect_is_not_sent_again() {
     });
     let error = answer.unwrap_err();
     assert!(
-        !error.is_unsent && matches!(error.fault, Fault::Terminated),
+        !error.is_unsent && matches!(error.kind, SendErrorKind::Terminated),
         "{error:?}"
     );
     assert_eq!(targets[1].state.held.load(SeqCst), 0);

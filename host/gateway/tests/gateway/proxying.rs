@@ -1,7 +1,7 @@
 //! What passes between a client and a target.
 
 use backstitch_gateway::Body;
-use backstitch_net::{Authorities, Protocol, Terms};
+use backstitch_net::{Authorities, ConnectOptions, Protocol};
 use bytes::Bytes;
 use futures::{SinkExt, StreamExt};
 use http::{Request, Version};
@@ -87,9 +87,9 @@ async fn bodies_stream_both_ways_at_once_over_each_protocol() {
         let request = rig.request("POST", "/echo").body(Body::new(body)).unwrap();
         let mut echo = rig
             .send_on(
-                Terms {
+                ConnectOptions {
                     protocol: front,
-                    ..Terms::default()
+                    ..ConnectOptions::default()
                 },
                 request,
             )
@@ -190,10 +190,10 @@ async fn a_listener_speaks_tls_and_takes_a_new_certificate_at_a_reload() {
             [&target],
             &format!("{ROUTE}[listeners.'127.0.0.1:0']\ncert = 'cert.pem'\nkey = 'key.pem'"),
         ));
-        let terms = Terms {
+        let terms = ConnectOptions {
             protocol,
             authorities: Authorities::from_pem(made.cert.pem().as_bytes()),
-            ..Terms::default()
+            ..ConnectOptions::default()
         };
         let request = Request::get(format!("https://{}/", rig.address())).body(Body::default());
         let response = rig.send_on(terms, request.unwrap()).await.unwrap();

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use backstitch_gateway::Scope;
-use backstitch_gateway::State::{Draining, Healthy, Unhealthy};
+use backstitch_gateway::ConfigScope;
+use backstitch_net::services::TargetState::{Draining, Healthy, Unhealthy};
 use futures::{SinkExt, StreamExt};
 use tokio_tungstenite::connect_async;
 use tokio_tungstenite::tungstenite::Message;
@@ -137,11 +137,14 @@ async fn a_table_that_cannot_be_used_changes_nothing() {
     let taken = ROUTE.replace("127.0.0.1:0", new.url.strip_prefix("http://").unwrap());
     let why = rig
         .front
-        .apply(rig.read(app([&new], &taken), Scope::Everything).unwrap())
+        .apply(
+            rig.read(app([&new], &taken), ConfigScope::Everything)
+                .unwrap(),
+        )
         .unwrap_err();
     assert!(why.starts_with("cannot listen on 127.0.0.1:"), "{why}");
     rig.front
-        .reload(rig.read(app([&new], "algorithm = 'best'"), Scope::Everything));
+        .reload(rig.read(app([&new], "algorithm = 'best'"), ConfigScope::Everything));
     assert_eq!(rig.get("/").await.name(), old.url);
     assert_eq!(rig.states(), [Healthy]);
 }

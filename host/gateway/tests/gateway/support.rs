@@ -7,9 +7,11 @@ use std::time::{Duration, Instant};
 
 use backstitch_core::Diagnostics;
 use backstitch_gateway::{
-    Backend, Body, Bounds, Config, Delivery, Front, Gateway, Hook, Scope, Services, State,
+    Backend, Body, ClientLimits, ConfigFile, ConfigScope, Delivery, Front, Hook, ServiceRegistry,
 };
-use backstitch_net::{AddressPolicy, Connections, Patience, SendError, Terms};
+use backstitch_net::ServiceRouter;
+use backstitch_net::services::TargetState;
+use backstitch_net::{AddressPolicy, ConnectOptions, Connections, SendError, Timeouts};
 use http::{HeaderMap, Request, Response};
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
@@ -75,7 +77,7 @@ impl Backend for Mirror {
 }
 
 pub struct Rig {
-    pub gateway: Gateway,
+    pub gateway: ServiceRegistry,
     pub front: Front,
     pub connections: Connections,
     folder: TempDir,
@@ -90,12 +92,12 @@ impl Rig {
 
     /// With no table yet.
     pub fn bounded(max_connections: usize, client_timeout: Duration) -> Arc<Self> {
-        let gateway = Gateway::default();
+        let gateway = ServiceRegistry::default();
         Arc::new(Self {
             front: Front::new(
                 gateway.clone(),
                 Arc::new(Mirror),
-                Bounds {
+                ClientLimits {
                     max_connections,
                     client_timeout,
                 },
@@ -110,20 +112,24 @@ impl Rig {
         std::fs::write(self.folder.path().join(name), content).unwrap();
     }
 
-    pub fn read(&self, config: impl AsRef<[u8]>, scope: Scope<'_>) -> Result<Config, Diagnostics> {
+    pub fn read(
+        &self,
+        config: impl AsRef<[u8]>,
+        scope: ConfigScope<'_>,
+    ) -> Result<ConfigFile, Diagnostics> {
         self.write("gateway.toml", config);
-        Config::read(&self.folder.path().join("gateway.toml"), scope, &|name| {
+        ConfigFile::read(&self.folder.path().join("gateway.toml"), scope, &|name| {
             (name == "TOKEN").then(|| TOKEN.into())
         })
     }
 
     pub fn load(&self, config: &str) {
         self.front
-            .apply(self.read(config, Scope::Everything).unwrap())
+            .apply(self.read(config, ConfigScope::Everything).unwrap())
             .unwrap();
     }
 
-    pub fn states(&self) -> Vec<State> {
+    pub fn states(&self) -> Vec<TargetState> {
         self.gateway
             .status()
             .iter()
@@ -132,7 +138,7 @@ impl Rig {
             .collect()
     }
 
-    pub async fn await_states(&self, states: &[State]) {
+    pub async fn await_states(&self, states: &[TargetState]) {
         eventually(&format!("the states are {states:?}"), || {
             self.states() == states
         })
@@ -146,7 +152,7 @@ impl Rig {
             .unwrap();
         Ok(Answer::of(
             self.gateway
-                .send("app", run, request, Patience::default(), &self.connections)
+                .send("app", run, request, Timeouts::default(), &self.connections)
                 .await?,
         )
         .await)
@@ -174,19 +180,19 @@ impl Rig {
 
     pub async fn send_on(
         &self,
-        terms: Terms,
+        terms: ConnectOptions,
         request: Request<Body>,
     ) -> Result<Response<hyper::body::Incoming>, SendError> {
-        let sender = self.connections.sender(Terms {
+        let sender = self.connections.sender(ConnectOptions {
             addresses: AddressPolicy::open(),
             ..terms
         });
-        sender.send(request, Patience::default(), || ()).await
+        sender.send(request, Timeouts::default(), || ()).await
     }
 
     pub async fn send(&self, request: http::request::Builder, body: &str) -> Answer {
         Answer::of(
-            self.send_on(Terms::default(), request.body(text(body)).unwrap())
+            self.send_on(ConnectOptions::default(), request.body(text(body)).unwrap())
                 .await
                 .unwrap(),
         )

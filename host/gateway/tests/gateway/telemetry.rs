@@ -3,7 +3,7 @@
 use std::io::{Read, Seek};
 use std::sync::Arc;
 
-use backstitch_gateway::State::{Healthy, Unhealthy};
+use backstitch_net::services::TargetState::{Healthy, Unhealthy};
 use futures::{SinkExt, StreamExt};
 use prometheus_client::registry::Registry;
 use serde_json::{Value, json};

@@ -30,7 +30,7 @@ use crate::support::{eventually, text};
 pub struct Upstream {
     /// Also its name in answers.
     pub url: String,
-    pub state: Arc<State>,
+    pub state: Arc<TargetState>,
     address: SocketAddr,
     tls: Option<TlsAcceptor>,
     task: Mutex<Option<JoinHandle<()>>>,
@@ -38,7 +38,7 @@ pub struct Upstream {
     _port: TcpSocket,
 }
 
-pub struct State {
+pub struct TargetState {
     url: String,
     /// Whether `/up` fails.
     pub is_sick: AtomicBool,
@@ -84,7 +84,7 @@ impl Upstream {
             "{}://{address}",
             if tls.is_some() { "https" } else { "http" }
         );
-        let state = State {
+        let state = TargetState {
             url: url.clone(),
             is_sick: false.into(),
             gate: Semaphore::new(0),
@@ -146,7 +146,10 @@ impl Upstream {
     }
 }
 
-async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, state: Arc<State>) {
+async fn serve(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    state: Arc<TargetState>,
+) {
     let service = service_fn(|request| answer(state.clone(), request));
     _ = auto::Builder::new(TokioExecutor::new())
         .serve_connection_with_upgrades(TokioIo::new(stream), service)
@@ -154,7 +157,7 @@ async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, sta
 }
 
 async fn answer(
-    state: Arc<State>,
+    state: Arc<TargetState>,
     mut request: Request<Incoming>,
 ) -> Result<Response<Body>, Infallible> {
     let response = Response::builder();

@@ -19,7 +19,7 @@ use backstitch_machine::{Command, EMBEDDER, Function, Invocation, Redactor, Repl
 pub(crate) use evaluate::resolve;
 use futures::future::{BoxFuture, Either};
 pub(crate) use host::CallHost;
-pub(crate) use powers::{Powers, read_secrets};
+pub(crate) use powers::{BoundPlugins, read_secrets};
 use tracing::Span;
 pub(crate) use wire::from_wire;
 pub(crate) use wrappers::WaitingWrappers;

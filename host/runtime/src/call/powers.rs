@@ -1,59 +1,64 @@
-//! A run's plugins, each with what it may reach.
+//! Binds each of a run's plugins to its code, its grants and its pool of warm instances.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use backstitch_core::Name;
 use backstitch_core::load::{Allow, Reuse};
-use backstitch_sandbox::{Access, Connections, Origin, Secrets, Warm};
+use backstitch_sandbox::{Access, Connections, Secrets, Warm};
 use foldhash::fast::RandomState;
 
 use crate::drive::Header;
 use crate::hosting::Account;
 use crate::{Engine, Error, Grants, Limits, Workflow};
 
-/// A file that is longer is surely the wrong one.
+/// A longer file is almost certainly not a secret.
 const MAX_SECRET_BYTES: u64 = 1 << 20;
 
-pub struct Powers {
+/// A run's plugins, ready to be called.
+pub struct BoundPlugins {
     /// All that the run was granted, before any `allow`.
     pub operator: Access,
-    /// By id.
-    pub plugins: HashMap<Name, Arc<Empowered>, RandomState>,
+    /// By plugin id.
+    pub plugins: HashMap<Name, Arc<BoundPlugin>, RandomState>,
 }
 
-pub struct Empowered {
+/// One plugin, with what it may reach in this run.
+pub struct BoundPlugin {
     pub name: Name,
     /// `None` for a native plugin.
     pub component: Option<backstitch_sandbox::Plugin>,
+    /// Where its instances are kept between calls. `None` gives each call a fresh one.
     pub warm: Option<Warm>,
     access: Access,
-    /// For the `run` of a step that a workflow supplies as an `undo` or `compensate`.
-    roomy_access: OnceLock<Option<Access>>,
-    ingredients: (Secrets, Connections),
+    /// `access` with at least the default limits, so that a low limit cannot block a rollback. It is
+    /// for a step that a workflow supplies as an `undo` or `compensate`, and is opened on first use.
+    rollback_access: OnceLock<Option<Access>>,
+    secrets: Secrets,
+    connections: Connections,
 }
 
-impl Empowered {
-    pub fn access(&self, is_backward: bool) -> &Access {
+impl BoundPlugin {
+    pub fn access(&self, is_rollback: bool) -> &Access {
         let limits = Limits(*self.access.limits());
-        if !is_backward || limits == limits.at_least_default() {
+        if !is_rollback || limits == limits.at_least_default() {
             return &self.access;
         }
-        let (secrets, connections) = &self.ingredients;
-        let roomy = self.roomy_access.get_or_init(|| {
+        let raised = self.rollback_access.get_or_init(|| {
+            let grants = self.access.grants().clone();
             Access::new(
-                self.access.grants().clone(),
-                secrets,
+                grants,
+                &self.secrets,
                 limits.at_least_default().0,
-                connections,
+                &self.connections,
             )
             .ok()
         });
-        roomy.as_ref().unwrap_or(&self.access)
+        raised.as_ref().unwrap_or(&self.access)
     }
 }
 
-impl Powers {
+impl BoundPlugins {
     pub async fn new(engine: &Engine, workflow: &Workflow, header: &Header) -> Result<Self, Error> {
         let (equipment, code) = (engine.equipment()?, engine.code(workflow).await?);
         let terms = engine.account().and_then(Account::terms);
@@ -70,21 +75,19 @@ impl Powers {
             Access::new(grants, &secrets, header.limits.0, &connections).map_err(Error::invalid)
         };
         let operator = open(granted.sandbox.clone())?;
-        let mut for_the_run = None;
+        let mut warm_for_run = None;
 
         let mut plugins = HashMap::default();
         for plugin in &workflow.0.declared {
-            let access = if plugin.allow == Allow::default() {
+            let access = if plugin.allow.is_empty() {
                 operator.clone()
             } else {
                 open(narrow(granted, &plugin.name, &plugin.allow)?)?
             };
-            // Better now than half-way through a rollback.
-            plugin
-                .secrets
-                .iter()
-                .try_for_each(|name| access.secret(name).map(drop))
-                .map_err(Error::invalid)?;
+            // Report a missing secret at the start, and not halfway through a rollback.
+            for name in &plugin.secrets {
+                access.secret(name).map_err(Error::invalid)?;
+            }
             let component = code.components.get(&plugin.id).cloned();
             if component.is_none() && !engine.shared.settings.native.contains_key(&*plugin.name) {
                 return Err(Error::Invalid(format!(
@@ -96,22 +99,22 @@ impl Powers {
                 _ if terms.as_ref().is_some_and(|terms| !terms.keeps_instances) => None,
                 Reuse::Call => None,
                 Reuse::Run => Some(
-                    for_the_run
+                    warm_for_run
                         .get_or_insert_with(|| Warm::new(&equipment.sandbox))
                         .clone(),
                 ),
                 Reuse::Tenant => Some(equipment.warm.clone()),
             };
-            let ingredients = (secrets.clone(), connections.clone());
-            let empowered = Empowered {
+            let bound = BoundPlugin {
                 name: plugin.name.clone(),
                 component,
                 warm,
                 access,
-                roomy_access: OnceLock::new(),
-                ingredients,
+                rollback_access: OnceLock::new(),
+                secrets: secrets.clone(),
+                connections: connections.clone(),
             };
-            plugins.insert(plugin.id.clone(), Arc::new(empowered));
+            plugins.insert(plugin.id.clone(), Arc::new(bound));
         }
         Ok(Self { operator, plugins })
     }
@@ -122,27 +125,16 @@ fn narrow(
     plugin: &str,
     allow: &Allow,
 ) -> Result<backstitch_sandbox::Grants, Error> {
-    let texts = |names: &[Name]| names.iter().map(ToString::to_string).collect::<Vec<_>>();
-    let origins = |origins: &[Name]| {
-        origins
-            .iter()
-            .map(|origin| origin.parse())
-            .collect::<Result<Vec<Origin>, _>>()
-    };
-    let origins = allow
-        .http
-        .as_deref()
-        .map(origins)
-        .transpose()
-        .map_err(|why| Error::Invalid(format!("in the `allow` of the plugin `{plugin}`: {why}")))?;
-    Ok(grants.sandbox.narrow(
-        allow.dirs.as_deref().map(texts).as_deref(),
-        origins.as_deref(),
-        allow.services.as_deref().map(texts).as_deref(),
-        allow.secrets.as_deref().map(texts).as_deref(),
-    ))
+    let lists = allow
+        .iter()
+        .map(|(kind, entries)| (&**kind, entries.iter().map(ToString::to_string).collect()));
+    grants
+        .sandbox
+        .narrow(lists)
+        .map_err(|why| Error::Invalid(format!("in the `allow` of the plugin `{plugin}`: {why}")))
 }
 
+/// The name and value of each granted secret: from its file, or else `given`, or else the environment.
 pub fn read_secrets(
     given: &HashMap<String, String>,
     grants: &Grants,
@@ -161,13 +153,12 @@ pub fn read_secrets(
     };
     grants
         .sandbox
-        .secrets
-        .iter()
+        .secrets()
         .map(|name| Ok((name.clone(), read(name).map_err(Error::Invalid)?)))
         .collect()
 }
 
-/// Editors add a line break, and some a byte-order mark.
+/// Strips the final line break and the byte-order mark that editors add.
 fn read_secret_file(path: &std::path::Path) -> Result<String, String> {
     let bytes =
         crate::workflow::read_at_most(path, MAX_SECRET_BYTES).map_err(|error| error.to_string())?;

@@ -7,7 +7,7 @@ use backstitch_store::Claim;
 use tokio::sync::OnceCell;
 
 use super::Header;
-use crate::call::{Powers, WaitingWrappers};
+use crate::call::{BoundPlugins, WaitingWrappers};
 use crate::options::Driving;
 use crate::{Engine, Error, Workflow};
 
@@ -19,7 +19,7 @@ pub struct Context {
     pub wrappers: WaitingWrappers,
     /// Set by the first write, which comes before any call.
     pub(super) claim: OnceLock<Claim>,
-    powers: OnceCell<Powers>,
+    powers: OnceCell<BoundPlugins>,
 }
 
 impl Context {
@@ -55,11 +55,11 @@ impl Context {
     }
 
     /// Loads the run's plugins, reads its secrets and opens its folders. A cancel needs none of that.
-    pub async fn powers(&self) -> Result<&Powers, Error> {
+    pub async fn powers(&self) -> Result<&BoundPlugins, Error> {
         if let Some(powers) = self.powers.get() {
             return Ok(powers);
         }
-        let load = || Powers::new(&self.engine, &self.workflow, &self.header);
+        let load = || BoundPlugins::new(&self.engine, &self.workflow, &self.header);
         Box::pin(self.powers.get_or_try_init(load)).await
     }
 }

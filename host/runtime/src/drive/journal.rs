@@ -42,7 +42,7 @@ impl Header {
             });
         };
         let header = backstitch_core::json::from_str(&text)
-            .map_err(|_| damaged(&row.id, "its header cannot be read"))?;
+            .map_err(|_| damaged(&row.id, &crate::grants::why_header_is_unreadable(&text)))?;
         Ok((header, engine.pinned(&row.pin).await?))
     }
 

@@ -89,7 +89,7 @@ impl Launch {
             rules: Rules::LATEST,
         };
         let mut grants = start.grants;
-        if !grants.services().is_empty() {
+        if grants.sandbox.services().next().is_some() {
             grants.config.clone_from(&engine.shared.settings.config);
         }
         let header = Header {

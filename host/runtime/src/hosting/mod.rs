@@ -28,6 +28,7 @@ pub use tenant::{Hosted, Terms, call_memory, secret_values};
 
 use crate::drive::Order;
 pub use crate::drive::is_damage;
+pub use crate::grants::{grants_by_kind, grants_by_kind_mut};
 pub use crate::history::{Revision, cures};
 pub use crate::setup::open_shared;
 use crate::{Engine, EngineBuilder, Error, Update};
@@ -128,7 +129,7 @@ impl Host {
     }
 
     /// What stands behind tenants' services.
-    pub fn gateway(&self) -> &backstitch_gateway::Gateway {
+    pub fn gateway(&self) -> &backstitch_net::services::ServiceRegistry {
         &self.engine.shared.gateways.hosted
     }
 

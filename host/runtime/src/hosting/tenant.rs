@@ -34,7 +34,7 @@ pub struct Terms {
 
 impl Terms {
     pub(crate) fn secrets(&self) -> Result<Vec<(String, String)>, Error> {
-        let names = self.grants.sandbox.secrets.iter();
+        let names = self.grants.sandbox.secrets();
         names
             .map(|name| Ok((name.clone(), (self.secret)(name).map_err(Error::Invalid)?)))
             .collect()

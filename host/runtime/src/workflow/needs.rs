@@ -1,73 +1,66 @@
-//! The grants that a workflow can be seen to need: those in each `allow`, the secrets that it
-//! mentions, and the origins and folders that are written out in calls to the standard plugins.
+//! Finds the grants that a workflow visibly needs: those in each `allow`, the secrets that it
+//! mentions, and whatever is written out in its calls to the standard plugins.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use backstitch_bundle::Needs;
 use backstitch_core::Json;
-use backstitch_core::expression::OPEN;
-use backstitch_core::load::{Allow, Plugin, PluginSource};
+use backstitch_core::load::{Plugin, PluginSource};
 use backstitch_core::plan::{Body, Call, Kind, Plan, Source, Step, Undo, Uses};
-use backstitch_sandbox::Origin;
+use backstitch_sandbox::{GrantKind, Need, StepArgument};
 
 use super::Loaded;
 
 pub(super) fn of(loaded: &Loaded) -> Needs {
-    let plugins = loaded
-        .declared
-        .iter()
-        .map(|plugin| (&*plugin.id, plugin))
-        .collect();
-    let mut survey = Survey {
-        needs: Needs::default(),
-        plugins,
-        seen: HashSet::new(),
-    };
-    loaded
-        .declared
-        .iter()
-        .for_each(|plugin| survey.plugin(plugin));
-    survey.plan(&loaded.plan);
-
-    let mut needs = survey.needs;
-    let dirs = needs.dirs.clone();
-    needs.dirs.retain(|dir| {
-        dir.strip_suffix(":ro")
-            .is_none_or(|name| !dirs.contains(name))
-    });
-    needs
+    let mut finder = NeedFinder::default();
+    for plugin in &loaded.declared {
+        finder.plugin(plugin);
+    }
+    finder.plan(&loaded.plan);
+    finder.finish()
 }
 
-struct Survey<'a> {
-    needs: Needs,
-    /// By id.
+#[derive(Default)]
+struct NeedFinder<'a> {
+    needs: BTreeMap<GrantKind, BTreeSet<String>>,
+    /// The names of the plugins that may need more than the workflow shows.
+    unstated: BTreeSet<String>,
+    /// By plugin id.
     plugins: HashMap<&'a str, &'a Plugin>,
-    /// A file may be composed many times over.
+    /// The files that have been visited, since one may be composed many times.
     seen: HashSet<&'a str>,
 }
 
-impl<'a> Survey<'a> {
-    fn plugin(&mut self, plugin: &Plugin) {
-        let Allow {
-            dirs,
-            http,
-            services,
-            secrets,
-        } = &plugin.allow;
-        let needs = &mut self.needs;
-        for (asked, allowed) in [
-            (&mut needs.dirs, dirs),
-            (&mut needs.http, http),
-            (&mut needs.services, services),
-            (&mut needs.secrets, secrets),
-        ] {
-            asked.extend(allowed.iter().flatten().map(ToString::to_string));
+impl<'a> NeedFinder<'a> {
+    /// `Needs` has public fields for some kinds only. Its JSON has a list for every kind.
+    fn finish(self) -> Needs {
+        let mut lists = serde_json::Map::new();
+        for (kind, mut needs) in self.needs {
+            kind.simplify_needs(&mut needs);
+            lists.insert(kind.key().into(), needs.into_iter().collect());
         }
+        let mut needs: Needs = serde_json::from_value(lists.into())
+            .expect("`Needs` takes a list of strings under any key");
+        needs.unstated = self.unstated;
         needs
-            .secrets
-            .extend(plugin.secrets.iter().map(ToString::to_string));
-        if plugin.source != PluginSource::Undeclared && plugin.allow == Allow::default() {
-            needs.unstated.insert(plugin.name.to_string());
+    }
+
+    fn add(&mut self, kind: GrantKind, need: String) {
+        self.needs.entry(kind).or_default().insert(need);
+    }
+
+    fn plugin(&mut self, plugin: &'a Plugin) {
+        self.plugins.insert(&plugin.id, plugin);
+        for &kind in GrantKind::ALL {
+            for entry in plugin.allow.get(kind.key()).into_iter().flatten() {
+                self.add(kind, entry.to_string());
+            }
+        }
+        for secret in &plugin.secrets {
+            self.add(GrantKind::Secrets, secret.to_string());
+        }
+        if plugin.source != PluginSource::Undeclared && plugin.allow.is_empty() {
+            self.unstated.insert(plugin.name.to_string());
         }
     }
 
@@ -138,80 +131,34 @@ impl<'a> Survey<'a> {
         else {
             return;
         };
-        let (plugin, args) = (
-            *plugin,
-            call.with
-                .as_ref()
-                .map(|with| with.source())
-                .and_then(Json::as_map),
-        );
+        let plugin = *plugin;
+        let args = call
+            .with
+            .as_ref()
+            .map(|with| with.source())
+            .and_then(Json::as_map);
         let mut is_stated = args.is_some();
-        for (argument, value) in args.into_iter().flatten() {
-            let text = value.as_str().unwrap_or_default();
-            let (asked, grant, allowed) = match reach(&plugin.name, &call.target.step, argument) {
-                Some(Reach::Origin) => {
-                    let origin = origin_in(text);
-                    match origin.as_ref().and_then(Origin::service) {
-                        Some(name) => (
-                            &mut self.needs.services,
-                            Some(name.into()),
-                            &plugin.allow.services,
-                        ),
-                        None => (
-                            &mut self.needs.http,
-                            origin.map(String::from),
-                            &plugin.allow.http,
-                        ),
-                    }
-                }
-                Some(Reach::Folder(mode)) => (
-                    &mut self.needs.dirs,
-                    folder_in(text).map(|name| format!("{name}{mode}")),
-                    &plugin.allow.dirs,
-                ),
-                None => continue,
+        for (name, value) in args.into_iter().flatten() {
+            let argument = StepArgument {
+                plugin: &plugin.name,
+                step: &call.target.step,
+                name,
+                text: value.as_str().unwrap_or_default(),
             };
-            is_stated &= grant.is_some() || allowed.is_some();
-            asked.extend(grant.filter(|_| allowed.is_none()));
+            // Where the plugin's `allow` lists a kind, that list is all that it can need.
+            let unlisted = GrantKind::ALL
+                .iter()
+                .filter(|kind| !plugin.allow.contains_key(kind.key()));
+            for &kind in unlisted {
+                match kind.need(argument) {
+                    Some(Need::Known(need)) => self.add(kind, need),
+                    Some(Need::Unknown) => is_stated = false,
+                    None => {}
+                }
+            }
         }
         if !is_stated {
-            self.needs.unstated.insert(plugin.name.to_string());
+            self.unstated.insert(plugin.name.to_string());
         }
     }
-}
-
-enum Reach {
-    Origin,
-    /// With `:ro`, or nothing.
-    Folder(&'static str),
-}
-
-/// What an argument of a standard step names.
-fn reach(plugin: &str, step: &str, argument: &str) -> Option<Reach> {
-    Some(match (plugin, step, argument) {
-        ("http", _, "url") => Reach::Origin,
-        ("http", _, "body_file")
-        | ("file", "copy", "from")
-        | ("file" | "csv" | "jsonl", "read" | "list" | "glob" | "stat", "path" | "pattern") => {
-            Reach::Folder(":ro")
-        }
-        ("http", _, "save_to") | ("file" | "csv" | "jsonl", _, "path" | "from" | "to") => {
-            Reach::Folder("")
-        }
-        _ => return None,
-    })
-}
-
-fn origin_in(url: &str) -> Option<Origin> {
-    let (scheme, rest) = url.split_once("://")?;
-    let origin = format!("{scheme}://{}", rest.split(['/', '?', '#']).next()?);
-    origin
-        .parse::<Origin>()
-        .ok()
-        .filter(|_| !origin.contains(OPEN))
-}
-
-fn folder_in(path: &str) -> Option<&str> {
-    let name = path.strip_prefix('/')?.split('/').next()?;
-    (!name.is_empty() && !name.contains(OPEN) && !name.contains('=')).then_some(name)
 }

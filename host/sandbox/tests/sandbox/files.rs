@@ -72,7 +72,7 @@ async fn a_read_only_folder_cannot_be_written() {
         .await;
     let writable = flags(suggestion(&denial));
 
-    let narrowed = rig.granted(writable.narrow(Some(&["data:ro".into()]), None, None, None));
+    let narrowed = rig.granted(writable.narrow([("dirs", vec!["data:ro".into()])]).unwrap());
     assert_has(
         &narrowed.failure("write-file", write.clone()).await,
         "`allow.dirs`",

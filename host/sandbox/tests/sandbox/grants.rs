@@ -1,6 +1,9 @@
 //! Reading, narrowing and storing grants.
 
-use backstitch_sandbox::{DirGrant, Grants, Limits, Origin};
+use backstitch_sandbox::{
+    Access, Connections, DirGrant, GrantKind, Grants, Limits, Origin, Secrets,
+};
+use serde_json::json;
 
 use crate::support::{assert_has, flags};
 
@@ -47,33 +50,110 @@ fn narrowing_never_widens() {
         "--allow-dir in=/in:ro --allow-dir out=/out --secret A --secret B \
          --allow-http https://*.example.com --allow-http https://pay.test",
     );
-    let asked = flags(
-        "--allow-http https://api.example.com --allow-http https://a.b.example.com \
-         --allow-http https://example.com --allow-http http://pay.test --secret B --secret C",
-    );
-    let left = operator.narrow(
-        Some(&["in".into(), "etc".into()]),
-        Some(&asked.http),
-        None,
-        Some(&asked.secrets),
-    );
+    let list = |entries: &str| entries.split(' ').map(String::from).collect();
+    let origins =
+        "https://api.example.com https://a.b.example.com https://example.com http://pay.test";
+    let left = operator.narrow([
+        ("dirs", list("in etc")),
+        ("http", list(origins)),
+        ("secrets", list("B C")),
+    ]);
     let expected = flags("--allow-dir in=/in:ro --allow-http https://api.example.com --secret B");
-    assert_eq!(
-        (left.dirs, left.http, left.secrets),
-        (expected.dirs, expected.http, expected.secrets)
-    );
+    assert_eq!(json!(left.unwrap()), json!(expected));
+    assert_eq!(json!(operator.narrow([]).unwrap()), json!(operator));
+}
 
-    let left = operator.narrow(None, None, None, None);
+/// A valid value for the kind's flag, which differs with `name`.
+fn example(kind: GrantKind, name: &str) -> String {
+    match kind {
+        GrantKind::Dirs => format!("{name}={}", env!("CARGO_MANIFEST_DIR")),
+        GrantKind::Http => format!("https://{name}.test"),
+        _ => name.into(),
+    }
+}
+
+#[test]
+fn every_kind_is_compared_stored_narrowed_and_revoked() {
+    let connections = Connections::new(Default::default());
+    let open = |grants: &Grants| {
+        Access::new(
+            grants.clone(),
+            &Secrets::default(),
+            Limits::default(),
+            &connections,
+        )
+        .unwrap()
+    };
+    for &kind in GrantKind::ALL {
+        let [a, b] =
+            ["a", "b"].map(|name| flags(&format!("{} {}", kind.flag(), example(kind, name))));
+        assert_eq!(open(&a), open(&a));
+        assert_ne!(open(&a), open(&b));
+        assert_ne!(open(&a), open(&Grants::default()));
+        assert_eq!(serde_json::from_value::<Grants>(json!(a)).unwrap(), a);
+        assert_eq!(
+            a.narrow([(kind.key(), vec![])])
+                .unwrap()
+                .names(kind)
+                .count(),
+            0
+        );
+
+        let mut both = a.clone();
+        both.merge(&b);
+        both.merge(&a);
+        assert_eq!(both.names(kind).count(), 2);
+        both.revoke(&b.names(kind).next().unwrap());
+        assert_eq!(both, a);
+        both.revoke(&a.names(kind).next().unwrap());
+        assert_eq!(both, Grants::default());
+    }
+}
+
+#[test]
+fn the_stored_form_is_the_released_one() {
+    let stored = |line| serde_json::to_string(&flags(line)).unwrap();
+    assert_eq!(stored(""), r#"{"dirs":[],"http":[],"secrets":[]}"#);
     assert_eq!(
-        (left.dirs, left.http, left.secrets),
-        (operator.dirs, operator.http, operator.secrets)
+        stored("--secret A --allow-service pay --allow-http https://a.test --allow-dir in=/in:ro"),
+        r#"{"dirs":[{"name":"in","path":"/in","read_only":true}],"http":["https://a.test"],"services":["pay"],"secrets":["A"]}"#
     );
+}
+
+#[test]
+fn an_unknown_kind_is_refused() {
+    let says = "`printers` is not a kind of grant";
+    let stored = serde_json::from_str::<Grants>(r#"{"dirs":[],"printers":["hall"]}"#);
+    assert_has(&stored.unwrap_err().to_string(), says);
+    let narrowed = Grants::default().narrow([("printers", vec![])]);
+    assert_has(&narrowed.unwrap_err().to_string(), says);
+}
+
+#[test]
+fn the_grammar_of_allow_has_the_kinds_of_the_registry() {
+    /// The keys of the first schema that has a `dirs` property.
+    fn allow_keys(schema: &serde_json::Value) -> Option<Vec<&str>> {
+        match schema["properties"].as_object() {
+            Some(keys) if keys.contains_key("dirs") => {
+                Some(keys.keys().map(String::as_str).collect())
+            }
+            _ => {
+                let members = schema.as_object().into_iter().flat_map(|it| it.values());
+                members
+                    .chain(schema.as_array().into_iter().flatten())
+                    .find_map(allow_keys)
+            }
+        }
+    }
+    let schema = json!(backstitch_core::json_schema());
+    let kinds = GrantKind::ALL.iter().map(|kind| kind.key());
+    assert_eq!(allow_keys(&schema), Some(kinds.collect()));
 }
 
 #[test]
 fn grants_and_limits_survive_storage() {
     let grants = flags("--allow-dir in=files:ro --allow-http https://*.example.com --secret A");
-    assert!(grants.dirs[0].path.is_absolute());
+    assert!("in=files".parse::<DirGrant>().unwrap().path.is_absolute());
     assert_eq!(
         serde_json::from_str::<Grants>(&serde_json::to_string(&grants).unwrap()).unwrap(),
         grants

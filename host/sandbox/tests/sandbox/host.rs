@@ -29,7 +29,7 @@ async fn a_secret_is_given_only_when_granted() {
         TOKEN
     );
 
-    let narrowed = rig.granted(grants.narrow(None, None, None, Some(&[])));
+    let narrowed = rig.granted(grants.narrow([("secrets", vec![])]).unwrap());
     assert_has(
         &narrowed.failure("secret", args).await,
         "add `TOKEN` to the plugin's `allow.secrets`",

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use backstitch_sandbox::{
-    Access, Call, Config, Failure, Grants, Host, Limits, Log, Outcome, Phase, Plugin, Reply,
-    Request, RunResult, Sandbox, Secrets, Warm,
+    Access, Call, Config, Failure, GrantKind, Grants, Host, Limits, Log, Outcome, Phase, Plugin,
+    Reply, Request, RunResult, Sandbox, Secrets, Warm,
 };
 use serde_json::Value;
 use tokio::sync::Notify;
@@ -131,12 +131,8 @@ pub fn access(sandbox: &Sandbox, grants: Grants, limits: Limits) -> Access {
 pub fn flags(line: &str) -> Grants {
     let mut grants = Grants::default();
     for pair in line.split_whitespace().collect::<Vec<_>>().chunks(2) {
-        match pair {
-            ["--allow-dir", dir] => grants.dirs.push(dir.parse().unwrap()),
-            ["--allow-http", origin] => grants.http.push(origin.parse().unwrap()),
-            ["--secret", name] => grants.secrets.push(name.to_string()),
-            _ => panic!("{pair:?} is not a grant"),
-        }
+        let kind = GrantKind::ALL.iter().find(|kind| kind.flag() == pair[0]);
+        grants.add(*kind.unwrap(), pair[1]).unwrap();
     }
     grants
 }

@@ -9,7 +9,9 @@ use axum::extract::State;
 use axum::{Extension, Json};
 use backstitch::Error;
 use backstitch_core::Diagnostics;
-use backstitch_gateway::{Bounds, Config, Front, Scope, ServiceStatus, TargetStatus};
+use backstitch_gateway::{
+    ClientLimits, ConfigFile, ConfigScope, Front, ServiceStatus, TargetStatus,
+};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -32,7 +34,8 @@ pub async fn all(State(server): State<Server>) -> Json<ServiceList> {
 /// Addresses and errors would map the operator's network, and load would tell of other tenants.
 pub async fn granted(Extension(Caller { tenant, .. }): Extension<Caller>) -> Json<ServiceList> {
     let (mut services, settings) = (tenant.server.0.host.gateway().status(), tenant.settings());
-    services.retain(|service| settings.grants.services().contains(&service.name));
+    let granted = backstitch::hosting::grants_by_kind(&settings.grants);
+    services.retain(|service| granted.services().any(|name| *name == service.name));
     for target in services.iter_mut().flat_map(|service| &mut service.targets) {
         *target = TargetStatus {
             state: target.state,
@@ -52,7 +55,7 @@ impl Server {
         path: PathBuf,
     ) -> Result<impl Future<Output = ()> + use<>, Error> {
         let (server, options) = (self.clone(), &self.0.options);
-        let bounds = Bounds {
+        let bounds = ClientLimits {
             max_connections: options.max_connections,
             client_timeout: options.client_timeout,
         };
@@ -75,9 +78,13 @@ impl Server {
     }
 }
 
-async fn read(path: &Path) -> Result<Config, Diagnostics> {
+async fn read(path: &Path) -> Result<ConfigFile, Diagnostics> {
     let owned = path.to_owned();
-    let read = move || Config::read(&owned, Scope::Everything, &|name| std::env::var(name).ok());
+    let read = move || {
+        ConfigFile::read(&owned, ConfigScope::Everything, &|name| {
+            std::env::var(name).ok()
+        })
+    };
     let read = tokio::task::spawn_blocking(read).await;
     read.unwrap_or_else(|error| {
         Err(backstitch_core::diagnostic::of_file(

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch::hosting::{Terms, secret_values};
+use backstitch::hosting::{Terms, grants_by_kind, grants_by_kind_mut, secret_values};
 use backstitch::{Error, Grants, Limits};
 use backstitch_core::Name;
+use backstitch_sandbox::GrantKind;
 use backstitch_store::Ceilings;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::Vault;
 
@@ -89,19 +89,13 @@ impl Settings {
             let sealed = vault.seal(tenant, &name, &value).map_err(Error::Invalid)?;
             self.secrets.insert(name, sealed);
         }
-        let added = lists(&grants)?;
-        self.edit_grants(|lists| {
-            for (kind, added) in added {
-                let list = lists.entry(kind).or_default();
-                list.retain(|old| added.iter().all(|new| name_of(new) != name_of(old)));
-                list.extend(added);
-            }
-        })
+        grants_by_kind_mut(&mut self.grants).merge(grants_by_kind(&grants));
+        Ok(())
     }
 
     /// Takes away the grants with this name or origin.
     pub fn revoke(&mut self, name: &str) -> Result<(), Error> {
-        let names = self.granted()?;
+        let names = self.granted();
         if !names.iter().any(|granted| granted == name) {
             return Err(Error::Invalid(format!(
                 "`{name}` is not granted; the grants are [{}]",
@@ -109,29 +103,20 @@ impl Settings {
             )));
         }
         self.secrets.remove(name);
-        self.edit_grants(|lists| {
-            lists
-                .values_mut()
-                .for_each(|list| list.retain(|grant| name_of(grant) != name))
-        })
-    }
-
-    /// The name or origin of each grant.
-    pub fn granted(&self) -> Result<Vec<String>, Error> {
-        Ok(lists(&self.grants)?
-            .values()
-            .flatten()
-            .map(|grant| name_of(grant).to_owned())
-            .collect())
-    }
-
-    fn edit_grants(&mut self, edit: impl FnOnce(&mut Lists)) -> Result<(), Error> {
-        let mut lists = lists(&self.grants)?;
-        edit(&mut lists);
-        self.grants = serde_json::to_value(lists)
-            .and_then(serde_json::from_value)
-            .map_err(unstorable)?;
+        grants_by_kind_mut(&mut self.grants).revoke(name);
         Ok(())
+    }
+
+    /// The name or origin of each grant, sorted by the key of its kind.
+    pub fn granted(&self) -> Vec<String> {
+        let mut kinds = GrantKind::ALL.to_vec();
+        kinds.sort_by_key(|kind| kind.key());
+        let grants = grants_by_kind(&self.grants);
+        kinds
+            .into_iter()
+            .flat_map(|kind| grants.names(kind))
+            .map(String::from)
+            .collect()
     }
 
     pub(crate) fn retention(&self) -> Option<Duration> {
@@ -169,23 +154,6 @@ impl Settings {
             keeps_instances: total_memory.is_none(),
         }
     }
-}
-
-/// Grants as they are stored: a list for each kind.
-type Lists = BTreeMap<String, Vec<Value>>;
-
-fn lists(grants: &Grants) -> Result<Lists, Error> {
-    serde_json::to_value(grants)
-        .and_then(serde_json::from_value)
-        .map_err(unstorable)
-}
-
-fn name_of(grant: &Value) -> &str {
-    grant
-        .get("name")
-        .unwrap_or(grant)
-        .as_str()
-        .unwrap_or_default()
 }
 
 fn unstorable(error: serde_json::Error) -> Error {

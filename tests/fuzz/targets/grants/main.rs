@@ -2,11 +2,19 @@
 
 #![no_main]
 
-// A link to its source, since the sandbox would bring wasmtime into the build.
-#[allow(dead_code, reason = "only the parsers are called")]
-mod grants;
+// These are compiled from the sandbox's sources, since the crate would bring wasmtime into the build.
+#[allow(dead_code, reason = "only the parser is called")]
+#[path = "../../../../host/sandbox/src/capability/files/grant.rs"]
+mod dir;
+#[path = "../../../../host/sandbox/src/grant_error.rs"]
+mod grant_error;
+#[allow(dead_code, reason = "only the parser is called")]
+#[path = "../../../../host/sandbox/src/capability/http/origin.rs"]
+mod origin;
 
-use grants::{DirGrant, Origin};
+use dir::DirGrant;
+use grant_error::GrantError;
+use origin::Origin;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     if let Ok(origin) = text.parse::<Origin>() {

@@ -5,7 +5,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, UNIX_EPOCH};
 
-use backstitch_sandbox::DirGrant;
+use backstitch_sandbox::GrantKind;
 use serde_json::{Value, json};
 
 use crate::harness::{Verb, World, assert_fails};
@@ -202,8 +202,8 @@ fn bad_paths_name_the_cause_and_the_fix() {
     let mut world = with_sample_files();
     symlink("../..", world.path("tree/out")).unwrap();
     symlink("loop", world.path("loop")).unwrap();
-    let frozen = DirGrant::new("frozen", world.path("tree"), true).unwrap();
-    world.grant(|grants| grants.dirs.push(frozen));
+    let frozen = format!("frozen={}:ro", world.path("tree").display());
+    world.grant(GrantKind::Dirs, &frozen);
     let before = world.tree();
     for (path, code, words) in [
         ("a.txt", "invalid_arguments", "as in /data/file.txt"),
@@ -339,11 +339,10 @@ fn a_write_is_atomic_unless_asked_to_keep_the_inode() {
 fn a_move_crosses_file_systems() {
     let mut world = with_sample_files();
     let memory = tempfile::tempdir_in("/dev/shm").unwrap();
-    world.grant(|grants| {
-        grants
-            .dirs
-            .push(DirGrant::new("memory", memory.path(), false).unwrap())
-    });
+    world.grant(
+        GrantKind::Dirs,
+        &format!("memory={}", memory.path().display()),
+    );
     let (before, moved) = (world.tree(), crate::harness::tree(&world.path("tree")));
     let step = world.step(
         "file/move",

@@ -10,7 +10,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use backstitch_sandbox::{
-    Access, Call, CompensateResult, Config, Connections, DirGrant, Failure, Grants, Host, Limits,
+    Access, Call, CompensateResult, Config, Connections, Failure, GrantKind, Grants, Host, Limits,
     Log, Outcome, Phase, Plugin, Request, RunResult, Sandbox, Secrets, UndoResult,
 };
 use serde_json::{Value, json};
@@ -57,9 +57,8 @@ impl World {
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut grants = Grants::default();
-        grants
-            .dirs
-            .push(DirGrant::new("data", folder.path(), false).unwrap());
+        let data = format!("data={}", folder.path().display());
+        grants.add(GrantKind::Dirs, &data).unwrap();
         let access = access(&grants);
         Self {
             folder,
@@ -77,8 +76,8 @@ impl World {
         }
     }
 
-    pub fn grant(&mut self, change: impl FnOnce(&mut Grants)) {
-        change(&mut self.grants);
+    pub fn grant(&mut self, kind: GrantKind, grant: &str) {
+        self.grants.add(kind, grant).unwrap();
         self.access = access(&self.grants);
     }
 

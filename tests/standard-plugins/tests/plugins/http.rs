@@ -50,7 +50,7 @@ fn listen<F: Future<Output = ()> + Send + 'static>(
         .unwrap();
     let origin = format!("http://{}", listener.local_addr().unwrap());
     world.runtime.spawn(serve(listener));
-    world.grant(|grants| grants.http.push(origin.parse().unwrap()));
+    world.grant(backstitch_sandbox::GrantKind::Http, &origin);
     origin
 }
 

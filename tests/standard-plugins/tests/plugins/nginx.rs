@@ -4,7 +4,9 @@ use std::fs;
 use std::net::TcpListener;
 use std::sync::Arc;
 
-use backstitch_gateway::{Config, Gateway, Scope};
+use backstitch_net::config::{ConfigFile, ConfigScope};
+use backstitch_net::services::ServiceRegistry;
+use backstitch_sandbox::GrantKind;
 use serde_json::{Value, json};
 use test_nginx::Nginx;
 
@@ -13,16 +15,14 @@ use crate::harness::{Verb, World};
 /// A world that may reach each of `targets`, and the service `app` that has them all.
 fn reaching(nginx: &Nginx, targets: &[&str]) -> World {
     let mut world = World::new();
-    world.grant(|grants| {
-        grants
-            .http
-            .extend(targets.iter().map(|it| it.parse().unwrap()));
-        grants.services.push("app".into());
-    });
+    for target in targets {
+        world.grant(GrantKind::Http, target);
+    }
+    world.grant(GrantKind::Services, "app");
     let file = nginx.path("gateway.toml");
     fs::write(&file, format!("[services.app]\ntargets = {targets:?}")).unwrap();
-    let config = Config::read(&file, Scope::Everything, &|_| None).unwrap();
-    let gateway = Gateway::default();
+    let config = ConfigFile::read(&file, ConfigScope::Everything, &|_| None).unwrap();
+    let gateway = ServiceRegistry::default();
     world.runtime.block_on(async { gateway.apply(config) });
     world.connect(&nginx.connections().with_services(Arc::new(gateway)));
     world

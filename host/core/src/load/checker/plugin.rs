@@ -1,6 +1,6 @@
 //! The plugins that a file declares or uses.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Checker, text_at};
 use crate::Name;
@@ -52,18 +52,9 @@ pub enum Reuse {
     Tenant,
 }
 
-/// What a plugin keeps of the operator's grants. `None` leaves that kind of grant as it is.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Allow {
-    /// Folders, as `NAME` or `NAME:ro`.
-    pub dirs: Option<Vec<Name>>,
-    /// Origins.
-    pub http: Option<Vec<Name>>,
-    /// Services of the gateway.
-    pub services: Option<Vec<Name>>,
-    /// Secrets.
-    pub secrets: Option<Vec<Name>>,
-}
+/// A plugin's `allow`: for each kind of grant that it lists, such as `dirs`, the entries that the
+/// plugin keeps. The sandbox gives the entries their meaning.
+pub type Allow = BTreeMap<Name, Vec<Name>>;
 
 impl Checker<'_> {
     fn undeclared(&self, name: &str) -> Plugin {
@@ -149,16 +140,12 @@ impl Checker<'_> {
 
     fn allow(&mut self, node: Node<'_>) -> Allow {
         self.refuse_expressions(node, "`allow`", "write the grants out");
-        let list = |key| {
-            let items = node.get(key)?.items();
-            Some(items.filter_map(|item| item.text().cloned()).collect())
+        // The grammar has already refused any unknown kind.
+        let list = |(kind, list): (&Name, Node<'_>)| {
+            let entries = list.items().filter_map(|item| item.text().cloned());
+            (kind.clone(), entries.collect())
         };
-        Allow {
-            dirs: list("dirs"),
-            http: list("http"),
-            services: list("services"),
-            secrets: list("secrets"),
-        }
+        node.entries().map(list).collect()
     }
 
     /// Notes a use of the plugin `name`, and gives its id.
@@ -217,7 +204,7 @@ impl Checker<'_> {
         let Some(plugin) = self.plugins.get_mut(plugin) else {
             return Ok(());
         };
-        let allowed = plugin.allow.secrets.as_ref();
+        let allowed = plugin.allow.get("secrets");
         if allowed.is_some_and(|allowed| !allowed.contains(secret)) {
             return Err(format!(
                 "add it to `secrets` in the `allow` of {}",

@@ -18,7 +18,7 @@ const CLEAN_CODES: [&str; 5] = [
 
 /// What one call's unsafe requests were answered.
 #[derive(Default)]
-pub(crate) struct Answers {
+pub(crate) struct ResponseHistory {
     got_502: bool,
     got_504: bool,
     /// One was told to fetch its outcome from another page.
@@ -29,7 +29,7 @@ pub(crate) struct Answers {
     is_last_taken: bool,
 }
 
-impl Answers {
+impl ResponseHistory {
     pub fn asked(&mut self, method: &Method) {
         self.has_followed |= self.is_sent_on && method.is_safe();
     }
@@ -120,7 +120,7 @@ mod tests {
             (&[("POST", 201), ("GET", 200)], "invalid_response", false),
         ];
         for (requests, code, is_doubted) in cases {
-            let mut answers = Answers::default();
+            let mut answers = ResponseHistory::default();
             for (method, status) in requests {
                 let method = method.parse().unwrap();
                 answers.asked(&method);

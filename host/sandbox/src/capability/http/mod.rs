@@ -1,240 +1,220 @@
-//! `wasi:http`: the one way out to the network.
+//! `--allow-http ORIGIN`: requests to an origin, through `wasi:http`.
 //!
-//! Redirects are not followed here. A guest follows them itself, so each hop is checked anew.
+//! The host does not follow redirects. A guest follows them itself, so each hop is checked.
 
-mod blot;
-mod body;
+mod credentials;
 mod doubt;
-mod opening;
+mod empty_body;
+mod metered;
+mod origin;
+mod send;
+mod services;
 mod tracestate;
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::borrow::Cow;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock};
 
-use backstitch_net::{Body, BoxError, Fault, Patience, SendError};
-use http::{HeaderValue, Method, Request, Response, header};
-use http_body_util::BodyExt;
-use tracing::Instrument;
-use wasmtime_wasi_http::{
-    Error, RequestOptions, WasiBody, WasiHttpCtxView, WasiHttpHooks, WasiHttpView,
-};
+use backstitch_net::{AddressPolicy, ConnectOptions, Sender};
+use wasmtime::component::Linker;
+use wasmtime_wasi::WasiCtx;
+use wasmtime_wasi_http::WasiHttpCtx;
 
-use self::body::Metered;
-pub(crate) use self::doubt::Answers;
-pub(crate) use self::opening::Activity;
-pub(crate) use self::tracestate::TraceState;
-use crate::instance::State;
-use crate::session::{Session, Tally};
-use crate::{Access, Grants, Origin, lock};
+use self::doubt::ResponseHistory;
+use self::origin::HostPattern;
+pub use self::origin::Origin;
+pub(crate) use self::services::ServiceCapability;
+use self::tracestate::TraceState;
+use super::grants::{Denial, Grants, flag_hint};
+use super::store_data::StoreData;
+use super::{Capability, Need, StepArgument};
+use crate::limits::{MAX_HEADERS, saturate};
+use crate::{Call, Connections, Failure, GrantError, lock};
 
-type Done = Box<dyn Future<Output = Result<(), Error>> + Send>;
+pub(crate) struct HttpCapability;
 
-impl WasiHttpView for State {
-    fn http(&mut self) -> WasiHttpCtxView<'_> {
-        WasiHttpCtxView {
-            ctx: &mut self.http,
-            table: &mut self.table,
-            hooks: &mut self.session,
-        }
-    }
+/// Sends requests to the granted origins.
+pub(crate) struct HttpClient {
+    connections: Connections,
+    /// Made on the first request, since many runs send none.
+    sender: OnceLock<Sender>,
 }
 
-impl WasiHttpHooks for Session {
-    fn send_request(
-        &mut self,
-        mut request: Request<WasiBody>,
-        options: Option<RequestOptions>,
-        _: Done,
-    ) -> Box<dyn Future<Output = Result<(Response<WasiBody>, Done), Error>> + Send> {
-        lock(&self.tally.http_answers).asked(request.method());
-        if let Some(state) = &self.trace_state {
-            state.add_to(request.headers_mut());
-        }
-        let exchange = self.admit(&request);
-        let answer = async move {
-            let response = exchange?.send(request, options.unwrap_or_default()).await?;
-            // The pool drives the connection, so there is nothing left to wait for.
-            Ok((response, Box::new(async { Ok(()) }) as Done))
-        };
-        Box::new(answer.in_current_span())
-    }
-
-    /// Left to the client, which knows whether the connection is HTTP/2 and has no such header.
-    fn set_host_header(&mut self) -> bool {
-        false
-    }
-
-    /// Buffers on the host are outside the memory limit, and each open request has some.
-    fn p2_outgoing_body_chunk_size(&mut self) -> usize {
-        128 << 10
-    }
-}
-
-impl Session {
-    fn admit(&self, request: &Request<WasiBody>) -> Result<Exchange, Error> {
-        let origin = Origin::of(request.uri()).ok_or(Error::HttpRequestUriInvalid)?;
-        // A tunnel would lead wherever the granted host can reach.
-        if request.method() == Method::CONNECT {
-            return Err(Error::HttpRequestMethodInvalid);
-        }
-        let (grants, limit) = (self.access.grants(), self.access.limits().max_http_requests);
-        let service = origin.service().filter(|name| grants.has_service(name));
-        if service.is_some() && request.method() == Method::TRACE {
-            self.tally
-                .hint("a service takes no TRACE, whose answer would hold its credentials".into());
-            return Err(Error::HttpRequestMethodInvalid);
-        }
-        if service.is_none() && !grants.covers(&origin) {
-            self.tally.hint(grants.deny_origin(&origin));
-            return Err(Error::HttpRequestDenied);
-        }
-        if self.tally.http_requests.load(Relaxed) >= limit {
-            self.tally.hint(format!(
-                "one call may make {limit} HTTP requests; spread them over a `map`"
-            ));
-            return Err(Error::HttpRequestDenied);
-        }
-        self.tally.http_requests.fetch_add(1, Relaxed);
-        self.tally.http_unanswered.fetch_add(1, Relaxed);
-        Ok(Exchange {
-            service: service.map(|name| (name.to_owned(), self.run.clone())),
-            origin,
-            access: self.access.clone(),
-            tally: self.tally.clone(),
+impl HttpClient {
+    /// A sender that connects only to addresses that are public or that the operator granted.
+    fn sender(&self, grants: &Grants) -> &Sender {
+        self.sender.get_or_init(|| {
+            self.connections.sender(ConnectOptions {
+                addresses: address_policy(grants),
+                ..ConnectOptions::default()
+            })
         })
     }
 }
 
-/// An admitted request, until it is answered or abandoned.
-struct Exchange {
-    origin: Origin,
-    /// With the run that calls it.
-    service: Option<(String, String)>,
-    access: Access,
-    tally: Arc<Tally>,
-}
-
-impl Drop for Exchange {
-    fn drop(&mut self) {
-        self.tally.http_unanswered.fetch_sub(1, Relaxed);
+/// An instance keeps no connection between calls: each request uses the client of its own call.
+impl PartialEq for HttpClient {
+    fn eq(&self, _: &Self) -> bool {
+        true
     }
 }
 
-impl Exchange {
-    async fn send(
-        self,
-        request: Request<WasiBody>,
-        options: RequestOptions,
-    ) -> Result<Response<WasiBody>, Error> {
-        let limit = self.access.limits().max_http_bytes;
-        let request = request.map(|body| {
-            Metered::sent(body, self.tally.clone(), limit)
-                .map_err(BoxError::from)
-                .boxed_unsync()
+/// Why a request was denied.
+pub(crate) enum DeniedRequest<'a> {
+    /// Its origin is not granted.
+    Origin(&'a Origin),
+    /// Its origin is granted, but resolves to this private address, which is not.
+    Address(&'a Origin, SocketAddr),
+}
+
+/// What one call has done over HTTP, with origins and services together.
+#[derive(Default)]
+pub(crate) struct HttpUsage {
+    trace_state: Option<TraceState>,
+    responses: Mutex<ResponseHistory>,
+    requests: AtomicU32,
+    in_flight: AtomicU32,
+    /// Body bytes, sent and received.
+    bytes: AtomicU64,
+}
+
+impl Capability for HttpCapability {
+    const FLAG: &'static str = "--allow-http";
+    const KEPT_IF_UNLISTED: bool = true;
+    const STORED_IF_EMPTY: bool = true;
+
+    type Grant = Origin;
+    type Opened = HttpClient;
+    type Denied<'a> = DeniedRequest<'a>;
+    type PerInstance = WasiHttpCtx;
+    type PerCall = HttpUsage;
+
+    fn parse(text: &str) -> Result<Origin, GrantError> {
+        text.parse()
+    }
+
+    fn name(origin: &Origin) -> Cow<'_, str> {
+        origin.to_string().into()
+    }
+
+    /// Either side may have the wildcard, so this keeps the narrower of each matching pair.
+    fn narrow(granted: Vec<Origin>, allowed: &[String]) -> Result<Vec<Origin>, GrantError> {
+        let allowed: Vec<Origin> = allowed
+            .iter()
+            .map(|entry| entry.parse())
+            .collect::<Result<_, _>>()?;
+        let kept = granted
+            .iter()
+            .filter(|origin| allowed.iter().any(|it| it.covers(origin)));
+        let narrower = allowed.iter().filter(|origin| {
+            granted.iter().any(|it| it.covers(origin)) && !granted.contains(origin)
         });
-        let request = opening::settle(request, &self.tally.activity).await;
-        let method = request.method().clone();
-        let patience = Patience {
-            connect: options.connect_timeout,
-            answer: options.first_byte_timeout,
-        };
-        let response = match &self.service {
-            Some((service, run)) => self.ask_service(service, run, request, patience).await,
-            None => self.ask_host(request, patience).await,
-        };
-        let response = response.map_err(|error| self.explain(error))?;
-        lock(&self.tally.http_answers).answered(&method, response.status().as_u16());
-        Ok(response.map(|body| {
-            let body = body
-                .map_err(|_| Error::HttpResponseIncomplete)
-                .boxed_unsync();
-            Metered::received(
-                body,
-                self.tally.clone(),
-                limit,
-                options.between_bytes_timeout,
-            )
-            .boxed_unsync()
-        }))
+        Ok(kept.chain(narrower).cloned().collect())
     }
 
-    async fn ask_host(
-        &self,
-        mut request: Request<Body>,
-        patience: Patience,
-    ) -> Result<Response<Body>, SendError> {
-        // `Host` may be signed, so it must be as written. The client would drop a default port.
-        let written = request
-            .uri()
-            .authority()
-            .filter(|it| it.port().is_some() && self.origin.has_default_port());
-        if let Some(host) =
-            written.and_then(|authority| HeaderValue::from_str(authority.as_str()).ok())
-        {
-            request.headers_mut().insert(header::HOST, host);
+    fn denial(grants: &Grants, denied: DeniedRequest<'_>) -> String {
+        let origin = match denied {
+            DeniedRequest::Origin(origin) => origin,
+            DeniedRequest::Address(origin, address) => {
+                return format!(
+                    "{origin} resolves to {}, which is not a public address; allow that too with {}",
+                    address.ip(),
+                    flag_hint::<Self>(&origin.at(address).to_string())
+                );
+            }
+        };
+        let text = origin.to_string();
+        let is_granted = grants.operator().covers(origin);
+        let covers = |entry: &String| entry.parse::<Origin>().is_ok_and(|it| it.covers(origin));
+        let as_host = grants.denial::<Self>(Denial {
+            what: &text,
+            flag_value: (!is_granted).then_some(&text),
+            allow_entry: &text,
+            is_allowed_by: &|allowed| allowed.iter().any(covers),
+        });
+        // `http://payments` may be a service or a host, until the operator grants it as one of them.
+        match origin.service() {
+            Some(name) if grants.operator().has::<ServiceCapability>(name) => {
+                ServiceCapability::denial(grants, name)
+            }
+            Some(name) if !is_granted => {
+                let as_service = ServiceCapability::denial(grants, name);
+                format!("{as_service}\nif it is a host and no service: {as_host}")
+            }
+            _ => as_host,
         }
-        let response = self.access.sender().send(request, patience, || ()).await?;
-        Ok(response.map(|body| body.map_err(BoxError::from).boxed_unsync()))
     }
 
-    async fn ask_service(
-        &self,
-        service: &str,
-        run: &str,
-        request: Request<Body>,
-        patience: Patience,
-    ) -> Result<Response<Body>, SendError> {
-        let connections = self.access.connections();
-        let services = connections.services().ok_or_else(|| {
-            Fault::Unavailable(format!(
-                "nothing says where the service {service} is; give --config FILE"
-            ))
-            .unsent()
-        })?;
-        services
-            .send(service, run, request, patience, connections)
-            .await
-            .map(blot::credentials)
+    fn link(linker: &mut Linker<StoreData>) -> wasmtime::Result<()> {
+        wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)
     }
 
-    /// The closest WASI error. What its code cannot say goes into a hint.
-    fn explain(&self, SendError { fault, is_unsent }: SendError) -> Error {
-        let (origin, limit) = (&self.origin, self.access.limits().max_http_bytes);
-        let (code, hint) = match &fault {
-            Fault::NotPublic(address) => (
-                Error::HttpRequestDenied,
-                Grants::deny_address(origin, *address),
-            ),
-            Fault::Unavailable(why) => (Error::DestinationUnavailable, why.clone()),
-            Fault::Dns(_) => (
-                Error::DnsError {
-                    rcode: None,
-                    info_code: None,
-                },
-                format!("{origin}: {fault}"),
-            ),
-            Fault::Roots(_) | Fault::Certificate(_) => {
-                (Error::TlsCertificateError, format!("{origin}: {fault}"))
-            }
-            Fault::Tls(_) if is_unsent => (Error::TlsProtocolError, format!("{origin}: {fault}")),
-            _ if !is_unsent && self.tally.http_bytes.load(Relaxed) > limit => {
-                return Error::HttpRequestBodySize(Some(limit));
-            }
-            Fault::Refused => return Error::ConnectionRefused,
-            Fault::Unroutable if is_unsent => return Error::DestinationIpUnroutable,
-            Fault::ConnectTimeout if is_unsent => return Error::ConnectionTimeout,
-            Fault::Declined | Fault::BodySpent => {
-                (Error::DestinationUnavailable, format!("{origin}: {fault}"))
-            }
-            _ if is_unsent => (Error::DestinationUnavailable, format!("{origin}: {fault}")),
-            // A guest takes their own codes to mean that its request had no effect.
-            Fault::Tls(_) | Fault::Unroutable | Fault::ConnectTimeout | Fault::Terminated => {
-                return Error::ConnectionTerminated;
-            }
-            Fault::ReadTimeout => return Error::ConnectionReadTimeout,
-            Fault::Protocol => return Error::HttpProtocolError,
-        };
-        self.tally.hint(hint);
-        code
+    fn open(_: &Grants, connections: &Connections) -> Result<HttpClient, GrantError> {
+        Ok(HttpClient {
+            connections: connections.clone(),
+            sender: OnceLock::new(),
+        })
     }
+
+    fn instantiate(_: Option<&HttpClient>, _: &mut WasiCtx) -> WasiHttpCtx {
+        let mut context = WasiHttpCtx::new();
+        context.set_field_size_limit(saturate(MAX_HEADERS));
+        context
+    }
+
+    fn begin_call(call: &Call) -> HttpUsage {
+        HttpUsage {
+            trace_state: TraceState::of(&call.meta),
+            ..HttpUsage::default()
+        }
+    }
+
+    fn mark_doubt(usage: &HttpUsage, failure: &mut Failure) {
+        lock(&usage.responses).mark(failure);
+    }
+
+    fn is_idle(usage: &HttpUsage) -> bool {
+        usage.in_flight.load(Relaxed) == 0
+    }
+
+    fn need(argument: StepArgument<'_>) -> Option<Need> {
+        match origin_in(url_in(argument)?) {
+            Some(origin) if origin.service().is_some() => None,
+            Some(origin) => Some(Need::Known(origin.into())),
+            None => Some(Need::Unknown),
+        }
+    }
+}
+
+impl Grants {
+    fn covers(&self, origin: &Origin) -> bool {
+        self.of::<HttpCapability>()
+            .any(|granted| granted.covers(origin))
+    }
+}
+
+/// Uses the operator's grants: a workflow narrows host names, and cannot know their addresses.
+fn address_policy(grants: &Grants) -> AddressPolicy {
+    let mut policy = AddressPolicy::default();
+    for origin in grants.operator().of::<HttpCapability>() {
+        match &origin.host {
+            HostPattern::Address(address) => policy.grant(*address, origin.port),
+            HostPattern::Name(name) if name == "localhost" => policy.grant_loopback(origin.port),
+            HostPattern::Name(_) | HostPattern::ChildOf(_) => {}
+        }
+    }
+    policy
+}
+
+/// The argument's text, if it is the URL of a step of the standard `http` plugin.
+fn url_in(argument: StepArgument<'_>) -> Option<&str> {
+    (argument.plugin == "http" && argument.name == "url").then_some(argument.text)
+}
+
+/// A URL's origin, if it is written out. One that holds an expression does not parse.
+fn origin_in(url: &str) -> Option<Origin> {
+    let (scheme, rest) = url.split_once("://")?;
+    let authority = rest.split(['/', '?', '#']).next()?;
+    format!("{scheme}://{authority}").parse().ok()
 }

@@ -1,0 +1,24 @@
+//! What the engine provides to a running call.
+
+use crate::{Failure, Log, Masker};
+
+/// The engine's side of one call. Its futures are dropped if the call is cut off.
+#[async_trait::async_trait]
+pub trait Host: Send + Sync {
+    /// Hears each log as it is written. The plugin waits meanwhile, so this must not block.
+    fn log(&self, log: &Log);
+
+    /// Keeps a note for this step. Its key and value are within the limits for one note.
+    async fn save(&self, key: String, value: Vec<u8>) -> Result<(), Failure>;
+
+    /// The note that this step last saved under `key`.
+    async fn load(&self, key: String) -> Option<Vec<u8>>;
+
+    /// Runs an `around` step's body, with the call's clock stopped. `args` may be malformed.
+    async fn run_body(&self, args: String) -> Result<String, Failure>;
+
+    /// What masks this call's secrets, if the caller has put any in its arguments.
+    fn masker(&self) -> Option<&Masker> {
+        None
+    }
+}
