@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use backstitch::{Error, Status};
+use backstitch_runtime::{Error, Status};
 
 use crate::output::{complain, say};
 
@@ -48,7 +48,7 @@ impl From<Status> for Exit {
 pub fn report(error: &anyhow::Error) -> Exit {
     match (
         error.downcast_ref::<Error>(),
-        error.downcast_ref::<backstitch::Diagnostics>(),
+        error.downcast_ref::<backstitch_core::Diagnostics>(),
     ) {
         (Some(Error::Workflow(diagnostics)), _) | (_, Some(diagnostics)) => {
             say(diagnostics.render(console::colors_enabled_stderr()))
@@ -59,7 +59,10 @@ pub fn report(error: &anyhow::Error) -> Exit {
         }
         _ => complain(format!("{error:#}")),
     }
-    if matches!(error.downcast_ref(), Some(Error::Unavailable(_))) {
+    if matches!(
+        error.downcast_ref(),
+        Some(Error::Unavailable(_) | Error::Damaged(_))
+    ) {
         Exit::Unavailable
     } else {
         Exit::Refused

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use backstitch::bundle::PublicKey;
-use backstitch::{Engine, EngineBuilder, Grants, Halting, Level, Limits};
+use backstitch_bundle::PublicKey;
 use backstitch_core::units::{parse_duration, parse_size};
+use backstitch_runtime::{DriveOptions, Grants, Halting, Level, Limits, Numbers, Settings};
 use clap::{Args, ValueEnum};
 use etcetera::BaseStrategy;
 
@@ -57,6 +57,16 @@ impl Global {
             .context("there is no home folder to keep runs in; give --store FILE")
     }
 
+    /// Adds what these flags say to `settings`.
+    pub fn apply_to(&self, mut settings: Settings) -> Settings {
+        settings.numbers = Numbers::Exact;
+        settings.set_config(self.config.clone());
+        if let Some(folder) = &self.cache_dir {
+            settings.sandbox.cache_dir = Some(folder.clone());
+        }
+        settings
+    }
+
     pub fn has_memory_store(&self) -> bool {
         self.store
             .as_ref()
@@ -85,7 +95,7 @@ impl From<LogLevel> for Level {
     }
 }
 
-/// How a command that moves a run tells of it.
+/// How a command that moves a run reports on it.
 #[derive(Args)]
 pub struct Reporting {
     /// Print the whole run as JSON, whatever its status
@@ -108,11 +118,10 @@ impl TrustFlags {
         !self.trust.is_empty()
     }
 
-    pub fn builder(&self) -> EngineBuilder {
-        self.trust
-            .iter()
-            .cloned()
-            .fold(Engine::builder(), EngineBuilder::trust)
+    pub fn settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        settings.trusted.clone_from(&self.trust);
+        settings
     }
 }
 
@@ -135,25 +144,20 @@ pub struct GrantFlags {
 
 impl GrantFlags {
     pub fn grants(&self) -> Result<Grants> {
-        let grants = self
-            .allow_dir
-            .iter()
-            .try_fold(Grants::new(), |grants, dir| grants.allow_dir(dir))
-            .context("--allow-dir")?;
-        let grants = self
-            .allow_http
-            .iter()
-            .try_fold(grants, |grants, origin| grants.allow_http(origin))
-            .context("--allow-http")?;
-        let grants = self
-            .allow_service
-            .iter()
-            .try_fold(grants, |grants, name| grants.allow_service(name))
-            .context("--allow-service")?;
-        self.secret
-            .iter()
-            .try_fold(grants, |grants, secret| grants.secret(secret))
-            .context("--secret")
+        let mut grants = Grants::new();
+        for dir in &self.allow_dir {
+            grants = grants.allow_dir(dir).context("--allow-dir")?;
+        }
+        for origin in &self.allow_http {
+            grants = grants.allow_http(origin).context("--allow-http")?;
+        }
+        for name in &self.allow_service {
+            grants = grants.allow_service(name).context("--allow-service")?;
+        }
+        for secret in &self.secret {
+            grants = grants.secret(secret).context("--secret")?;
+        }
+        Ok(grants)
     }
 }
 
@@ -177,10 +181,15 @@ impl LimitFlags {
         self.over(Limits::new())
     }
 
-    /// With those that were not given from `limits`.
-    pub fn over(&self, limits: Limits) -> Limits {
-        let limits = self.max_memory.into_iter().fold(limits, Limits::max_memory);
-        self.max_value.into_iter().fold(limits, Limits::max_value)
+    /// `limits`, with those that the flags give replaced.
+    pub fn over(&self, mut limits: Limits) -> Limits {
+        if let Some(bytes) = self.max_memory {
+            limits = limits.max_memory(bytes);
+        }
+        if let Some(bytes) = self.max_value {
+            limits = limits.max_value(bytes);
+        }
+        limits
     }
 }
 
@@ -210,17 +219,15 @@ impl HaltFlags {
         Ok(())
     }
 
-    pub fn halting(&self) -> Halting {
-        let halting = self
-            .halt_after
-            .into_iter()
-            .fold(Halting::new(), Halting::after);
-        let halting = self
-            .max_iterations
-            .into_iter()
-            .fold(halting, Halting::max_iterations);
-        self.halt_timeout
-            .into_iter()
-            .fold(halting, Halting::timeout)
+    pub fn options(&self) -> DriveOptions {
+        let halting = Halting {
+            after: self.halt_after,
+            max_iterations: self.max_iterations,
+            timeout: self.halt_timeout.unwrap_or(Halting::default().timeout),
+        };
+        DriveOptions {
+            halting,
+            ..DriveOptions::default()
+        }
     }
 }

@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use backstitch::{Error, Outstanding, Phase, Run, RunHandle, Status, Why};
 use backstitch_core::Json;
+use backstitch_runtime::{
+    DAMAGED_CODE, DriveOptions, Error, Outstanding, Phase, Run, RunHandle, Status, Why,
+};
 use console::style;
 
 use crate::exit::Exit;
@@ -88,7 +90,7 @@ impl Session<'_> {
         }
         let rested = async {
             let run = handle.wait().await?;
-            self.engine.idle().await;
+            self.runtime.idle().await;
             Ok(run)
         };
         let (run, was_ctrl_c) = tokio::select! {
@@ -119,20 +121,21 @@ impl Session<'_> {
             "halting; press Ctrl-C again to leave at once"
         });
         if rolls_back {
-            _ = self.engine.undo(id, &[]).await;
+            let skip: [&str; 0] = [];
+            _ = self.runtime.undo(id, &skip, DriveOptions::default()).await;
         }
         let keep_halting = async {
             loop {
-                self.engine.halt_all();
+                self.runtime.halt_all();
                 tokio::time::sleep(HALT_AGAIN).await;
             }
         };
         tokio::select! {
-            () = self.engine.idle() => {}
+            () = self.runtime.idle() => {}
             () = keep_halting => {}
             _ = signals.next() => {}
         }
-        self.engine.run(id).await
+        self.runtime.runs().get(id).await
     }
 }
 
@@ -242,7 +245,7 @@ pub fn next_steps(global: &Global, run: &Run) -> Vec<String> {
             if run
                 .errors
                 .last()
-                .is_some_and(|it| it.failure.code == "damaged") =>
+                .is_some_and(|it| it.failure.code == DAMAGED_CODE) =>
         {
             vec![]
         }

@@ -9,7 +9,6 @@ mod output;
 mod progress;
 mod remote;
 mod session;
-mod testing;
 
 use std::process::ExitCode;
 

@@ -12,9 +12,10 @@ use serde::Serialize;
 /// Writes a line to stdout. A reader that has had enough, such as `head`, is no error.
 pub fn print(text: impl Display) -> Result<()> {
     match writeln!(io::stdout().lock(), "{text}") {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            Err(backstitch::Error::Unavailable(format!("cannot write to stdout: {error}")).into())
-        }
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(
+            backstitch_runtime::Error::Unavailable(format!("cannot write to stdout: {error}"))
+                .into(),
+        ),
         _ => Ok(()),
     }
 }
@@ -67,7 +68,7 @@ pub fn warn(message: impl AsRef<str>) {
 }
 
 /// Each with the line that it is about.
-pub fn say_warnings(warnings: &backstitch::Diagnostics) {
+pub fn say_warnings(warnings: &backstitch_core::Diagnostics) {
     if !warnings.is_empty() {
         say(warnings.render(console::colors_enabled_stderr()) + "\n");
     }

@@ -7,14 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-/// Why a step failed. `code` is for programs, `message` for people.
-///
-/// `?` turns any error into one, with the code `error`.
-///
-/// ```
-/// let failure = backstitch::Failure::new("declined", "the card has expired").details(402);
-/// assert_eq!(failure.to_string(), "declined: the card has expired");
-/// ```
+/// `code` is for programs, and `message` is for people. `?` turns any error into a failure, with the
+/// code `error`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Failure {
     /// What `retry.on` matches.

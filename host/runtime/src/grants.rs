@@ -12,14 +12,6 @@ use crate::Error;
 ///
 /// Each method takes the value of the command's flag of the same name. A run remembers its grants,
 /// but never the value of a secret.
-///
-/// ```
-/// let grants = backstitch::Grants::new()
-///     .allow_dir("data=./files:ro")?
-///     .allow_http("https://*.example.com")?
-///     .secret("PAY_TOKEN")?;
-/// # Ok::<(), backstitch::Error>(())
-/// ```
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Grants {
     #[serde(flatten)]
@@ -48,12 +40,12 @@ impl Grants {
         self.with(GrantKind::Http, origin)
     }
 
-    /// `http://NAME/…`, which goes where the engine's [configuration](crate::EngineBuilder::config) says.
+    /// `http://NAME/…`, which goes where the config file says.
     pub fn allow_service(self, name: &str) -> Result<Self, Error> {
         self.with(GrantKind::Services, name)
     }
 
-    /// `NAME=@FILE`, or just `NAME` for one from [`EngineBuilder::secret`](crate::EngineBuilder::secret)
+    /// `NAME=@FILE`, or just `NAME` for one from the [settings](crate::Settings::secrets)
     /// or else the environment. It is read whenever the run is started, resumed or undone.
     pub fn secret(self, grant: &str) -> Result<Self, Error> {
         let (name, source) = grant
@@ -70,20 +62,20 @@ impl Grants {
         Ok(grants)
     }
 
+    /// The grants of each kind.
+    pub fn by_kind(&self) -> &backstitch_sandbox::Grants {
+        &self.sandbox
+    }
+
+    /// Like [`by_kind`](Self::by_kind), for editing a tenant's grants.
+    pub fn by_kind_mut(&mut self) -> &mut backstitch_sandbox::Grants {
+        &mut self.sandbox
+    }
+
     fn with(mut self, kind: GrantKind, text: &str) -> Result<Self, Error> {
         self.sandbox.add(kind, text).map_err(Error::invalid)?;
         Ok(self)
     }
-}
-
-/// The grants of each kind. This is not a method, so that it stays out of the public API.
-pub fn grants_by_kind(grants: &Grants) -> &backstitch_sandbox::Grants {
-    &grants.sandbox
-}
-
-/// Like [`grants_by_kind`], for editing a tenant's grants.
-pub fn grants_by_kind_mut(grants: &mut Grants) -> &mut backstitch_sandbox::Grants {
-    &mut grants.sandbox
 }
 
 /// Why a run's stored header could not be read. Only an error in its grants, such as an unknown
@@ -125,6 +117,11 @@ impl Limits {
     pub fn max_value(mut self, bytes: u64) -> Self {
         self.0.max_value = bytes;
         self
+    }
+
+    /// The most bytes of memory that one call may use.
+    pub fn memory_per_call(self) -> u64 {
+        self.0.max_memory
     }
 
     /// These limits, with the memory and value limits raised to their defaults if they are lower.

@@ -1,65 +1,69 @@
 //! Drives runs, and recovers them.
 //!
+//! A [`Runtime`] acts for one tenant. Whatever differs between a single process, a server and a
+//! workflow test is behind a [port](ports), and [`local`] has the single-process implementations.
+//!
+//! The modules are layered. Each imports only those in the rows below its own:
+//!
+//! | modules | job |
+//! | --- | --- |
+//! | `runtime`, `local` | Put the parts together. |
+//! | `control`, `history` | Start runs and deliver requests to them; show what they did. |
+//! | `drive` | The task that moves one run. |
+//! | `call` | Execute the state machine's commands. |
+//! | `environment`, `journal`, `runs`, `load` | Read runs back from the store; load workflows. |
+//! | `ports` | The traits that a host implements. |
+//! | the rest | Values, settings and errors. |
+//!
 //! This crate is an internal part of `backstitch`, whose API is the stable one.
 
 mod call;
+mod control;
 mod drive;
-mod engine;
+mod environment;
 mod error;
 mod failure;
 mod grants;
-mod history;
-#[doc(hidden)]
-pub mod hosting;
+pub mod history;
+mod journal;
+mod load;
+pub mod local;
 mod middleware;
 pub mod native;
 mod observe;
-mod options;
+mod observers;
 mod pool;
-mod queries;
-mod rehearsal;
+pub mod ports;
+mod runs;
+mod runtime;
+mod sandbox;
 mod services;
-mod setup;
+mod settings;
 mod spans;
+mod store;
 mod view;
 mod workflow;
 
-pub mod bundle {
-    //! Bundles: a workflow with all that it needs, or a set of plugins, in one `.stitch` file.
-    //!
-    //! A [`Bundle`] is an OCI image layout in a tar. It is checked whole when it is read, and is never
-    //! unpacked to disk. A [`SecretKey`] signs it in minisign's format, and a [`Registry`] keeps it.
-
-    #[doc(inline)]
-    pub use backstitch_bundle::{
-        Bundle, Error, FORMAT, MAX_SIZE, Manifest, Needs, PublicKey, Reference, Registry, SecretKey,
-    };
-}
-
-/// For implementing [`Middleware`].
-pub use async_trait::async_trait;
-pub use backstitch_core::Diagnostics;
-pub use backstitch_core::builder;
-pub use backstitch_core::diagnostic::Diagnostic;
 pub use backstitch_core::plan::Level;
 pub use backstitch_machine::{EventKind, Phase, Status, Why};
-pub use drive::RunHandle;
-pub use engine::Engine;
-pub use error::Error;
+pub use call::{Executor, PendingCall};
+pub use control::{Resume, RunHandle, Start};
+pub use drive::{DriveOptions, Halting};
+pub use error::{Damage, Error};
 pub use failure::Failure;
 pub use grants::{Grants, Limits};
-pub use history::{Details, Log, StepDetails};
+pub use load::{Label, Loader, Pins, PluginInfo, StepInfo};
 pub use middleware::Middleware;
 pub use observe::{Event, Update};
-pub use options::{Halting, Resume, RunFilter, Start};
 pub use pool::Pool;
-pub use queries::Pruned;
-#[doc(hidden)]
-pub use rehearsal::Rehearsal;
-pub use setup::EngineBuilder;
-pub use view::{Outstanding, Run, RunSummary, StepError, Waiting};
-pub use workflow::{Label, PluginInfo, StepInfo, Workflow};
+pub use runs::{DAMAGED_CODE, Pruned, RunFilter, Runs};
+pub use runtime::{Runtime, SharedRuntime};
+pub use settings::Settings;
+pub use store::open_shared;
+pub use view::{Numbers, Outstanding, Run, RunSummary, StepError, Waiting};
+pub use workflow::Workflow;
 
+/// Locks a mutex, even one that a panicking thread held.
 fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex
         .lock()

@@ -9,31 +9,8 @@ use serde_json::Value;
 
 use crate::{Event, Failure, StepError};
 
-/// Hooks that every run of an engine calls, after those in its workflow file.
-///
-/// Like those, each is called at least once and its outcome is journaled, so the run waits for
-/// them. To just watch, an [observer](crate::EngineBuilder::observer) is cheaper. `run` is the run's id.
-///
-/// ```
-/// use backstitch::{Engine, Failure, Middleware, Start};
-/// use serde_json::{Value, json};
-///
-/// struct Envelope;
-///
-/// #[backstitch::async_trait]
-/// impl Middleware for Envelope {
-///     async fn complete(&self, _run: &str, result: Value) -> Result<Value, Failure> {
-///         Ok(json!({"data": result}))
-///     }
-/// }
-///
-/// # #[tokio::main] async fn main() -> Result<(), backstitch::Error> {
-/// let engine = Engine::builder().middleware(Envelope).build().await?;
-/// let workflow = engine.load_text("one.yaml", "steps: {one: {collect: 1}}").await?;
-/// let run = engine.start(&workflow, Start::new()).await?.wait().await?;
-/// assert_eq!(run.result, json!({"data": 1}));
-/// # Ok(()) }
-/// ```
+/// Each hook is called at least once and its outcome is journaled, so the run waits for it. To just
+/// watch, an observer is cheaper. `run` is the run's id.
 #[async_trait]
 #[expect(unused_variables, reason = "the names are documentation")]
 pub trait Middleware: Send + Sync + 'static {

@@ -1,41 +1,15 @@
 //! Steps written in Rust, which run in the embedder's process, outside any sandbox.
-//!
-//! Workflows use them like any plugin's, with no declaration.
-//!
-//! ```
-//! use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
-//!
-//! use backstitch::native::{Call, Step};
-//! use backstitch::{Engine, Start, Status};
-//! use serde_json::json;
-//!
-//! static STOCK: AtomicI64 = AtomicI64::new(10);
-//!
-//! # #[tokio::main] async fn main() -> Result<(), backstitch::Error> {
-//! let reserve = Step::new(async |call: Call| Ok(json!(STOCK.fetch_sub(call.arg("quantity")?, SeqCst))))
-//!     .undo(async |call: Call, _result| Ok(_ = STOCK.fetch_add(call.arg("quantity")?, SeqCst)));
-//! let engine = Engine::builder().step("shop/reserve", reserve).build().await?;
-//!
-//! let workflow = engine.load_text("order.yaml", "
-//!     steps:
-//!       reserve: {uses: shop/reserve, with: {quantity: 3}}
-//!       charge: {flunk: declined, wait_for: reserve}
-//! ").await?;
-//! let run = engine.start(&workflow, Start::new()).await?.wait().await?;
-//! assert_eq!((run.status, STOCK.load(SeqCst)), (Status::Failed, 10));
-//! # Ok(()) }
-//! ```
 
 use std::sync::Arc;
 
-use backstitch_mask::Reach;
-use backstitch_sandbox::{Access, Host};
+use async_trait::async_trait;
+use backstitch_mask::{Masker, Reach};
+use backstitch_sandbox::Access;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::call::{CallHost, from_wire};
 use crate::{Failure, Level};
 
 type Function<A, T> = Arc<dyn Fn(Call, A) -> BoxFuture<'static, Result<T, Failure>> + Send + Sync>;
@@ -136,6 +110,16 @@ pub enum Compensation {
     Recovered(Value),
 }
 
+/// What the runtime does for one [`Call`].
+#[async_trait]
+pub(crate) trait NativeHost: Send + Sync {
+    fn masker(&self) -> &Masker;
+    fn log(&self, level: Level, message: &str);
+    async fn save(&self, key: String, value: Vec<u8>) -> Result<(), Failure>;
+    async fn load(&self, key: String) -> Option<Vec<u8>>;
+    async fn run_body(&self, args: Value) -> Result<Value, Failure>;
+}
+
 /// One request to a step. `compensate` and `undo` get the arguments and key that `run` got.
 #[derive(Clone)]
 pub struct Call {
@@ -153,7 +137,7 @@ pub struct Call {
     pub attempt: u32,
     /// The same on every attempt and after a crash; different for every other step and run.
     pub idempotency_key: String,
-    pub(crate) host: Arc<CallHost>,
+    pub(crate) host: Arc<dyn NativeHost>,
     pub(crate) access: Access,
 }
 
@@ -170,7 +154,7 @@ impl Call {
 
     /// Adds a line to the step's log.
     pub fn log(&self, level: Level, message: &str) {
-        self.host.add_log(level, &self.host.masker().mask(message));
+        self.host.log(level, &self.host.masker().mask(message));
     }
 
     /// A secret that the run was granted.
@@ -181,10 +165,7 @@ impl Call {
 
     /// Keeps a note for this step's later attempts, `compensate` and `undo`, as durably as the run.
     pub async fn save(&self, key: &str, value: impl Into<Vec<u8>>) -> Result<(), Failure> {
-        self.host
-            .save(key.into(), value.into())
-            .await
-            .map_err(|failure| Failure::of(&from_wire(failure)))
+        self.host.save(key.into(), value.into()).await
     }
 
     /// The note that this step last saved under `key`.
@@ -194,10 +175,6 @@ impl Call {
 
     /// Runs the steps that an `around` step wraps, and gives their result. Fails in any other step.
     pub async fn run_body(&self, args: Value) -> Result<Value, Failure> {
-        self.host
-            .body_outcome(args.to_string())
-            .await
-            .map(|result| Value::from(&result))
-            .map_err(|failure| Failure::of(&failure))
+        self.host.run_body(args).await
     }
 }

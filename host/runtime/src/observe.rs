@@ -1,4 +1,4 @@
-//! What an observer hears. Secrets and sensitive inputs are already hidden.
+//! What an observer is told. Secrets and sensitive inputs are already hidden.
 
 use std::time::SystemTime;
 
@@ -95,7 +95,8 @@ impl Event {
     }
 }
 
-pub(crate) fn tell(run: &str, notice: Notice, observer: impl FnOnce(Update<'_>)) {
+/// Passes the notice to `observer`, if it is one that observers get.
+pub(crate) fn notice_to_update(run: &str, notice: Notice, observer: impl FnOnce(Update<'_>)) {
     match notice {
         Notice::Step(event) => observer(Update::Event {
             run,

@@ -4,16 +4,8 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// A limit on calls in progress, for all the runs that are given it. Clones share it.
-///
-/// It applies on top of each run's own `concurrency`. Calls wait their turn in the order they came.
-///
-/// ```
-/// use backstitch::{Pool, Start};
-///
-/// let database = Pool::new(10);
-/// let (first, second) = (Start::new().pool(&database), Start::new().pool(&database));
-/// ```
+/// The limit applies on top of each run's own `concurrency`. Calls wait their turn in the order they
+/// came. Clones share it.
 #[derive(Clone, Debug)]
 pub struct Pool(Arc<Semaphore>);
 
@@ -25,12 +17,12 @@ impl Pool {
         )))
     }
 
-    pub(crate) fn try_turn(&self) -> Option<OwnedSemaphorePermit> {
+    pub(crate) fn try_acquire(&self) -> Option<OwnedSemaphorePermit> {
         self.0.clone().try_acquire_owned().ok()
     }
 
-    pub(crate) async fn turn(&self) -> OwnedSemaphorePermit {
-        let turn = self.0.clone().acquire_owned().await;
-        turn.expect("the semaphore is never closed")
+    pub(crate) async fn acquire(&self) -> OwnedSemaphorePermit {
+        let permit = self.0.clone().acquire_owned().await;
+        permit.expect("the semaphore is never closed")
     }
 }

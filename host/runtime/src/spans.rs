@@ -1,26 +1,48 @@
-//! What a trace is told of runs and calls, and what a call is told of its trace.
+//! The tracing spans of runs and calls, and the trace context that a call gets.
 //!
 //! A failed span names the error's code and never its message, which may quote a run's data.
 
 use backstitch_core::Json;
-use backstitch_machine::{Outcome, Reply, Status};
+use backstitch_machine::{Function, Invocation, Outcome, Reply, Status};
 use tracing::Span;
 
-use crate::drive::Context;
+use crate::ports::Monitor;
 use crate::{Error, Run};
 
-/// The error of a span that the engine, and no step, could not carry through.
+/// The error of a span in which the runtime failed, rather than a step.
 const ENGINE_FAULT: &str = "engine_fault";
 
-/// The `meta` of a call that is made under the current span.
-pub(crate) fn meta(context: &Context) -> Option<Json> {
-    let (account, header) = (context.engine.account(), &context.header);
-    let parent = account.and_then(|account| account.watcher().traceparent());
-    let parent = (
-        "traceparent",
-        parent.or_else(|| header.traceparent.clone())?,
+pub(crate) fn of_call(invocation: &Invocation) -> Span {
+    let function = match invocation.function {
+        Function::Run | Function::Wrap(_) => "run",
+        Function::Compensate(_) => "compensate",
+        Function::Undo(_) => "undo",
+    };
+    tracing::info_span!(
+        "call",
+        step = &*invocation.path,
+        plugin = &*invocation.target.plugin,
+        uses = &*invocation.target.step,
+        function,
+        attempt = invocation.attempt,
+        otel.status_description = tracing::field::Empty,
+        error.type = tracing::field::Empty,
+    )
+}
+
+/// The `meta` of a call that is made under the current span, in a run that started with this context.
+pub(crate) fn meta(
+    monitor: &dyn Monitor,
+    traceparent: Option<&str>,
+    tracestate: Option<&str>,
+) -> Option<Json> {
+    let parent = monitor
+        .traceparent()
+        .or_else(|| traceparent.map(String::from))?;
+    let (parent, state) = (
+        ("traceparent", parent),
+        tracestate.map(|text| ("tracestate", text.to_owned())),
     );
-    let state = header.tracestate.clone().map(|text| ("tracestate", text));
     let entries = [parent].into_iter().chain(state);
     Some(Json::object(
         entries.map(|(name, text)| (name, text.into())),
@@ -42,8 +64,8 @@ pub(crate) fn end_call(span: &Span, reply: &Result<Reply, Error>) {
 }
 
 /// A run that was cancelled or undone did as it was told, so its span has no error.
-pub(crate) fn end_run(span: &Span, ending: &Result<Option<Run>, Error>) {
-    match ending {
+pub(crate) fn end_run(span: &Span, exit: &Result<Option<Run>, Error>) {
+    match exit {
         Ok(Some(run)) if matches!(run.status, Status::Failed | Status::Stuck) => {
             fail(span, run.status.as_str());
         }

@@ -4,13 +4,13 @@ use std::time::{Duration, SystemTime};
 
 use backstitch_core::Json;
 use backstitch_core::json::serialize_exact;
-use backstitch_machine::{self as run, Report, Time};
+use backstitch_machine::{Report, Time};
 use backstitch_store::RunRow;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Engine, Failure, Phase, Status, Why};
+use crate::{Failure, Phase, Status, Why};
 
 /// A run's status, and what explains it. Sensitive inputs are hidden in it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -103,47 +103,47 @@ pub struct RunSummary {
     #[serde(with = "rfc3339")]
     #[schemars(with = "String")]
     pub updated: SystemTime,
-    /// Its place in the list, for [`RunFilter::after`](crate::RunFilter::after).
+    /// Its place in the list, for `RunFilter::after`.
     pub cursor: String,
 }
 
 /// What becomes of a long number in a [`Value`], which cannot hold one.
 #[derive(Clone, Copy, Default)]
-pub(crate) enum Numbers {
+pub enum Numbers {
     /// An integer becomes text, and any other the nearest double.
     #[default]
     Readable,
-    /// It gets a stand-in, which is serialised as the number.
+    /// It gets a placeholder, which is serialised as the number. This is for a program that only
+    /// serialises the runs that it gets.
     Exact,
 }
 
 impl Numbers {
-    pub fn value(self, value: &Json) -> Value {
+    pub(crate) fn value(self, value: &Json) -> Value {
         match self {
             Self::Readable => value.into(),
             Self::Exact => value.to_exact_value(),
         }
     }
 
-    pub fn failure(self, failure: &backstitch_core::Failure) -> Failure {
+    pub(crate) fn failure(self, failure: &backstitch_core::Failure) -> Failure {
         Failure::new(&*failure.code, &*failure.message).details(self.value(&failure.details))
     }
 }
 
 impl Run {
-    pub(crate) fn new(engine: &Engine, id: &str, workflow: &str, report: &Report) -> Self {
-        let numbers = engine.shared.settings.numbers;
-        let error = |error: &run::StepError| StepError {
+    pub(crate) fn new(numbers: Numbers, id: &str, workflow: &str, report: &Report) -> Self {
+        let error = |error: &backstitch_machine::StepError| StepError {
             step: error.step.to_string(),
             phase: error.phase,
             failure: numbers.failure(&error.failure),
             cured: error.cured,
         };
-        let outstanding = |item: &run::Outstanding| Outstanding {
+        let outstanding = |item: &backstitch_machine::Outstanding| Outstanding {
             step: item.step.to_string(),
             why: item.why,
         };
-        let waiting = |wait: &run::Waiting| Waiting {
+        let waiting = |wait: &backstitch_machine::Waiting| Waiting {
             step: wait.step.to_string(),
             correlation_id: wait.correlation_id.as_deref().map(Into::into),
         };

@@ -4,17 +4,19 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant, SystemTime};
 
-use backstitch::hosting::{Heard, News, Reader, Revision, cures};
-use backstitch::{Event, EventKind, Phase};
 use backstitch_core::Name;
+use backstitch_runtime::history::{
+    History, JournalItem, JournalReader, Revision, RunUpdate, cures,
+};
+use backstitch_runtime::{Event, EventKind, Phase};
 use backstitch_store::{RunKey, RunRow};
 use indexmap::IndexMap;
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::Serialize;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 
-use crate::{Problem, Tenant};
+use crate::Problem;
 
 /// Past this, a step is listed only from when it has an error, and only up to a fifth as many again.
 const MAX_ROWS: usize = 500_000;
@@ -33,7 +35,7 @@ pub struct Indexes(Mutex<Vec<Index>>);
 
 struct Index {
     run: RunKey,
-    reader: Reader,
+    reader: JournalReader,
     table: Table,
     used: Instant,
 }
@@ -92,10 +94,11 @@ struct Progress {
 }
 
 impl Indexes {
-    /// Looks at the run's table, as it is now.
+    /// Looks at the run's table, as it is now. Each read of the journal takes a permit from `readers`.
     pub async fn with<T>(
         &self,
-        tenant: &Tenant,
+        history: History<'_>,
+        readers: &Semaphore,
         row: &RunRow,
         look: impl FnOnce(&Table) -> T,
     ) -> Result<T, Problem> {
@@ -105,7 +108,7 @@ impl Indexes {
             Some(position) => kept.remove(position),
             None => Index {
                 run: row.key,
-                reader: tenant.engine.read(row).await?,
+                reader: history.reader(row).await?,
                 table: Table::default(),
                 used: Instant::now(),
             },
@@ -120,8 +123,11 @@ impl Indexes {
             ..
         } = kept.push_mut(index);
         let caught_up = async {
-            while reader.time() <= began && tenant.advance(reader, |heard| table.add(heard)).await?
-            {
+            while reader.time() <= began {
+                let _permit = readers.acquire().await;
+                if !reader.advance(|item| table.add(item)).await? {
+                    break;
+                }
             }
             Ok(())
         };
@@ -140,28 +146,16 @@ impl Indexes {
     }
 }
 
-impl Tenant {
-    /// Reads on, when it is this reader's turn.
-    pub(crate) async fn advance(
-        &self,
-        reader: &mut Reader,
-        hear: impl FnMut(Heard) + Send,
-    ) -> Result<bool, Problem> {
-        let _turn = self.allowance.readers.acquire().await;
-        Ok(reader.advance(hear).await?)
-    }
-}
-
 impl Table {
-    fn add(&mut self, heard: Heard) {
-        match heard {
-            Heard::News(News::Step(event)) => self.add_event(&event),
-            Heard::News(News::Progress { step, done, total }) => {
+    fn add(&mut self, item: JournalItem) {
+        match item {
+            JournalItem::Update(RunUpdate::Step(event)) => self.add_event(&event),
+            JournalItem::Update(RunUpdate::Progress { step, done, total }) => {
                 if let Some(row) = self.rows.get_mut(&step) {
                     row.progress = Some(Progress { done, total }.into());
                 }
             }
-            Heard::Revision(step, revision) => match (self.rows.get_mut(&step), revision) {
+            JournalItem::Revision(step, revision) => match (self.rows.get_mut(&step), revision) {
                 (Some(row), Revision::SettledByHand) => row.settled = true,
                 (Some(row), Revision::Body(kind)) => {
                     let before = std::mem::replace(&mut row.last_event, kind);
@@ -169,7 +163,7 @@ impl Table {
                 }
                 (None, _) => {}
             },
-            Heard::News(_) => {}
+            JournalItem::Update(_) => {}
         }
     }
 
@@ -205,7 +199,10 @@ impl Table {
                 };
                 (self.rows.entry(event.step().into()).or_insert(row), None)
             }
-            None => return self.is_truncated = true,
+            None => {
+                self.is_truncated = true;
+                return;
+            }
         };
         (row.last_event, row.seq) = (kind, event.seq());
         match error {
@@ -233,9 +230,9 @@ impl Table {
         if self.shapes.len() < MAX_SHAPES || self.shapes.contains_key(&shape) {
             let counts = self.shapes.entry(shape).or_default();
             *counts.entry(kind).or_default() += 1;
-            before
-                .into_iter()
-                .for_each(|before| _ = counts.entry(before).and_modify(|count| *count -= 1));
+            if let Some(count) = before.and_then(|before| counts.get_mut(&before)) {
+                *count -= 1;
+            }
             counts.retain(|_, count| *count > 0);
         }
     }

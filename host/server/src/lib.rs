@@ -5,29 +5,36 @@
 //!
 //! This crate is an internal part of the `backstitch` command.
 
+mod activity;
 mod api;
 mod dashboard;
 mod gateway;
+mod hosting;
 mod index;
 mod listen;
 mod metrics;
-mod news;
+mod node;
 mod problem;
 mod schedule;
+mod serve;
 mod server;
 mod sweep;
 mod telemetry;
 mod tenants;
+mod vault;
 pub mod wire;
 
 pub use backstitch_gateway::Tls;
-pub use gateway::ServiceList;
+pub use hosting::{CompilerCommand, compile_for_parent};
+pub use node::Options;
 pub use problem::Problem;
-pub use server::{Options, Server};
+pub use server::Server;
 pub use telemetry::Telemetry;
-pub use tenants::{Admin, Quotas, Settings, Tenant, Vault};
+pub use tenants::{Admin, Quotas, Tenant, TenantSettings};
+pub use vault::Vault;
 
 use backstitch_machine::Time;
+use backstitch_runtime::ports::{Clock, SystemClock};
 
 fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex
@@ -36,7 +43,15 @@ fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
 }
 
 fn now() -> Time {
-    jiff::Timestamp::now().as_microsecond().max(0) as Time
+    SystemClock.now()
+}
+
+fn random<const N: usize>() -> Result<[u8; N], backstitch_runtime::Error> {
+    let mut bytes = [0; N];
+    ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes).map_err(|_| {
+        backstitch_runtime::Error::Unavailable("the system gives no randomness".into())
+    })?;
+    Ok(bytes)
 }
 
 /// A time from the store.

@@ -19,18 +19,21 @@ use crate::Server;
 const MAX_HEAD: usize = 64 << 10;
 
 /// How long answers that are under way get once the node has drained.
-const FAREWELL: Duration = Duration::from_secs(2);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Serves connections until the node stops.
 pub async fn accept(server: Server, listener: TcpListener, tls: Option<Tls>, router: Router) {
-    let (node, mut connections) = (&server.0, JoinSet::new());
+    let (node, mut connections) = (&server.node, JoinSet::new());
     loop {
-        node.news.metrics.connections.set(connections.len() as i64);
+        node.activity
+            .metrics
+            .connections
+            .set(connections.len() as i64);
         tokio::select! {
             () = node.stopping.cancelled() => break,
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < node.options.max_connections => match accepted {
-                Ok((stream, _)) => _ = connections.spawn(greet(server.clone(), stream, tls.clone(), router.clone())),
+                Ok((stream, _)) => _ = connections.spawn(handshake_and_serve(server.clone(), stream, tls.clone(), router.clone())),
                 Err(error) => {
                     // Most likely there are no file descriptors, which only time can cure.
                     tracing::warn!(%error, "cannot accept a connection");
@@ -40,33 +43,37 @@ pub async fn accept(server: Server, listener: TcpListener, tls: Option<Tls>, rou
         }
     }
     drop(listener);
-    _ = timeout(FAREWELL, connections.join_all()).await;
+    _ = timeout(CLOSE_TIMEOUT, connections.join_all()).await;
 }
 
-async fn greet(server: Server, stream: TcpStream, tls: Option<Tls>, router: Router) {
-    let patience = server.0.options.client_timeout;
-    let stream = WriteTimeoutStream::new(stream, patience);
+async fn handshake_and_serve(server: Server, stream: TcpStream, tls: Option<Tls>, router: Router) {
+    let stall_timeout = server.node.options.client_timeout;
+    let stream = WriteTimeoutStream::new(stream, stall_timeout);
     match tls {
-        None => converse(&server, stream, router).await,
+        None => serve_connection(&server, stream, router).await,
         Some(tls) => {
-            if let Ok(Ok(stream)) = timeout(patience, tls.accept(stream)).await {
-                Box::pin(converse(&server, stream, router)).await;
+            if let Ok(Ok(stream)) = timeout(stall_timeout, tls.accept(stream)).await {
+                Box::pin(serve_connection(&server, stream, router)).await;
             }
         }
     }
 }
 
-async fn converse(server: &Server, stream: impl AsyncRead + AsyncWrite + Unpin, router: Router) {
+async fn serve_connection(
+    server: &Server,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    router: Router,
+) {
     let mut builder = http1::Builder::new();
     // This also ends a connection that is kept alive and not used.
     builder
         .timer(TokioTimer::new())
-        .header_read_timeout(server.0.options.client_timeout)
+        .header_read_timeout(server.node.options.client_timeout)
         .max_buf_size(MAX_HEAD);
     let mut connection =
         pin!(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)));
     if server
-        .0
+        .node
         .stopping
         .run_until_cancelled(connection.as_mut())
         .await

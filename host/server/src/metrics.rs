@@ -3,8 +3,7 @@
 use std::sync::{Mutex, PoisonError, RwLock};
 use std::time::Duration;
 
-use backstitch::hosting::Load;
-use backstitch::{EventKind, Status};
+use backstitch_runtime::{EventKind, Status};
 use prometheus_client::encoding::prometheus_text;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -16,12 +15,24 @@ use crate::locked;
 
 type Labels<const N: usize> = [(&'static str, String); N];
 
+/// What a node is doing.
+pub struct NodeLoad {
+    /// Runs that it has in memory.
+    pub runs: usize,
+    /// Calls that hold an instance.
+    pub calls: usize,
+    /// Calls that wait for one.
+    pub waiting_calls: usize,
+    /// Runs that it could not drive, and will retry.
+    pub runs_set_aside: usize,
+}
+
 pub struct Metrics {
     pub registry: Mutex<Registry>,
     requests: Family<Labels<3>, Counter>,
     request_seconds: Family<Labels<2>, Histogram>,
     refusals: Family<Labels<1>, Counter>,
-    rests: Family<Labels<2>, Counter>,
+    runs_at_rest: Family<Labels<2>, Counter>,
     events: Family<Labels<1>, Counter>,
     /// Those of `events` that are in use. Every step counts, and a label is slow to look up.
     event_counters: RwLock<Vec<(EventKind, Counter)>>,
@@ -66,7 +77,7 @@ impl Metrics {
                 "Requests answered with 429",
                 Family::default(),
             ),
-            rests: add(
+            runs_at_rest: add(
                 to,
                 "runs",
                 "Times that a run finished, halted or got stuck",
@@ -113,7 +124,7 @@ impl Metrics {
     }
 
     pub fn count_rest(&self, tenant: &str, status: Status) {
-        self.rests
+        self.runs_at_rest
             .get_or_create(&[("tenant", tenant.into()), ("status", status.to_string())])
             .inc();
     }
@@ -136,7 +147,7 @@ impl Metrics {
         }
     }
 
-    pub fn render(&self, load: &Load) -> String {
+    pub fn render(&self, load: &NodeLoad) -> String {
         for (gauge, value) in self.load.iter().zip([
             load.runs,
             load.calls,

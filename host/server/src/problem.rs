@@ -3,8 +3,7 @@
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use backstitch::Error;
-use backstitch::hosting::is_damage;
+use backstitch_runtime::Error;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -23,18 +22,18 @@ pub struct Problem {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub errors: Vec<String>,
     #[serde(skip)]
-    may_pass: bool,
+    is_retryable: bool,
 }
 
 impl Problem {
-    /// One that is said in `detail`.
+    /// `detail` gives the cause, and what to do about it.
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
         Self {
             status: status.as_u16(),
             title: status.canonical_reason().unwrap_or_default().into(),
             detail: detail.into(),
             errors: Vec::new(),
-            may_pass: matches!(
+            is_retryable: matches!(
                 status,
                 StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE
             ),
@@ -54,9 +53,9 @@ impl Problem {
     }
 
     /// Has it sent with `Retry-After`.
-    pub(crate) fn that_may_pass(self) -> Self {
+    pub(crate) fn retryable(self) -> Self {
         Self {
-            may_pass: true,
+            is_retryable: true,
             ..self
         }
     }
@@ -80,9 +79,9 @@ impl From<Error> for Problem {
             Error::NotFound(_) => StatusCode::NOT_FOUND,
             Error::Refused(_) => StatusCode::CONFLICT,
             Error::OverQuota(_) => StatusCode::TOO_MANY_REQUESTS,
-            damage if is_damage(damage) => StatusCode::INTERNAL_SERVER_ERROR,
-            // The rest name the operator's files and hosts.
-            _ => {
+            Error::Damaged(_) => StatusCode::INTERNAL_SERVER_ERROR,
+            // The message may name the operator's files and hosts, so only the log gets it.
+            Error::Unavailable(_) => {
                 tracing::error!("{error}");
                 let detail = "the server cannot go on just now, and its log says why; nothing is lost, so try again";
                 return Self::new(StatusCode::SERVICE_UNAVAILABLE, detail);
@@ -114,14 +113,12 @@ impl IntoResponse for Problem {
         let mut response =
             (status, [(header::CONTENT_TYPE, MEDIA_TYPE)], Json(&self)).into_response();
         let headers = response.headers_mut();
-        headers.extend(
-            self.may_pass
-                .then_some((header::RETRY_AFTER, HeaderValue::from_static("1"))),
-        );
-        headers.extend(
-            (status == StatusCode::UNAUTHORIZED)
-                .then_some((header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
-        );
+        if self.is_retryable {
+            headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        if status == StatusCode::UNAUTHORIZED {
+            headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
         response
     }
 }

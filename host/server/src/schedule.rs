@@ -8,14 +8,15 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use backstitch::Error;
 use backstitch_core::plan::{Overlap, Schedule};
 use backstitch_machine::Time;
+use backstitch_runtime::Error;
 use backstitch_store::{Cursor, Position};
 use jiff::Timestamp;
 use serde_json::Map;
 use tokio::task::{AbortHandle, JoinSet};
 
+use crate::node::Node;
 use crate::wire::StartRun;
 use crate::{Problem, Server, Tenant, now, timestamp};
 
@@ -33,20 +34,20 @@ pub async fn repeat(server: Server) {
         busy.retain(|_, task| !task.is_finished());
         // The sweep reports a store that is down.
         for cursor in server
-            .0
+            .node
             .store
             .due_schedules(now())
             .await
             .unwrap_or_default()
         {
             busy.entry((cursor.tenant.clone(), cursor.workflow.clone()))
-                .or_insert_with(|| tasks.spawn(tend(server.clone(), cursor)));
+                .or_insert_with(|| tasks.spawn(catch_up_or_log(server.clone(), cursor)));
         }
         tokio::time::sleep(POLL).await;
     }
 }
 
-async fn tend(server: Server, mut cursor: Cursor) {
+async fn catch_up_or_log(server: Server, mut cursor: Cursor) {
     if let Err(error) = catch_up(&server, &mut cursor).await {
         let (tenant, workflow) = (&*cursor.tenant, &*cursor.workflow);
         tracing::warn!(tenant, workflow, %error, "a schedule is held up, and will be tried again");
@@ -57,14 +58,14 @@ async fn tend(server: Server, mut cursor: Cursor) {
 /// Moves the cursor until nothing is due, or another node has moved it.
 async fn catch_up(server: &Server, cursor: &mut Cursor) -> Result<(), Problem> {
     let tenant = server.tenant(&cursor.tenant).await?;
-    let workflow = tenant.engine.workflow(&cursor.pin).await?;
+    let workflow = tenant.runtime.pins().workflow(&cursor.pin).await?;
     let Some(schedule) = &workflow.plan().schedule else {
         let ended = Position {
             next: None,
             is_owed: false,
             ..cursor.position
         };
-        return advance(server, cursor, ended).await.map(drop);
+        return advance(&server.node, cursor, ended).await.map(drop);
     };
     loop {
         let from = cursor.position;
@@ -72,7 +73,7 @@ async fn catch_up(server: &Server, cursor: &mut Cursor) -> Result<(), Problem> {
             Some(tick) => {
                 start(&tenant, &cursor.workflow, schedule, tick).await?;
                 advance(
-                    server,
+                    &server.node,
                     cursor,
                     Position {
                         is_owed: false,
@@ -90,8 +91,8 @@ async fn catch_up(server: &Server, cursor: &mut Cursor) -> Result<(), Problem> {
 }
 
 /// Says whether this node moved the cursor.
-async fn advance(server: &Server, cursor: &mut Cursor, to: Position) -> Result<bool, Problem> {
-    let has_moved = to != cursor.position && server.0.store.move_schedule(cursor, to).await?;
+async fn advance(node: &Node, cursor: &mut Cursor, to: Position) -> Result<bool, Problem> {
+    let has_moved = to != cursor.position && node.store.move_schedule(cursor, to).await?;
     if has_moved {
         cursor.position = to;
     }
@@ -136,7 +137,7 @@ async fn choose(
             is_owed: !is_blocked,
         };
     }
-    if !advance(&tenant.server, cursor, to).await? {
+    if !advance(&tenant.node, cursor, to).await? {
         return Ok(false);
     }
     let (tenant, workflow) = (&*cursor.tenant, &*cursor.workflow);
@@ -154,10 +155,9 @@ async fn is_unfinished(tenant: &Tenant, cursor: &Cursor) -> Result<bool, Problem
         return Ok(false);
     };
     let run = tenant
-        .server
-        .0
-        .store
-        .find(&cursor.tenant, &run_id(&cursor.workflow, last))
+        .runtime
+        .runs()
+        .by_id(&run_id(&cursor.workflow, last))
         .await?;
     Ok(run.is_some_and(|run| !run.status.is_finished()))
 }

@@ -1,15 +1,14 @@
-//! What a node does without being asked. Each chore repeats, so one that fails is only late.
+//! What a node does without being asked. Each job repeats, so one that fails is only late.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use backstitch::Error;
-use backstitch::hosting::Hosted;
 use backstitch_core::Name;
-use backstitch_store::News;
+use backstitch_runtime::{Error, local};
 
-use crate::{Server, Settings, locked, schedule};
+use crate::hosting::HostedRuntime;
+use crate::{Server, TenantSettings, locked, schedule};
 
 /// How late a parked run's timer may fire on an idle node.
 const SWEEP: Duration = Duration::from_millis(200);
@@ -18,87 +17,100 @@ const SWEEP: Duration = Duration::from_millis(200);
 const BATCH: usize = 256;
 
 /// How long a run that is slow to recover holds up the next batch.
-const BATCH_PATIENCE: Duration = Duration::from_millis(500);
+const BATCH_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// How long a node with no free instance leaves a run for those that have one.
-const HEAD_START: Duration = Duration::from_secs(2);
+const BUSY_NODE_DELAY: Duration = Duration::from_secs(2);
 
 const HOUSEKEEPING: Duration = Duration::from_secs(5);
 const LONGEST_BETWEEN_PRUNES: Duration = Duration::from_secs(10 * 60);
 
 pub async fn repeat(server: Server) {
     let failed = |error: Error| {
-        server.0.news.metrics.sweep_failures.inc();
+        server.node.activity.metrics.sweep_failures.inc();
         tracing::error!(%error, "a sweep failed, and will be repeated");
     };
     let sweep = async {
-        let mut is_behind = false;
+        let (operator, mut is_behind) = (server.node.host.operator(), false);
         loop {
-            let woken = wake_due_runs(&server, is_behind).await.map_err(failed);
+            let woken = wake_due_runs(&server, &operator, is_behind)
+                .await
+                .map_err(failed);
             is_behind = woken.is_ok_and(|woken| woken >= BATCH);
             match woken {
                 Ok(_) if is_behind => {}
-                // Nobody announces a timer.
-                Ok(_) => {
-                    _ = tokio::time::timeout(SWEEP, server.0.store.news(News::Work, SWEEP)).await
-                }
+                // Nothing announces that a timer is due, so this also times out.
+                Ok(_) => server.node.host.wait_for_due(SWEEP).await,
                 Err(()) => tokio::time::sleep(5 * SWEEP).await,
             }
         }
     };
-    let keep_house = async {
+    let housekeeping = async {
         let mut pruned = HashMap::new();
         loop {
             tokio::time::sleep(HOUSEKEEPING).await;
-            _ = tend_tenants(&server, &mut pruned).await.map_err(failed);
+            _ = maintain_tenants(&server, &mut pruned).await.map_err(failed);
         }
     };
-    tokio::join!(sweep, keep_house, schedule::repeat(server.clone()));
+    tokio::join!(sweep, housekeeping, schedule::repeat(server.clone()));
 }
 
 /// Recovers runs whose node died, fires timers and tries again the runs that were set aside.
-async fn wake_due_runs(server: &Server, is_behind: bool) -> Result<usize, Error> {
-    let due = server.0.host.due(BATCH).await?;
-    if !due.is_empty() && !is_behind && server.0.host.is_full() {
-        tokio::time::sleep(HEAD_START).await;
+async fn wake_due_runs(
+    server: &Server,
+    operator: &HostedRuntime,
+    is_behind: bool,
+) -> Result<usize, Error> {
+    let due = server.node.host.due(BATCH).await?;
+    if !due.is_empty() && !is_behind && server.node.host.is_full() {
+        tokio::time::sleep(BUSY_NODE_DELAY).await;
     }
-    let (mut engines, mut wakes) = (HashMap::new(), Vec::new());
+    let (mut runtimes, mut wakes) = (HashMap::new(), Vec::new());
     for row in due {
-        if !engines.contains_key(&row.tenant) {
-            engines.insert(row.tenant.clone(), engine_of(server, &row.tenant).await);
+        if !runtimes.contains_key(&row.tenant) {
+            runtimes.insert(
+                row.tenant.clone(),
+                runtime_of(server, operator, &row.tenant).await,
+            );
         }
-        let (engine, host) = (engines[&row.tenant].clone(), server.0.host.clone());
+        let (runtime, node) = (runtimes[&row.tenant].clone(), server.node.clone());
         wakes.push(tokio::spawn(async move {
-            match engine {
-                Ok(engine) => engine.wake(&row).await,
-                Err(error) => host.set_aside(&row, &error).await,
+            match runtime {
+                Ok(runtime) => runtime.wake_or_retry_later(&row).await,
+                Err(error) => node.host.retry_later(&row, &error).await,
             }
         }));
     }
     let woken = wakes.len();
-    _ = tokio::time::timeout(BATCH_PATIENCE, futures::future::join_all(wakes)).await;
+    _ = tokio::time::timeout(BATCH_TIMEOUT, futures::future::join_all(wakes)).await;
     Ok(woken)
 }
 
-async fn engine_of(server: &Server, tenant: &Name) -> Result<Hosted, Error> {
-    if tenant.is_empty() {
-        return Ok(server.0.operator.clone());
+async fn runtime_of(
+    server: &Server,
+    operator: &HostedRuntime,
+    tenant: &Name,
+) -> Result<HostedRuntime, Error> {
+    if &**tenant == local::TENANT {
+        return Ok(operator.clone());
     }
-    let record = server.0.store.tenant(tenant).await?;
+    let record = server.node.store.tenant(tenant).await?;
     let record = record.ok_or_else(|| {
         Error::NotFound(format!(
             "its tenant is gone; clear it away with `tenant remove {tenant}`"
         ))
     })?;
-    Ok(server.welcome(&record)?.engine.clone())
+    Ok(server.sync_tenant(&record)?.runtime.clone())
 }
 
 /// Forgets the tenants that were removed, takes on changes to the rest, and prunes their old runs.
-async fn tend_tenants(server: &Server, pruned: &mut HashMap<Name, Instant>) -> Result<(), Error> {
-    let began = crate::now();
-    let known: HashMap<Name, Arc<_>> = locked(&server.0.tenants).clone();
+async fn maintain_tenants(
+    server: &Server,
+    pruned: &mut HashMap<Name, Instant>,
+) -> Result<(), Error> {
+    let known: HashMap<Name, Arc<_>> = locked(&server.tenants).clone();
     let records: HashMap<_, _> = server
-        .0
+        .node
         .store
         .tenants()
         .await?
@@ -110,15 +122,15 @@ async fn tend_tenants(server: &Server, pruned: &mut HashMap<Name, Instant>) -> R
         tenant.indexes.forget_stale();
         match records.get(&name) {
             // One whose settings are damaged is reported when it is used.
-            Some(record) => _ = server.welcome(record),
+            Some(record) => _ = server.sync_tenant(record),
             None => {
-                locked(&server.0.tenants).retain(|_, known| !Arc::ptr_eq(known, &tenant));
-                tenant.engine.close();
+                locked(&server.tenants).retain(|_, known| !Arc::ptr_eq(known, &tenant));
+                server.node.host.close(&tenant.runtime);
             }
         }
     }
     for (name, record) in &records {
-        if let Some(retention) = Settings::read(record)
+        if let Some(retention) = TenantSettings::read(record)
             .ok()
             .and_then(|settings| settings.retention())
             && pruned
@@ -126,8 +138,7 @@ async fn tend_tenants(server: &Server, pruned: &mut HashMap<Name, Instant>) -> R
                 .is_none_or(|at| at.elapsed() >= (retention / 10).min(LONGEST_BETWEEN_PRUNES))
         {
             pruned.insert(name.clone(), Instant::now());
-            let cutoff = began.saturating_sub(retention.as_micros().try_into().unwrap_or(u64::MAX));
-            let runs = server.0.store.prune(name, cutoff).await?.runs;
+            let runs = server.node.host.runs_of(name).prune(retention).await?.runs;
             if runs > 0 {
                 tracing::info!(tenant = &**name, runs, "pruned");
             }

@@ -2,7 +2,8 @@
 
 use std::num::NonZeroUsize;
 
-use backstitch::RunSummary;
+use backstitch_gateway::ServiceStatus;
+use backstitch_runtime::RunSummary;
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -112,4 +113,11 @@ impl From<&backstitch_store::Version> for Deployment {
             warnings: Vec::new(),
         }
     }
+}
+
+/// Services of the gateway, as this node sees them.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ServiceList {
+    /// By name.
+    pub services: Vec<ServiceStatus>,
 }

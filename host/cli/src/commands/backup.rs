@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
-use backstitch::Error;
+use backstitch_runtime::Error;
 use backstitch_store::{Postgres, Sqlite};
 use clap::Args;
 

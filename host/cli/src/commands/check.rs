@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use backstitch::Error;
+use backstitch_runtime::Error;
 use clap::Args;
 
 use crate::exit::{Exit, report};
@@ -25,7 +25,7 @@ pub struct Check {
 
 impl Check {
     pub async fn run(self, global: &Global) -> Result<Exit> {
-        let session = Session::with(global, self.trust.builder()).await?;
+        let session = Session::without_store(global, self.trust.settings()).await?;
         let (mut problems, mut exit) = (Vec::new(), Exit::Done);
         for file in &self.files {
             let loaded = session.load(file).await;

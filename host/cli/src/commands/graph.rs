@@ -2,6 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use backstitch_core::draw::{self, draw};
+use backstitch_runtime::Settings;
 use clap::{Args, ValueEnum};
 
 use crate::exit::Exit;
@@ -32,9 +33,10 @@ enum Format {
 
 impl Graph {
     pub async fn run(self, global: &Global) -> Result<Exit> {
-        let workflow = Session::without_store(global)
+        let workflow = Session::without_store(global, Settings::default())
             .await?
-            .engine
+            .runtime
+            .loader()
             .load(&self.file)
             .await?;
         let format = match self.format {

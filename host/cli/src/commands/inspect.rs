@@ -2,8 +2,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use backstitch::bundle::{Bundle, Needs};
-use backstitch::{PluginInfo, StepInfo};
+use backstitch_bundle::{Bundle, Needs};
+use backstitch_runtime::{PluginInfo, StepInfo};
 use backstitch_sandbox::GrantKind;
 use clap::Args;
 use indicatif::HumanBytes;
@@ -31,16 +31,18 @@ pub struct Inspect {
 
 impl Inspect {
     pub async fn run(self, global: &Global) -> Result<Exit> {
-        let engine = Session::with(global, self.trust.builder()).await?.engine;
+        let runtime = Session::without_store(global, self.trust.settings())
+            .await?
+            .runtime;
         let (json, lines) = if backstitch_bundle::source::is_bundle(&self.plugin) {
-            let bundle = engine.open_bundle(&self.plugin).await?;
-            let plugins = engine.inspect_bundle(&bundle).await?;
+            let bundle = runtime.loader().open_bundle(&self.plugin).await?;
+            let plugins = runtime.loader().inspect_bundle(&bundle).await?;
             (
                 bundle_json(&bundle, &plugins),
                 describe_bundle(&bundle, &plugins),
             )
         } else {
-            let plugin = engine.inspect(&self.plugin).await?;
+            let plugin = runtime.loader().inspect(&self.plugin).await?;
             (json!(plugin), describe(&plugin))
         };
         if self.json {

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use backstitch::Error;
+use backstitch_runtime::Error;
 use backstitch_store::Postgres;
 use clap::Args;
 

@@ -1,8 +1,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use backstitch::Label;
-use backstitch::bundle::Bundle;
+use backstitch_bundle::Bundle;
+use backstitch_runtime::Label;
 use clap::Args;
 use indicatif::HumanBytes;
 
@@ -37,8 +37,8 @@ impl Pack {
     pub async fn run(self, global: &Global) -> Result<Exit> {
         let label = self.name.into_iter().fold(Label::new(), Label::name);
         let label = self.version.into_iter().fold(label, Label::version);
-        let session = Session::with(global, self.trust.builder()).await?;
-        let bundle = session.engine.pack(&self.source, label).await;
+        let session = Session::without_store(global, self.trust.settings()).await?;
+        let bundle = session.runtime.loader().pack(&self.source, label).await;
         session.progress.finish();
         save(&bundle?, &self.output, global)
     }

@@ -27,7 +27,8 @@ impl Prune {
     pub async fn run(self, global: &Global) -> Result<Exit> {
         let pruned = Session::open(global)
             .await?
-            .engine
+            .runtime
+            .runs()
             .prune(self.older_than)
             .await?;
         if self.json {

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use backstitch::bundle::{Bundle, Reference, Registry};
+use backstitch_bundle::{Bundle, Reference, Registry};
 use clap::Args;
 
 use super::pack::save;
@@ -52,8 +52,12 @@ pub struct Pull {
 impl Pull {
     pub async fn run(self, global: &Global) -> Result<Exit> {
         let reference: Reference = self.reference.parse()?;
-        let session = Session::with(global, self.trust.builder()).await?;
-        let bundle = session.engine.open_bundle(reference.to_string()).await?;
+        let session = Session::without_store(global, self.trust.settings()).await?;
+        let bundle = session
+            .runtime
+            .loader()
+            .open_bundle(reference.to_string())
+            .await?;
         save(
             &bundle,
             &self

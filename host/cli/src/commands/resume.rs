@@ -67,11 +67,11 @@ impl Resume {
                 )
                 .await;
         }
-        let resume = backstitch::Resume::new().halting(self.halting.halting());
-        let resume = payload
-            .into_iter()
-            .fold(resume, backstitch::Resume::payload);
-        let resume = self.step.into_iter().fold(resume, backstitch::Resume::step);
+        let resume = backstitch_runtime::Resume {
+            step: self.step,
+            payload,
+            options: self.halting.options(),
+        };
 
         let session = Session::open(global).await?;
         session
@@ -79,10 +79,15 @@ impl Resume {
             .write_events(self.reporting.events.as_deref(), true)?;
         let request = async {
             match self.correlation {
-                Some(correlation) => session.engine.resume_correlated(&correlation, resume).await,
+                Some(correlation) => {
+                    session
+                        .runtime
+                        .resume_correlated(&correlation, resume)
+                        .await
+                }
                 None => {
                     session
-                        .engine
+                        .runtime
                         .resume(
                             &session.subject(&self.run.unwrap_or_default()).await?,
                             resume,

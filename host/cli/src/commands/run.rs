@@ -2,7 +2,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use backstitch::{Grants, Limits, Start, Workflow};
+use backstitch_runtime::{Grants, Limits, Start, Workflow};
 use backstitch_server::wire::StartRun;
 use clap::Args;
 use serde_json::{Map, Value};
@@ -105,20 +105,20 @@ impl Run {
         if let Some(remote) = self.server.connect(global)? {
             return self.run_on(&remote).await;
         }
-        let session = Session::with(global, self.trust.builder().store(global.store()?)).await?;
+        let session = Session::with_store(global, self.trust.settings()).await?;
         let workflow = session.load(&self.file).await?;
         let start = self.start(&workflow)?;
         session
             .progress
             .write_events(self.reporting.events.as_deref(), false)?;
-        self.id
-            .iter()
-            .for_each(|id| session.progress.set_subject(id));
+        if let Some(id) = &self.id {
+            session.progress.set_subject(id);
+        }
         session
             .follow(
                 Goal::Result,
                 self.reporting.json,
-                session.engine.start(&workflow, start),
+                session.runtime.start(&workflow, start),
             )
             .await
     }
@@ -138,12 +138,8 @@ impl Run {
             inputs: Some(self.given.file_inputs(&self.limits)?),
             text_inputs: texts.collect::<Result<_>>()?,
             context: Some(self.given.context()?),
+            concurrency: self.concurrency(),
             id: self.id,
-            concurrency: if self.sequential {
-                Some(NonZeroUsize::MIN)
-            } else {
-                self.concurrency
-            },
             fail_at: self.fail_at,
         };
         let name = match self
@@ -167,23 +163,28 @@ impl Run {
             .await
     }
 
+    fn concurrency(&self) -> Option<NonZeroUsize> {
+        match self.sequential {
+            true => Some(NonZeroUsize::MIN),
+            false => self.concurrency,
+        }
+    }
+
     fn start(&self, workflow: &Workflow) -> Result<Start> {
-        let start = Start::new()
-            .inputs(self.given.inputs(workflow, &self.limits)?)
-            .context(self.given.context()?)
-            .grants(self.grants.grants()?)
-            .limits(self.limits.limits())
-            .halting(self.halting.halting());
-        let concurrency = if self.sequential {
-            Some(1)
-        } else {
-            self.concurrency.map(usize::from)
-        };
-        let start = concurrency.into_iter().fold(start, Start::concurrency);
-        let start = self.id.iter().fold(start, Start::id);
-        Ok(self
-            .fail_at
-            .iter()
-            .fold(start, |start, path| start.fail_at(path)))
+        Ok(Start {
+            id: self.id.clone(),
+            inputs: self.given.inputs(workflow, &self.limits)?,
+            context: self.given.context()?,
+            grants: self.grants.grants()?,
+            limits: self.limits.limits(),
+            concurrency: self.concurrency().map(usize::from),
+            fail_at: self
+                .fail_at
+                .iter()
+                .map(|path| path.as_str().into())
+                .collect(),
+            options: self.halting.options(),
+            ..Start::default()
+        })
     }
 }

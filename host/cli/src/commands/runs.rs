@@ -1,5 +1,5 @@
 use anyhow::Result;
-use backstitch::{RunFilter, RunSummary, Status};
+use backstitch_runtime::{RunFilter, RunSummary, Status};
 use clap::Args;
 
 use crate::exit::Exit;
@@ -36,15 +36,12 @@ impl Runs {
         let limit = self
             .limit
             .unwrap_or(if self.json { usize::MAX } else { TABLE_ROWS });
-        let filter = self.status.into_iter().fold(
-            RunFilter::new().limit(limit.saturating_add(1)),
-            RunFilter::status,
-        );
-        let filter = self
-            .workflow
-            .as_deref()
-            .into_iter()
-            .fold(filter, RunFilter::workflow);
+        let filter = RunFilter {
+            status: self.status,
+            workflow: self.workflow.as_deref().map(Into::into),
+            after: None,
+            limit: Some(limit.saturating_add(1)),
+        };
         let runs = match self.server.connect(global)? {
             Some(remote) => {
                 remote
@@ -55,7 +52,14 @@ impl Runs {
                     )
                     .await?
             }
-            None => Session::open(global).await?.engine.runs(filter).await?,
+            None => {
+                Session::open(global)
+                    .await?
+                    .runtime
+                    .runs()
+                    .list(filter)
+                    .await?
+            }
         };
         let (shown, more) = runs.split_at(runs.len().min(limit));
         match shown {

@@ -3,9 +3,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use backstitch::hosting::{Compiler, compile_for_parent, open_shared};
 use backstitch_core::units::{parse_duration, parse_size};
-use backstitch_server::{Options, Server, Telemetry, Tls};
+use backstitch_runtime::open_shared;
+use backstitch_server::{CompilerCommand, Options, Server, Telemetry, Tls, compile_for_parent};
 use clap::Args;
 use tokio::net::TcpListener;
 use tracing::Level;
@@ -149,7 +149,7 @@ impl Serve {
 
     async fn server(&self, global: &Global) -> Result<Server> {
         let limits = &self.limits;
-        let compiler = Compiler {
+        let compiler = CompilerCommand {
             program: this_program()?,
             args: vec!["compile".into()],
             max_time: limits.compile_timeout,
@@ -164,16 +164,10 @@ impl Serve {
             client_timeout: limits.client_timeout,
             drain_timeout: limits.drain_timeout,
         };
-        let engine = global
-            .set_up(self.trust.builder())
-            .instances(limits.instances.get());
-        Ok(Server::new(
-            open_shared(global.store()?).await?,
-            engine,
-            compiler,
-            options,
-        )
-        .await?)
+        let mut settings = global.apply_to(self.trust.settings());
+        settings.sandbox.instances = limits.instances.get();
+        let store = open_shared(global.store()?).await?;
+        Ok(Server::new(store, settings, compiler, options)?)
     }
 }
 

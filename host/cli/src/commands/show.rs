@@ -1,8 +1,9 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use backstitch::{Details, EventKind, StepDetails};
 use backstitch_core::Json;
+use backstitch_runtime::EventKind;
+use backstitch_runtime::history::{Details, StepDetails};
 use clap::Args;
 
 use crate::exit::Exit;
@@ -34,7 +35,12 @@ impl Show {
         let (details, global) = match &remote {
             Some(remote) => (remote.show(&self.run).await?, &remote.global),
             None => (
-                Session::open(global).await?.engine.show(&self.run).await?,
+                Session::open(global)
+                    .await?
+                    .runtime
+                    .history()
+                    .show(&self.run)
+                    .await?,
                 global,
             ),
         };

@@ -2,8 +2,8 @@ use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use backstitch::bundle::{Bundle, PublicKey, SecretKey};
-use backstitch::{Engine, EngineBuilder};
+use backstitch_bundle::{Bundle, PublicKey, SecretKey};
+use backstitch_runtime::Settings;
 use clap::Args;
 use console::Term;
 
@@ -107,13 +107,12 @@ pub struct Verify {
 
 impl Verify {
     pub async fn run(self, global: &Global) -> Result<Exit> {
-        let builder = self
-            .trust
-            .into_iter()
-            .fold(Engine::builder(), EngineBuilder::trust);
-        let bundle = Session::with(global, builder)
+        let mut settings = Settings::default();
+        settings.trusted = self.trust;
+        let bundle = Session::without_store(global, settings)
             .await?
-            .engine
+            .runtime
+            .loader()
             .open_bundle(&self.bundle)
             .await?;
         let (manifest, signer) = (

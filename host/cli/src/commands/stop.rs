@@ -1,6 +1,7 @@
 //! `undo` and `cancel`.
 
 use anyhow::Result;
+use backstitch_runtime::DriveOptions;
 use backstitch_server::wire::{CancelRun, UndoRun};
 use clap::Args;
 
@@ -48,12 +49,13 @@ impl Undo {
         session
             .progress
             .write_events(self.reporting.events.as_deref(), true)?;
-        let skip: Vec<_> = self.skip.iter().map(String::as_str).collect();
         session
             .follow(
                 Goal::Undo,
                 self.reporting.json,
-                session.engine.undo(&id, &skip),
+                session
+                    .runtime
+                    .undo(&id, &self.skip, DriveOptions::default()),
             )
             .await
     }
@@ -101,7 +103,7 @@ impl Cancel {
             .follow(
                 Goal::Cancel,
                 self.reporting.json,
-                session.engine.cancel(&id, self.reason.as_deref()),
+                session.runtime.cancel(&id, self.reason.as_deref()),
             )
             .await
     }

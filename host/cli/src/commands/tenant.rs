@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use backstitch_core::units::{parse_duration, parse_size};
-use backstitch_server::{Admin, Quotas, Settings, Vault};
+use backstitch_server::{Admin, Quotas, TenantSettings, Vault};
 use clap::{Args, Subcommand};
 use etcetera::BaseStrategy;
 use serde_json::json;
@@ -137,7 +137,7 @@ impl QuotaFlags {
 }
 
 impl Terms {
-    fn apply(&self, tenant: &str, settings: &mut Settings) -> Result<()> {
+    fn apply(&self, tenant: &str, settings: &mut TenantSettings) -> Result<()> {
         settings.limits = self.limits.over(settings.limits);
         settings.quotas = self.quotas.over(settings.quotas);
         Ok(settings.grant(tenant, self.grants.grants()?, &self.key.vault()?)?)
@@ -146,7 +146,7 @@ impl Terms {
 
 pub async fn admin(global: &Global) -> Result<Admin> {
     Ok(Admin::new(
-        backstitch::hosting::open_shared(global.store()?).await?,
+        backstitch_runtime::open_shared(global.store()?).await?,
     ))
 }
 
@@ -155,7 +155,7 @@ impl Tenant {
         let admin = admin(global).await?;
         match self.action {
             Action::Add { name, terms } => {
-                let mut settings = Settings::default();
+                let mut settings = TenantSettings::default();
                 terms.apply(&name, &mut settings)?;
                 admin.add_tenant(&name, &settings).await?;
                 let token = admin.add_token(&name, "", false).await?;
@@ -171,7 +171,7 @@ impl Tenant {
                 revoke,
                 terms,
             } => {
-                let change = |settings: &mut Settings| {
+                let change = |settings: &mut TenantSettings| {
                     revoke.iter().try_for_each(|grant| settings.revoke(grant))?;
                     terms.apply(&name, settings)
                 };
@@ -187,7 +187,7 @@ impl Tenant {
 async fn list(admin: &Admin, json: bool) -> Result<()> {
     let tenants = admin.tenants().await?;
     if json {
-        let tenants = tenants.iter().map(|(name, Settings { grants, limits, quotas, .. }, usage)| {
+        let tenants = tenants.iter().map(|(name, TenantSettings { grants, limits, quotas, .. }, usage)| {
             json!({"name": name, "active_runs": usage.active_runs, "stored_bytes": usage.stored_bytes, "grants": grants, "limits": limits, "quotas": quotas})
         });
         return print_json(&tenants.collect::<Vec<_>>());

@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use backstitch::Event;
+use backstitch_runtime::Event;
 
 use crate::output::warn;
 

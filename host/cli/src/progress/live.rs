@@ -1,6 +1,6 @@
 //! The part of a terminal that is redrawn: steps in flight, and a bar for each map.
 
-use backstitch::Phase;
+use backstitch_runtime::Phase;
 use indicatif::{HumanCount, MultiProgress, ProgressBar, ProgressStyle};
 
 use super::story::{Attempt, Story};

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use anyhow::Result;
-use backstitch::Update;
+use backstitch_runtime::Update;
 use events::EventsFile;
 use live::Live;
 use story::Story;

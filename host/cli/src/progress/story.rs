@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant, SystemTime};
 
-use backstitch::{Event, EventKind, Level, Phase, Status, Update};
+use backstitch_runtime::{Event, EventKind, Level, Phase, Status, Update};
 use console::{Color, style};
 use indicatif::{HumanBytes, HumanCount};
 

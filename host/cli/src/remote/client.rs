@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use backstitch::Error;
+use backstitch_runtime::Error;
 use backstitch_server::Problem;
 use backstitch_tls::{Trust, https_client};
 use reqwest::header::{AUTHORIZATION, HeaderValue};

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use backstitch::hosting::News;
-use backstitch::{Error, Run, Update};
+use backstitch_runtime::history::RunUpdate;
+use backstitch_runtime::{Error, Run, Update};
 use reqwest::Method;
 use serde::{Deserialize, Serialize};
 
@@ -48,8 +48,8 @@ impl Remote {
 
         let observer = progress.observer();
         observer(
-            News::Status {
-                status: backstitch::Status::Running,
+            RunUpdate::Status {
+                status: backstitch_runtime::Status::Running,
             }
             .as_update(&run.id, &run.workflow),
         );
@@ -135,18 +135,20 @@ impl Remote {
                 if !line.ends_with(b"\n") {
                     continue;
                 }
-                // A newer server may have kinds of news that this command does not know.
-                if let Some(Ok(news)) =
+                // A newer server may have kinds of update that this command does not know.
+                if let Some(Ok(update)) =
                     std::mem::take(&mut line)
                         .strip_prefix(b"data:")
                         .map(|data| {
-                            backstitch_core::json::from_str::<News>(&String::from_utf8_lossy(data))
+                            backstitch_core::json::from_str::<RunUpdate>(&String::from_utf8_lossy(
+                                data,
+                            ))
                         })
                 {
-                    observer(news.as_update(&run.id, &run.workflow));
-                    match news {
-                        News::Step(event) => *seq = event.seq(),
-                        News::Status { status } if !status.is_active() => return Ok(()),
+                    observer(update.as_update(&run.id, &run.workflow));
+                    match update {
+                        RunUpdate::Step(event) => *seq = event.seq(),
+                        RunUpdate::Status { status } if !status.is_active() => return Ok(()),
                         _ => {}
                     }
                 }

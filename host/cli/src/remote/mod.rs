@@ -6,10 +6,10 @@ mod follow;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use backstitch::{Details, Error, RunSummary, Status};
 use backstitch_gateway::ServiceStatus;
-use backstitch_server::ServiceList;
-use backstitch_server::wire::{Deployment, RunPage, SIGNATURE_HEADER};
+use backstitch_runtime::history::Details;
+use backstitch_runtime::{Error, RunSummary, Status};
+use backstitch_server::wire::{Deployment, RunPage, SIGNATURE_HEADER, ServiceList};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use clap::Args;
@@ -65,12 +65,14 @@ impl Remote {
         name: Option<&str>,
         trust: &TrustFlags,
     ) -> Result<Deployment> {
-        let engine = Session::with(&self.global, trust.builder()).await?.engine;
+        let runtime = Session::without_store(&self.global, trust.settings())
+            .await?
+            .runtime;
         let bundle = match backstitch_bundle::source::is_bundle(source)
             || source.to_string_lossy().starts_with("oci://")
         {
-            true => engine.open_bundle(source).await?,
-            false => engine.pack(source, Default::default()).await?,
+            true => runtime.loader().open_bundle(source).await?,
+            false => runtime.loader().pack(source, Default::default()).await?,
         };
         let request = self.client.request(
             Method::PUT,
@@ -90,7 +92,7 @@ impl Remote {
     pub async fn subject(&self, id: &str) -> Result<String, Error> {
         let why = match self
             .client
-            .json::<backstitch::Run>(self.client.get(&["runs", id]))
+            .json::<backstitch_runtime::Run>(self.client.get(&["runs", id]))
             .await
         {
             Err(Error::NotFound(why)) => why,

@@ -1,23 +1,37 @@
-//! Runs on a store that falters.
+//! Runs on a store whose writes fail. The facade cannot be given such a store, so these use the runtime.
 
 use std::sync::Arc;
 
-use backstitch::{Engine, Error, Resume, Start, Status};
+use backstitch_runtime::{Error, Run, Runtime, Settings, SharedRuntime, Start, Status};
 use backstitch_store::{Memory, Sqlite};
 use futures::future::join_all;
 
-use crate::faulty::{Fault, Faulty};
-use crate::support::{Calls, run, try_run};
+use crate::faulty::{FaultyStore, WriteFault};
+use crate::support::{Calls, SAGA, SAGA_CALLS};
 
-const SAGA: &str =
-    "steps: {a: {uses: t/do}, b: {uses: t/do, wait_for: a}, end: {flunk: no, wait_for: b}}";
-const SAGA_CALLS: &str = "run a, run b, undo b, undo a";
 const SAGA_WRITES: usize = 6;
+
+fn runtime(calls: &Calls, store: Arc<FaultyStore>) -> Runtime {
+    let mut settings = Settings::default();
+    settings.sandbox.cache_dir = None;
+    settings.add_step("t/do", calls.step());
+    SharedRuntime::new(store, settings).unwrap().into_local()
+}
+
+/// Starts the run `one`, or attaches to it, and waits for it.
+async fn run(runtime: &Runtime, workflow: &str) -> Result<Run, Error> {
+    let workflow = runtime.loader().load_text("main.yaml", workflow).await?;
+    let start = Start {
+        id: Some("one".into()),
+        ..Start::default()
+    };
+    runtime.start(&workflow, start).await?.wait().await
+}
 
 /// Runs `check` on each backend, side by side, with a fault in each of the saga's writes in turn.
 async fn with_faults(
-    plan: impl Fn(usize, usize) -> Option<Fault> + Copy + Send + 'static,
-    check: impl AsyncFn(Engine, Calls, usize),
+    plan: impl Fn(usize, usize) -> Option<WriteFault> + Copy + Send + 'static,
+    check: impl AsyncFn(Runtime, Calls, usize),
 ) {
     let folder = tempfile::tempdir().unwrap();
     let stores = (1..=SAGA_WRITES).flat_map(|first| {
@@ -25,24 +39,17 @@ async fn with_faults(
         [
             (
                 first,
-                Faulty::new(Memory::default(), move |write| plan(first, write)),
+                FaultyStore::new(Memory::default(), move |write| plan(first, write)),
             ),
-            (first, Faulty::new(sqlite, move |write| plan(first, write))),
+            (
+                first,
+                FaultyStore::new(sqlite, move |write| plan(first, write)),
+            ),
         ]
     });
     let checks = stores.map(async |(first, store)| {
         let calls = Calls::default();
-        check(
-            calls
-                .engine()
-                .open_store(Arc::new(store))
-                .build()
-                .await
-                .unwrap(),
-            calls,
-            first,
-        )
-        .await;
+        check(runtime(&calls, Arc::new(store)), calls, first).await;
     });
     join_all(checks).await;
 }
@@ -56,31 +63,20 @@ async fn a_step_costs_one_write() {
             4,
         ),
     ] {
-        let store = Arc::new(Faulty::new(Memory::default(), |_| None));
-        run(
-            &Calls::default()
-                .engine()
-                .open_store(store.clone())
-                .build()
-                .await
-                .unwrap(),
-            workflow,
-            Start::new(),
-        )
-        .await;
+        let store = Arc::new(FaultyStore::new(Memory::default(), |_| None));
+        run(&runtime(&Calls::default(), store.clone()), workflow)
+            .await
+            .unwrap();
         assert_eq!(store.writes(), writes);
     }
 }
 
 #[tokio::test]
 async fn a_write_that_fails_once_goes_unnoticed_whether_or_not_it_committed() {
-    for fault in [Fault::Fails, Fault::CommitsAndFails] {
-        let check = async |engine: Engine, calls: Calls, _| {
+    for fault in [WriteFault::Fails, WriteFault::CommitsAndFails] {
+        let check = async |runtime: Runtime, calls: Calls, _| {
             assert_eq!(
-                (
-                    run(&engine, SAGA, Start::new()).await.status,
-                    &*calls.made()
-                ),
+                (run(&runtime, SAGA).await.unwrap().status, &*calls.made()),
                 (Status::Failed, SAGA_CALLS)
             );
         };
@@ -89,8 +85,8 @@ async fn a_write_that_fails_once_goes_unnoticed_whether_or_not_it_committed() {
 }
 
 /// The driver must have started nothing that it could not record, and the next one finishes the run.
-async fn stops_and_is_carried_on(engine: Engine, calls: Calls, first: usize) {
-    let stopped = try_run(&engine, SAGA, Start::new().id("one")).await;
+async fn stops_and_is_carried_on(runtime: Runtime, calls: Calls, first: usize) {
+    let stopped = run(&runtime, SAGA).await;
     assert!(matches!(stopped, Err(Error::Unavailable(_))), "{stopped:?}");
     let made = [
         "",
@@ -102,10 +98,7 @@ async fn stops_and_is_carried_on(engine: Engine, calls: Calls, first: usize) {
     ];
     assert_eq!(calls.made(), made[first - 1]);
 
-    assert_eq!(
-        run(&engine, SAGA, Start::new().id("one")).await.status,
-        Status::Failed
-    );
+    assert_eq!(run(&runtime, SAGA).await.unwrap().status, Status::Failed);
     let made = calls.made();
     let mut made: Vec<_> = made.split(", ").collect();
     made.dedup();
@@ -115,7 +108,7 @@ async fn stops_and_is_carried_on(engine: Engine, calls: Calls, first: usize) {
 #[tokio::test]
 async fn an_outage_stops_the_run_and_loses_nothing() {
     const TRIES: usize = 5;
-    for fault in [Fault::Fails, Fault::CommitsAndFails] {
+    for fault in [WriteFault::Fails, WriteFault::CommitsAndFails] {
         with_faults(
             move |first, write| (first..first + TRIES).contains(&write).then_some(fault),
             stops_and_is_carried_on,
@@ -126,80 +119,15 @@ async fn an_outage_stops_the_run_and_loses_nothing() {
 
 #[tokio::test]
 async fn a_stale_owner_starts_no_further_call() {
-    let check = async |engine, calls, first| {
+    let check = async |runtime, calls, first| {
         // A run has no owner before its first write.
         if first > 1 {
-            stops_and_is_carried_on(engine, calls, first).await;
+            stops_and_is_carried_on(runtime, calls, first).await;
         }
     };
     with_faults(
-        |first, write| (write == first).then_some(Fault::Stale),
+        |first, write| (write == first).then_some(WriteFault::Stale),
         check,
     )
     .await;
-}
-
-/// Pitfall: one bad saga put the service in a restart loop.
-#[tokio::test]
-async fn a_damaged_run_is_set_aside() {
-    let folder = tempfile::tempdir().unwrap();
-    let engine = Calls::default()
-        .engine()
-        .store(folder.path().join("store"))
-        .build()
-        .await
-        .unwrap();
-    for id in ["bad", "good"] {
-        run(
-            &engine,
-            "steps: {ask: {interrupt: {}}}",
-            Start::new().id(id),
-        )
-        .await;
-    }
-    let sqlite = rusqlite::Connection::open(folder.path().join("store")).unwrap();
-    assert_eq!(
-        sqlite
-            .execute("UPDATE journal SET lines = 'rot' WHERE upto > 0 AND run = (SELECT key FROM runs WHERE id = 'bad')", [])
-            .unwrap(),
-        1
-    );
-
-    let refusal = engine
-        .resume("bad", Resume::new().payload(1))
-        .await
-        .unwrap_err()
-        .to_string();
-    assert!(refusal.contains("bad is damaged"), "{refusal}");
-    assert_eq!(
-        engine
-            .resume("good", Resume::new().payload(1))
-            .await
-            .unwrap()
-            .wait()
-            .await
-            .unwrap()
-            .result,
-        1
-    );
-    assert_eq!(engine.runs(Default::default()).await.unwrap().len(), 2);
-}
-
-/// Pitfall: one id ran twice at once.
-#[tokio::test(flavor = "multi_thread")]
-async fn one_id_is_one_run_across_engines() {
-    let (folder, calls) = (tempfile::tempdir().unwrap(), Calls::default());
-    let engines =
-        join_all([(); 2].map(|()| calls.engine().store(folder.path().join("store")).build())).await;
-    let rivals = engines.iter().cycle().take(16).map(|engine| {
-        let engine = engine.clone().unwrap();
-        tokio::spawn(async move { run(&engine, SAGA, Start::new().id("one")).await })
-    });
-    assert!(
-        join_all(rivals)
-            .await
-            .into_iter()
-            .all(|run| run.unwrap().status == Status::Failed)
-    );
-    assert_eq!(calls.made(), SAGA_CALLS);
 }

@@ -8,25 +8,25 @@ use backstitch_machine::{Effect, Event, Fetch, Record, Refusal, Report, Time};
 use backstitch_store::*;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fault {
+pub enum WriteFault {
     Fails,
     CommitsAndFails,
     /// Another owner takes the run first.
     Stale,
 }
 
-type Plan = Box<dyn FnMut(usize) -> Option<Fault> + Send>;
+type FaultSchedule = Box<dyn FnMut(usize) -> Option<WriteFault> + Send>;
 
-pub struct Faulty {
+pub struct FaultyStore {
     inner: Box<dyn Store>,
     /// How many writes there have been, and what befalls each.
-    writes: Mutex<(usize, Plan)>,
+    writes: Mutex<(usize, FaultSchedule)>,
 }
 
-impl Faulty {
+impl FaultyStore {
     pub fn new(
         inner: impl Store,
-        plan: impl FnMut(usize) -> Option<Fault> + Send + 'static,
+        plan: impl FnMut(usize) -> Option<WriteFault> + Send + 'static,
     ) -> Self {
         Self {
             inner: Box::new(inner),
@@ -49,9 +49,9 @@ impl Faulty {
             plan(*count)
         };
         match (fault, claim) {
-            (Some(Fault::Fails), _) => {}
-            (Some(Fault::CommitsAndFails), _) => drop(write.await?),
-            (Some(Fault::Stale), Some(claim)) => {
+            (Some(WriteFault::Fails), _) => {}
+            (Some(WriteFault::CommitsAndFails), _) => drop(write.await?),
+            (Some(WriteFault::Stale), Some(claim)) => {
                 let release = Append {
                     release: Some(Release { due: Some(0) }),
                     ..Append::default()
@@ -71,7 +71,7 @@ impl Faulty {
 macro_rules! store {
     ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
         #[async_trait::async_trait]
-        impl Store for Faulty {
+        impl Store for FaultyStore {
             async fn create(&self, run: &NewRun, first: &Append) -> Result<Created> {
                 self.write(None, self.inner.create(run, first)).await
             }
@@ -114,7 +114,7 @@ store! {
 }
 
 #[async_trait::async_trait]
-impl Segments for Faulty {
+impl Segments for FaultyStore {
     async fn save_segment(&self, run: RunKey, segment: &NewSegment) -> Result<()> {
         self.inner.save_segment(run, segment).await
     }

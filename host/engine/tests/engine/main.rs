@@ -3,7 +3,7 @@
 mod embedding;
 mod faults;
 mod faulty;
-mod sharing;
+mod isolation;
 mod support;
 mod values;
 mod verdicts;

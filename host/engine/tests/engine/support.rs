@@ -7,6 +7,10 @@ use backstitch::native::{Call, Step};
 use backstitch::{Engine, EngineBuilder, Run, Start};
 use serde_json::Value;
 
+pub const SAGA: &str =
+    "steps: {a: {uses: t/do}, b: {uses: t/do, wait_for: a}, end: {flunk: no, wait_for: b}}";
+pub const SAGA_CALLS: &str = "run a, run b, undo b, undo a";
+
 #[derive(Clone, Default)]
 pub struct Calls(Arc<Mutex<Vec<String>>>);
 
@@ -19,8 +23,8 @@ impl Calls {
         self.0.lock().unwrap().join(", ")
     }
 
-    /// An engine with the step `t/do`, which has an undo.
-    pub fn engine(&self) -> EngineBuilder {
+    /// A step that has an undo.
+    pub fn step(&self) -> Step {
         let recorder = |verb: &'static str| {
             let calls = self.clone();
             move |call: &Call| calls.add(format!("{verb} {}", call.path))
@@ -30,21 +34,21 @@ impl Calls {
             run(&call);
             async { Ok(call.args) }
         });
-        let step = step.undo(move |call, _: Value| {
+        step.undo(move |call, _: Value| {
             undo(&call);
             async { Ok(()) }
-        });
+        })
+    }
+
+    /// An engine with that step as `t/do`.
+    pub fn engine(&self) -> EngineBuilder {
         Engine::builder()
             .cache_dir(Some(Path::new(env!("CARGO_TARGET_TMPDIR")).join("cache")))
-            .step("t/do", step)
+            .step("t/do", self.step())
     }
 }
 
-pub async fn try_run(
-    engine: &Engine,
-    workflow: &str,
-    start: Start,
-) -> Result<Run, backstitch::Error> {
+async fn try_run(engine: &Engine, workflow: &str, start: Start) -> Result<Run, backstitch::Error> {
     engine
         .start(&engine.load_text("main.yaml", workflow).await?, start)
         .await?

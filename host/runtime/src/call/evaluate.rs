@@ -4,23 +4,28 @@ use backstitch_core::expression::{Address, Template};
 use backstitch_core::{Failure, Json, Name, code};
 use backstitch_machine::{Arguments, Evaluation, Redactor, Resolution, check_is_map};
 use backstitch_sandbox::{Access, Evaluator};
-use futures::future::OptionFuture;
 
+use super::RunContext;
 use super::marks::Marks;
-use crate::drive::Context;
-use crate::hosting::{Account, Slot};
-use crate::{Engine, Error, Limits};
+use crate::environment::Environment;
+use crate::ports::{Permit, Resource};
+use crate::{Error, Limits};
 
-/// The run checks what comes out against its own limits, which must not block a rollback.
-async fn evaluator(engine: &Engine, limits: Limits) -> Result<(Evaluator, Option<Slot>), Error> {
-    let limits = limits.at_least_default();
-    let slot = OptionFuture::from(engine.account().map(Account::evaluation_slot)).await;
-    Ok((engine.equipment()?.evaluator(limits), slot))
+/// The evaluator's limits are at least the defaults, so that a low limit cannot block a rollback.
+/// The machine checks the values against the run's own limits.
+async fn evaluator(env: &Environment, limits: Limits) -> Result<(Evaluator, Permit), Error> {
+    let permit = Permit::acquire(&env.ports.scheduler, Resource::Evaluator, false).await;
+    let evaluator = env
+        .sandbox
+        .resources()?
+        .evaluator(limits.at_least_default());
+    Ok((evaluator, permit))
 }
 
-/// An expression reads a result as it was, so any secret goes back in for it, and out of what it gives.
+/// An expression must see a result as the step gave it. So marked secrets are restored in its
+/// variables, and marked again in its values.
 pub async fn evaluate(
-    context: &Context,
+    context: &RunContext,
     evaluation: &Evaluation,
     variables: &Json,
     redactor: &Redactor,
@@ -30,7 +35,7 @@ pub async fn evaluate(
     }
     let marks = Marks::new(
         &context.header.setup.seed,
-        context.powers().await?.operator.masker(),
+        context.bound_plugins().await?.operator.masker(),
     );
     let values = match marks.take_out(variables) {
         Ok(variables) => evaluate_unmarked(context, evaluation, &variables).await?,
@@ -43,13 +48,13 @@ pub async fn evaluate(
 }
 
 async fn evaluate_unmarked(
-    context: &Context,
+    context: &RunContext,
     evaluation: &Evaluation,
     variables: &Json,
 ) -> Result<Result<Vec<Json>, String>, Error> {
-    let (engine, limits) = (&context.engine, context.header.limits);
+    let (env, limits) = (&context.env, context.header.limits);
     match evaluation {
-        Evaluation::Expressions(sources) => expressions(engine, limits, sources, variables).await,
+        Evaluation::Expressions(sources) => expressions(env, limits, sources, variables).await,
         Evaluation::Template(text, escape_html) => {
             template(context, text, variables, *escape_html).await
         }
@@ -57,12 +62,12 @@ async fn evaluate_unmarked(
 }
 
 async fn expressions(
-    engine: &Engine,
+    env: &Environment,
     limits: Limits,
     sources: &[Name],
     variables: &Json,
 ) -> Result<Result<Vec<Json>, String>, Error> {
-    let (evaluator, _slot) = evaluator(engine, limits).await?;
+    let (evaluator, _permit) = evaluator(env, limits).await?;
     let sources: Vec<&str> = sources.iter().map(|source| &**source).collect();
     let quote =
         |index: usize, why: &str| format!("in `{:.200}`: {why}", sources.get(index).unwrap_or(&""));
@@ -79,12 +84,12 @@ async fn expressions(
 }
 
 async fn template(
-    context: &Context,
+    context: &RunContext,
     text: &str,
     variables: &Json,
     escape_html: bool,
 ) -> Result<Result<Vec<Json>, String>, Error> {
-    let (evaluator, _slot) = evaluator(&context.engine, context.header.limits).await?;
+    let (evaluator, _permit) = evaluator(&context.env, context.header.limits).await?;
     let rendered = evaluator
         .render(text, &variables.to_json(), escape_html)
         .await;
@@ -95,7 +100,7 @@ async fn template(
 
 /// A call's `with` and `options`, with the secrets that they mention. They never leave this call.
 pub async fn unseal(
-    context: &Context,
+    context: &RunContext,
     access: &Access,
     marks: &Marks,
     arguments: &Arguments,
@@ -114,10 +119,10 @@ pub async fn unseal(
         Err(failure) => return Ok(Err(failure)),
     };
     if let Some(own) = &sealed.args {
-        // The step's plugin had these, and the workflow hands them on.
+        // These are the arguments that the step's own plugin got, so they may use any of the run's secrets.
         match Box::pin(unseal(
             context,
-            &context.powers().await?.operator,
+            &context.bound_plugins().await?.operator,
             marks,
             own,
         ))
@@ -138,7 +143,7 @@ pub async fn unseal(
     for (value, (template, addresses, masked)) in values.iter_mut().zip(templates) {
         let Some(template) = template else { continue };
         let resolved = resolve(
-            &context.engine,
+            &context.env,
             context.header.limits,
             template,
             addresses,
@@ -172,7 +177,7 @@ fn mentions_secret(template: &Template, name: &str) -> bool {
 }
 
 pub async fn resolve(
-    engine: &Engine,
+    env: &Environment,
     limits: Limits,
     template: &Template,
     addresses: &[Address],
@@ -183,7 +188,7 @@ pub async fn resolve(
         Err(failure) => return Ok(Err(failure)),
     };
     let answers = match resolution.question(variables) {
-        Some((sources, read)) => expressions(engine, limits, &sources, &read).await?,
+        Some((sources, read)) => expressions(env, limits, &sources, &read).await?,
         None => Ok(Vec::new()),
     };
     let limit = limits.at_least_default().0.max_value;

@@ -1,4 +1,4 @@
-//! The engine's side of one call: its logs, its notes and a wrapper's body.
+//! The runtime's side of one call: its logs, its notes and a wrapper's body.
 
 use std::borrow::Cow;
 use std::future::pending;
@@ -10,16 +10,19 @@ use backstitch_machine::{BodyRun, Function, Invocation, LogLine, Outcome, Redact
 use backstitch_mask::Masker;
 use backstitch_sandbox::{self as sandbox, Host};
 use backstitch_store::{MAX_NOTE_BYTES, MAX_NOTES, NoteKey};
+use serde_json::Value;
 use tokio::sync::Notify;
 
+use super::RunContext;
 use super::marks::Marks;
-use super::wire::{read_value, to_wire};
-use crate::drive::{Context, patiently};
+use super::wire::{from_wire, read_value, to_wire};
+use crate::native::NativeHost;
+use crate::store::retry_transient;
 use crate::{Error, Level, Update, locked};
 
 pub struct CallHost {
     /// Weak, since the context holds wrappers that are waiting.
-    context: Weak<Context>,
+    context: Weak<RunContext>,
     path: Name,
     key: Name,
     redactor: Redactor,
@@ -38,20 +41,20 @@ struct State {
     logs: Vec<LogLine>,
     /// The recorded runs of the body; `None` unless this is a wrapper.
     bodies: Option<Arc<Vec<BodyRun>>>,
-    /// How many of them the wrapper has been told of.
-    told: usize,
+    /// How many of their outcomes the wrapper has been given.
+    replayed: usize,
     pause: Option<Result<Outcome, Error>>,
 }
 
 impl State {
-    fn is_catching_up(&self) -> bool {
-        (self.bodies.as_ref()).is_some_and(|bodies| self.told < bodies.len())
+    fn is_replaying(&self) -> bool {
+        (self.bodies.as_ref()).is_some_and(|bodies| self.replayed < bodies.len())
     }
 }
 
 impl CallHost {
     pub(super) fn new(
-        context: &Arc<Context>,
+        context: &Arc<RunContext>,
         invocation: &Invocation,
         redactor: Redactor,
         marks: Option<Marks>,
@@ -96,16 +99,16 @@ impl CallHost {
     }
 
     /// Lets a paused wrapper go on, if the last of `bodies` is the one that it waits for.
-    pub fn carry_on(&self, bodies: &Arc<Vec<BodyRun>>) -> bool {
+    pub fn resume(&self, bodies: &Arc<Vec<BodyRun>>) -> bool {
         let mut state = locked(&self.state);
         state.bodies = Some(bodies.clone());
         self.has_bodies.notify_one();
-        bodies.len() == state.told + 1
+        bodies.len() == state.replayed + 1
     }
 
-    /// Whether this is a wrapper that was entered again, and has not yet come to where it was.
-    pub fn is_catching_up(&self) -> bool {
-        locked(&self.state).is_catching_up()
+    /// Whether this is a wrapper that was called again, and has recorded runs of its body still to replay.
+    pub fn is_replaying(&self) -> bool {
+        locked(&self.state).is_replaying()
     }
 
     pub fn masker(&self) -> &Masker {
@@ -122,8 +125,8 @@ impl CallHost {
 
     pub fn add_log(&self, level: Level, message: &str) {
         let mut state = locked(&self.state);
-        // A wrapper that is catching up has written these lines before.
-        if state.is_catching_up() {
+        // A wrapper that is replaying its body's outcomes has written these lines before.
+        if state.is_replaying() {
             return;
         }
         let message = self.redactor.text(message);
@@ -134,7 +137,7 @@ impl CallHost {
         });
         drop(state);
         if let Some(context) = self.context.upgrade() {
-            context.engine.observe(Update::Log {
+            context.env.observers.notify(Update::Log {
                 run: context.id(),
                 step: &self.path,
                 level,
@@ -150,7 +153,7 @@ impl CallHost {
                 .map_or(Ok(value.clone()), |it| it.take_out(value))
         };
         let is_same = |recorded: &Json| {
-            // A run from before marks has its secrets masked.
+            // A journal from before marks existed has its secrets masked instead.
             let masked = || Json::parse(&self.masker.mask_json(&args.to_json()));
             unmarked(recorded).is_ok_and(|it| it.equals(&args))
                 || masked().is_ok_and(|it| it.equals(recorded))
@@ -164,8 +167,8 @@ impl CallHost {
                         "only the wrapper of an `around` step has a body to run",
                     )
                 })?;
-                let recorded = bodies.get(state.told).cloned();
-                state.told += usize::from(recorded.is_some());
+                let recorded = bodies.get(state.replayed).cloned();
+                state.replayed += usize::from(recorded.is_some());
                 recorded
             };
             match recorded {
@@ -189,7 +192,7 @@ impl CallHost {
     /// A store that fails is not the step's failure, and must not look like a missing note.
     async fn unless_unavailable<T>(
         &self,
-        request: impl AsyncFnOnce(&Context) -> Result<T, Error>,
+        request: impl AsyncFnOnce(&RunContext) -> Result<T, Error>,
     ) -> T {
         let Some(context) = self.context.upgrade() else {
             return pending().await;
@@ -236,10 +239,10 @@ impl Host for CallHost {
         };
         if self
             .unless_unavailable(async |context| {
-                patiently(|| {
+                retry_transient(|| {
                     context
-                        .engine
-                        .store()
+                        .env
+                        .store
                         .save_note(context.claim(), note, value.clone())
                 })
                 .await
@@ -263,7 +266,7 @@ impl Host for CallHost {
             name: &key,
         };
         self.unless_unavailable(async |context| {
-            patiently(|| context.engine.store().note(context.claim().run, note)).await
+            retry_transient(|| context.env.store.note(context.claim().run, note)).await
         })
         .await
     }
@@ -273,5 +276,32 @@ impl Host for CallHost {
             .await
             .map(|result| result.to_json())
             .map_err(|failure| to_wire(&failure))
+    }
+}
+
+#[async_trait]
+impl NativeHost for CallHost {
+    fn masker(&self) -> &Masker {
+        &self.masker
+    }
+
+    fn log(&self, level: Level, message: &str) {
+        self.add_log(level, message);
+    }
+
+    async fn save(&self, key: String, value: Vec<u8>) -> Result<(), crate::Failure> {
+        let saved = Host::save(self, key, value).await;
+        saved.map_err(|failure| crate::Failure::of(&from_wire(failure)))
+    }
+
+    async fn load(&self, key: String) -> Option<Vec<u8>> {
+        Host::load(self, key).await
+    }
+
+    async fn run_body(&self, args: Value) -> Result<Value, crate::Failure> {
+        match self.body_outcome(args.to_string()).await {
+            Ok(result) => Ok(Value::from(&result)),
+            Err(failure) => Err(crate::Failure::of(&failure)),
+        }
     }
 }

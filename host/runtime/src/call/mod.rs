@@ -1,120 +1,119 @@
-//! Carries out a run's commands.
+//! Executes the commands of a run's state machine: calls, evaluations and reads of the undo log.
 
 mod admission;
+mod bound_plugins;
 mod evaluate;
+mod execute;
 mod host;
 mod marks;
 mod native;
 mod plugin;
-mod powers;
-mod rehearse;
-mod spawn;
 mod wire;
 mod wrappers;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 pub(crate) use admission::Admission;
-use backstitch_machine::{Command, EMBEDDER, Function, Invocation, Redactor, Reply, SPAWNER};
+use backstitch_core::Name;
+use backstitch_machine::{Invocation, Redactor, Reply};
+use backstitch_store::Claim;
+use bound_plugins::BoundPlugins;
+pub(crate) use bound_plugins::read_secrets;
 pub(crate) use evaluate::resolve;
-use futures::future::{BoxFuture, Either};
-pub(crate) use host::CallHost;
-pub(crate) use powers::{BoundPlugins, read_secrets};
-use tracing::Span;
-pub(crate) use wire::from_wire;
-pub(crate) use wrappers::WaitingWrappers;
+pub(crate) use execute::{DirectExecutor, execute};
+pub use execute::{Executor, PendingCall};
+use futures::future::BoxFuture;
+pub(crate) use marks::Marks;
+use tokio::sync::OnceCell;
+use wrappers::WaitingWrappers;
 
-use crate::Error;
-use crate::drive::{Context, is_damage, patiently};
+use crate::environment::Environment;
+use crate::journal::Header;
+use crate::{Error, Pool, Workflow};
 
-/// What the work of `command` is traced under.
-pub(crate) fn span_of(command: &Command) -> Span {
-    let Command::Call(invocation) = command else {
-        return Span::current();
-    };
-    let function = match invocation.function {
-        Function::Run | Function::Wrap(_) => "run",
-        Function::Compensate(_) => "compensate",
-        Function::Undo(_) => "undo",
-    };
-    tracing::info_span!(
-        "call",
-        step = &*invocation.path,
-        plugin = &*invocation.target.plugin,
-        uses = &*invocation.target.step,
-        function,
-        attempt = invocation.attempt,
-        otel.status_description = tracing::field::Empty,
-        error.type = tracing::field::Empty,
-    )
+/// Executes the calls of `spawn` steps. Those start drivers, which are a layer above this module.
+pub(crate) trait Spawner: Send + Sync {
+    fn call(
+        self: Arc<Self>,
+        parent: &RunContext,
+        invocation: Arc<Invocation>,
+        redactor: Redactor,
+    ) -> BoxFuture<'_, Result<Reply, Error>>;
 }
 
-/// An error is the engine's, never a step's: the driver stops, as in a crash.
-///
-/// All but a plugin's call is boxed, so that the usual case stays small.
-pub(crate) fn carry_out<'a>(
-    context: &'a Arc<Context>,
-    command: &'a Command,
-    admission: Admission,
-    redactor: &'a Redactor,
-) -> impl Future<Output = Result<Reply, Error>> {
-    let store = || context.engine.store();
-    let other: BoxFuture<'a, _> = match command {
-        Command::Call(invocation) => match context.driving.rehearsal.clone() {
-            Some(rehearsal) => Box::pin(rehearse::call(
-                rehearsal,
-                context.clone(),
-                invocation.clone(),
-                admission,
-                redactor.clone(),
-            )),
-            None => return call(context, invocation, admission, redactor),
-        },
-        Command::Evaluate(evaluation, variables) => Box::pin(async move {
-            let values = evaluate::evaluate(context, evaluation, variables, redactor).await?;
-            Ok(Reply::Evaluated(values.map_err(Into::into)))
-        }),
-        Command::Fetch(fetch) => Box::pin(async move {
-            let (effects, more) = context
-                .engine
-                .fetch_effects(context.claim().run, fetch)
-                .await?;
-            Ok(Reply::Fetched(effects, more))
-        }),
-        Command::List(limit) => Box::pin(async move {
-            let mut listed = Vec::new();
-            let read = context.engine.read_undo_log(context.claim().run, |effect| {
-                listed.extend(effect.step().map(|step| (effect.position, step.clone())));
-                listed.len() < *limit
-            });
-            match read.await {
-                // A cancel must get through, and its report has the count without the names.
-                Err(error) if !is_damage(&error) => Err(error),
-                _ => Ok(Reply::Listed(listed)),
-            }
-        }),
-        Command::Listen(id) => Box::pin(async move {
-            patiently(|| store().listen(context.claim(), id))
-                .await
-                .map(Reply::Listening)
-        }),
-    };
-    Either::Right(other)
+/// The options of a run that also apply to the runs that it spawns.
+pub(crate) struct Inherited {
+    pub pool: Option<Pool>,
+    pub halt_timeout: Duration,
 }
 
-fn call<'a>(
-    context: &'a Arc<Context>,
-    invocation: &'a Arc<Invocation>,
-    admission: Admission,
-    redactor: &'a Redactor,
-) -> Either<impl Future<Output = Result<Reply, Error>>, BoxFuture<'a, Result<Reply, Error>>> {
-    Either::Right(match &*invocation.target.plugin {
-        SPAWNER => Box::pin(spawn::call(
-            context.clone(),
-            invocation.clone(),
-            redactor.clone(),
-        )),
-        EMBEDDER => Box::pin(native::call_hook(context.clone(), invocation.clone())),
-        _ => return Either::Left(plugin::call(context, invocation, admission, redactor)),
-    })
+/// What a run's driver shares with the commands that it has in flight.
+pub(crate) struct RunContext {
+    pub env: Arc<Environment>,
+    pub workflow: Workflow,
+    pub header: Header,
+    pub inherited: Inherited,
+    pub wrappers: WaitingWrappers,
+    spawner: Arc<dyn Spawner>,
+    /// Set at the latest by the first write, which comes before any call.
+    claim: OnceLock<Claim>,
+    bound_plugins: OnceCell<BoundPlugins>,
+}
+
+impl RunContext {
+    pub fn new(
+        env: Arc<Environment>,
+        spawner: Arc<dyn Spawner>,
+        workflow: Workflow,
+        header: Header,
+        inherited: Inherited,
+    ) -> Self {
+        Self {
+            env,
+            workflow,
+            header,
+            inherited,
+            wrappers: WaitingWrappers::default(),
+            spawner,
+            claim: OnceLock::new(),
+            bound_plugins: OnceCell::new(),
+        }
+    }
+
+    pub fn id(&self) -> &Name {
+        &self.header.setup.id
+    }
+
+    pub fn set_claim(&self, claim: Claim) {
+        _ = self.claim.set(claim);
+    }
+
+    /// `None` until the run is stored.
+    pub fn try_claim(&self) -> Option<Claim> {
+        self.claim.get().copied()
+    }
+
+    pub fn claim(&self) -> Claim {
+        self.try_claim()
+            .expect("only evaluations start before the run is stored")
+    }
+
+    /// Completes once another process may have taken the run over.
+    pub async fn claim_lost(&self) -> Error {
+        self.env.store.lost(self.claim()).await;
+        Error::Unavailable(
+            "this process was out of touch with the store for longer than its lease, and has let go of the run; the run can be resumed".into(),
+        )
+    }
+
+    /// Loads the run's plugins, reads its secrets and opens its folders. That is done on first use,
+    /// since a cancel needs none of it.
+    pub async fn bound_plugins(&self) -> Result<&BoundPlugins, Error> {
+        if let Some(bound_plugins) = self.bound_plugins.get() {
+            return Ok(bound_plugins);
+        }
+        let load = || BoundPlugins::new(&self.env, &self.workflow, &self.header);
+        Box::pin(self.bound_plugins.get_or_try_init(load)).await
+    }
 }

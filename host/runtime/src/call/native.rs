@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
 
 use backstitch_core::{Json, code};
 use backstitch_machine::{Function, Invocation, Outcome, Reply, Returned};
@@ -11,14 +10,14 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use serde_json::Value;
 
+use super::RunContext;
 use super::marks::Marks;
-use crate::drive::Context;
 use crate::native::{self, Call, Compensation};
 use crate::{Error, Failure, middleware};
 
 /// Secrets are masked in all that it gives but its result.
 pub fn call_step(
-    context: &Context,
+    context: &RunContext,
     plugin: &str,
     (name, function): (&str, &Function),
     call: Call,
@@ -29,8 +28,7 @@ pub fn call_step(
         ))
     };
     let step = context
-        .engine
-        .shared
+        .env
         .settings
         .native
         .get(plugin)
@@ -76,19 +74,16 @@ pub fn call_step(
     Ok(Box::pin(async move { outcome_of(work, &masker).await }))
 }
 
-pub async fn call_hook(context: Arc<Context>, invocation: Arc<Invocation>) -> Result<Reply, Error> {
+pub async fn call_hook(context: &RunContext, invocation: &Invocation) -> Result<Reply, Error> {
     let secrets = context
-        .powers()
+        .bound_plugins()
         .await
         .map(|it| it.operator.masker().clone());
     let marks = Marks::new(&context.header.setup.seed, &secrets.unwrap_or_default());
-    let mut returned = Returned::new(&invocation, Outcome::Done(Json::Null));
+    let mut returned = Returned::new(invocation, Outcome::Done(Json::Null));
     returned.outcome = match marks.take_out(&invocation.arguments.args) {
         Ok(args) => {
-            let (middleware, step) = (
-                &context.engine.shared.settings.middleware,
-                &invocation.target.step,
-            );
+            let (middleware, step) = (&context.env.settings.middleware, &invocation.target.step);
             let hook = middleware::call(middleware, step, context.id(), &args);
             let work = async { hook.await.map(Outcome::Done) };
             outcome_of(work, &marks.masker).await

@@ -6,94 +6,75 @@ use std::time::Duration;
 use backstitch_core::{Failure, Json, code};
 use backstitch_machine::{Arguments, Function, Invocation, Outcome, Redactor, Reply, Returned};
 use backstitch_sandbox::{Access, Phase, Request};
-use futures::future::BoxFuture;
 use serde_json::{Map, Value};
 use tokio::time::Instant;
 
-use super::admission::{Admission, InstancePermit};
+use super::admission::{Admission, acquire_instance};
 use super::evaluate::unseal;
+use super::host::CallHost;
 use super::marks::Marks;
 use super::wire::{read_outcome, to_wire};
-use super::{CallHost, native, wrappers};
-use crate::Error;
-use crate::drive::{Context, is_damage};
-use crate::hosting::Slot;
+use super::wrappers::{self, ActiveCall};
+use super::{RunContext, native};
+use crate::ports::Permit;
+use crate::{Error, spans};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5 * 60);
 
 const ONCE_WRAPPER_LOST: &str = "the wrapper is `once`, and its instance did not outlast the wait for its body, so it is not entered again";
 const ONCE_WRAPPER_NOT_KEPT: &str = "the wrapper is `once`, and too many others are waiting for their bodies for it to keep its instance; run fewer at a time";
 
-/// A call that has begun.
-pub(super) struct Ongoing {
-    /// Its result still holds any secrets.
-    answer: BoxFuture<'static, Outcome>,
-    pub host: Arc<CallHost>,
-    pub attempt: u32,
-    /// What is left of a native step's timeout. The sandbox keeps its own.
-    time_left: Option<Duration>,
-    /// After `answer`, whose instance must go first.
-    permit: Option<InstancePermit>,
-}
-
-impl Ongoing {
-    pub fn slot(&mut self) -> Option<&mut Slot> {
-        self.permit.as_mut()?.slot()
-    }
-}
-
 pub async fn call(
-    context: &Arc<Context>,
+    context: &Arc<RunContext>,
     invocation: &Invocation,
     mut admission: Admission,
     redactor: &Redactor,
 ) -> Result<Reply, Error> {
     let reply = |outcome| Ok(Reply::Returned(Returned::new(invocation, outcome)));
     let interrupted = |why| Outcome::Unknown(Failure::new(code::INTERRUPTED, why));
-    let mut ongoing = match context.wrappers.take(invocation) {
-        Some(ongoing) => ongoing,
+    let mut active = match context.wrappers.take(invocation) {
+        Some(active) => active,
         None if invocation.once && invocation.continues_wrapper() => {
             return reply(interrupted(ONCE_WRAPPER_LOST));
         }
         None => match begin(context, invocation, admission.instance.take(), redactor).await? {
-            Ok(ongoing) => ongoing,
+            Ok(active) => active,
             Err(failure) if invocation.continues_wrapper() => {
                 return reply(Outcome::Unknown(failure));
             }
             Err(failure) => return reply(Outcome::Refused(failure)),
         },
     };
-    let time_left = ongoing.time_left;
+    let time_left = active.time_left;
     let began = time_left.map(|_| Instant::now());
     let outcome = tokio::select! {
         biased;
-        outcome = &mut ongoing.answer => outcome,
-        paused = ongoing.host.paused() => paused?,
+        outcome = &mut active.outcome => outcome,
+        paused = active.host.paused() => paused?,
         () = async { tokio::time::sleep(time_left.unwrap_or_default()).await }, if time_left.is_some() => {
             let timeout = invocation.timeout.unwrap_or(DEFAULT_TIMEOUT);
             Outcome::Unknown(Failure::new(code::TIMEOUT, format!("the call took longer than its `timeout` of {timeout:?}")))
         }
     };
     let mut returned = Returned::new(invocation, outcome);
-    returned.logs = ongoing.host.take_logs();
-    ongoing
-        .host
-        .marks()
-        .inspect(|marks| marks.put_in_reply(&mut returned));
-    if ongoing.host.is_catching_up() {
+    returned.logs = active.host.take_logs();
+    if let Some(marks) = active.host.marks() {
+        marks.put_in_reply(&mut returned);
+    }
+    if active.host.is_replaying() {
         returned.outcome = in_doubt(returned.outcome);
     }
     if matches!(returned.outcome, Outcome::RunBody(_)) {
-        ongoing.time_left =
+        active.time_left =
             (time_left.zip(began)).map(|(left, began)| left.saturating_sub(began.elapsed()));
-        if !wrappers::keep(context, invocation, ongoing) && invocation.once {
+        if !wrappers::keep(context, invocation, active) && invocation.once {
             returned.outcome = interrupted(ONCE_WRAPPER_NOT_KEPT);
         }
     }
     Ok(Reply::Returned(returned))
 }
 
-/// A wrapper that is entered again may be refused what it did the first time, which is still there.
+/// A wrapper that fails while it replays may have had its effect on its first call, so the outcome is in doubt.
 fn in_doubt(outcome: Outcome) -> Outcome {
     match outcome {
         Outcome::Failed(failure) => Outcome::Unknown(failure),
@@ -106,9 +87,9 @@ fn in_doubt(outcome: Outcome) -> Outcome {
     }
 }
 
-/// The call with its secrets in.
+/// The invocation with its secrets resolved and restored.
 async fn reveal(
-    context: &Context,
+    context: &RunContext,
     access: &Access,
     marks: &Marks,
     call: &Invocation,
@@ -132,15 +113,15 @@ async fn reveal(
 }
 
 async fn begin(
-    context: &Arc<Context>,
+    context: &Arc<RunContext>,
     invocation: &Invocation,
-    permit: Option<InstancePermit>,
+    permit: Option<Permit>,
     redactor: &Redactor,
-) -> Result<Result<Ongoing, Failure>, Error> {
-    let powers = match context.powers().await {
-        Ok(powers) => powers,
+) -> Result<Result<ActiveCall, Failure>, Error> {
+    let bound_plugins = match context.bound_plugins().await {
+        Ok(bound_plugins) => bound_plugins,
         // Only the hooks of a run that is being cancelled get this far without them.
-        Err(error) if matches!(error, Error::Invalid(_)) || is_damage(&error) => {
+        Err(error @ (Error::Invalid(_) | Error::Damaged(_))) => {
             return Ok(Err(Failure::new(
                 code::INVALID_ARGUMENTS,
                 error.to_string(),
@@ -154,7 +135,7 @@ async fn begin(
         attempt,
         ..
     } = invocation;
-    let plugin = powers.plugins.get(&target.plugin).ok_or_else(|| {
+    let plugin = bound_plugins.plugins.get(&target.plugin).ok_or_else(|| {
         Error::Unavailable(format!(
             "the plugin {} is not in the run's pin",
             target.plugin
@@ -199,9 +180,9 @@ async fn begin(
             host: host.clone(),
             access: access.clone(),
         };
-        let answer = native::call_step(context, &plugin.name, (&target.step, function), call)?;
-        return Ok(Ok(Ongoing {
-            answer,
+        let outcome = native::call_step(context, &plugin.name, (&target.step, function), call)?;
+        return Ok(Ok(ActiveCall {
+            outcome,
             host,
             attempt: *attempt,
             time_left: Some(timeout),
@@ -211,9 +192,14 @@ async fn begin(
     let permit = match permit {
         Some(permit) => permit,
         // Only a wrapper whose instance turned out to be of no use comes without one.
-        None => Box::pin(InstancePermit::take(context, invocation)).await,
+        None => Box::pin(acquire_instance(context, invocation)).await,
     };
-    let meta = crate::spans::meta(context);
+    let (monitor, header) = (&*context.env.ports.monitor, &context.header);
+    let meta = spans::meta(
+        monitor,
+        header.traceparent.as_deref(),
+        header.tracestate.as_deref(),
+    );
     let or_empty = |map: Option<&Json>| map.map_or_else(|| "{}".into(), Json::to_json);
     let call = backstitch_sandbox::Call {
         step: (*target.step).into(),
@@ -237,7 +223,7 @@ async fn begin(
         timeout,
     };
     let (plugin, is_backward, guest_host) = (plugin.clone(), invocation.is_backward, host.clone());
-    let answer = Box::pin(async move {
+    let outcome = Box::pin(async move {
         let (access, warm) = (plugin.access(is_backward), plugin.warm.as_ref());
         let component = plugin.component.as_ref().expect("it is not native");
         let reply = component
@@ -245,8 +231,8 @@ async fn begin(
             .await;
         read_outcome(reply.outcome, guest_host.masker())
     });
-    Ok(Ok(Ongoing {
-        answer,
+    Ok(Ok(ActiveCall {
+        outcome,
         host,
         attempt: *attempt,
         time_left: None,

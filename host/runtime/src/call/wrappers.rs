@@ -1,23 +1,38 @@
-//! Wrappers that keep their instance while their body runs.
+//! The calls of `around` wrappers, which keep their instance while their body runs.
 
 use std::collections::HashMap;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use backstitch_core::Name;
-use backstitch_machine::{Function, Invocation};
+use backstitch_machine::{Function, Invocation, Outcome};
+use futures::future::BoxFuture;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::plugin::Ongoing;
-use crate::drive::Context;
+use super::RunContext;
+use super::host::CallHost;
 use crate::locked;
+use crate::ports::Permit;
 
-/// By idempotency key. A wrapper that is not here starts again, and is told the outcomes that were
-/// recorded, unless it is `once`.
+/// A call that has begun.
+pub(super) struct ActiveCall {
+    /// A result in it still holds any secrets.
+    pub outcome: BoxFuture<'static, Outcome>,
+    pub host: Arc<CallHost>,
+    pub attempt: u32,
+    /// What is left of a native step's timeout. The sandbox times its own calls.
+    pub time_left: Option<Duration>,
+    /// Declared after `outcome`, so that the instance is dropped before its permit is released.
+    pub permit: Option<Permit>,
+}
+
+/// By idempotency key. A wrapper that is not here is called again and is told the recorded outcomes
+/// of its body, unless it is `once`.
 #[derive(Default)]
-pub struct WaitingWrappers(Mutex<HashMap<Name, Waiting>>);
+pub struct WaitingWrappers(Mutex<HashMap<Name, WaitingWrapper>>);
 
-struct Waiting {
-    call: Ongoing,
+struct WaitingWrapper {
+    call: ActiveCall,
     once: bool,
     _permit: OwnedSemaphorePermit,
 }
@@ -32,33 +47,33 @@ impl WaitingWrappers {
         locked(&self.0).values().any(|waiting| waiting.once)
     }
 
-    pub(super) fn take(&self, invocation: &Invocation) -> Option<Ongoing> {
+    /// The waiting call that `invocation` continues.
+    pub(super) fn take(&self, invocation: &Invocation) -> Option<ActiveCall> {
         let Function::Wrap(bodies) = &invocation.function else {
             return None;
         };
         let mut call = locked(&self.0).remove(&invocation.key)?.call;
-        if let Some(slot) = call.slot() {
-            slot.stop_idling();
+        if let Some(permit) = &mut call.permit {
+            permit.end_idle();
         }
-        (call.attempt == invocation.attempt && call.host.carry_on(bodies)).then_some(call)
+        let can_continue = call.attempt == invocation.attempt && call.host.resume(bodies);
+        can_continue.then_some(call)
     }
 }
 
-/// Says whether there was room to keep the wrapper.
-pub(super) fn keep(context: &Context, invocation: &Invocation, mut call: Ongoing) -> bool {
-    let (engine, once) = (&context.engine, invocation.once);
-    let Ok(permit) = engine.shared.waiting_wrappers.clone().try_acquire_owned() else {
+/// Keeps the wrapper while its body runs. Returns false if there is no room for it.
+pub(super) fn keep(context: &RunContext, invocation: &Invocation, mut call: ActiveCall) -> bool {
+    let Ok(permit) = context.env.waiting_wrappers.clone().try_acquire_owned() else {
         return false;
     };
-    // Like a warm instance, it counts towards no quota where the tenant may keep those.
-    let terms = engine.account().and_then(|account| account.terms());
-    let is_exempt = once && terms.is_none_or(|terms| terms.keeps_instances);
-    if call.slot().is_some_and(|slot| !slot.try_to_idle(is_exempt)) {
+    if let Some(instance) = &mut call.permit
+        && !instance.try_idle(invocation.once)
+    {
         return false;
     }
-    let waiting = Waiting {
+    let waiting = WaitingWrapper {
         call,
-        once,
+        once: invocation.once,
         _permit: permit,
     };
     locked(&context.wrappers.0).insert(invocation.key.clone(), waiting);

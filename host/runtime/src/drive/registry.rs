@@ -1,4 +1,4 @@
-//! The drivers in this process, and how to reach them.
+//! The drivers in this process, and the mailboxes through which they are reached.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
@@ -6,208 +6,260 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use backstitch_core::Name;
-use backstitch_store::{News, RunKey};
+use backstitch_machine::Event;
+use backstitch_store::{News, RunKey, Store};
 use tokio::sync::{Notify, oneshot};
 
-use super::POLL;
-use super::orders::{Answer, Order, Request};
-use crate::engine::Shared;
-use crate::{Engine, Error, Run, locked};
+use crate::environment::Environment;
+use crate::ports::{LockPoller, Residency};
+use crate::store::POLL;
+use crate::{Error, Run, locked};
 
-#[derive(Default)]
+/// What a driver finds in its mailbox.
+pub enum Message {
+    Request(Event, oneshot::Sender<Answer>),
+    /// Another process has left requests for the run in the store.
+    ReadSignals,
+}
+
+/// The answer to a request. It is sent once what the request did is durable.
+pub enum Answer {
+    Done,
+    /// The run was resumed, but a timer that was due came before the payload.
+    Late(String),
+    Failed(Error),
+    /// Another process drives the run.
+    DrivenElsewhere,
+    /// The driver was for a new run, and a stored run has that id.
+    IdTaken,
+}
+
+/// How a driver ended: with the run at rest, or with `None` if another driver is to move it.
+pub type DriverExit = Result<Option<Run>, Error>;
+
+/// A tenant and a run's id. Unlike the run's key, they are known before the run is stored.
+type Address = (Name, Name);
+
 pub struct Drivers {
-    /// By tenant and id, which unlike its key are known before a run is stored.
-    links: Mutex<HashMap<(Name, Name), Link>>,
-    /// How many those are, which each write asks.
+    store: Arc<dyn Store>,
+    handles: Mutex<HashMap<Address, DriverHandle>>,
+    /// The size of `handles`, which each write reads without taking the lock.
     count: AtomicUsize,
-    is_polling: AtomicBool,
-    /// Told whenever a driver ends, which may have freed a lock.
-    pub(super) ended: Notify,
+    is_polling_signals: AtomicBool,
+    /// Notified whenever a driver ends.
+    ended: Arc<Notify>,
 }
 
-/// The way to one driver.
+/// The callers' end of a driver's mailbox.
 #[derive(Clone)]
-pub struct Link(Arc<Desk>);
+pub struct DriverHandle(Arc<Channel>);
+
+/// The driver's end. While it exists, no other driver of the run starts in this process.
+pub struct Mailbox {
+    drivers: Arc<Drivers>,
+    residency: Arc<dyn Residency>,
+    address: Address,
+    channel: Arc<Channel>,
+    /// Published on drop. It is still `None` if the driver panicked or was dropped.
+    exit: Option<DriverExit>,
+}
 
 #[derive(Default)]
-struct Desk {
+struct Channel {
     key: OnceLock<RunKey>,
-    /// It stays empty once there is an ending.
-    mail: Mutex<VecDeque<Request>>,
-    has_mail: Notify,
-    ending: OnceLock<Ending>,
-    has_ended: Notify,
-}
-
-/// How a driver ended. `Ok(None)` if the run is, or will be, in another's hands.
-pub type Ending = Result<Option<Run>, Error>;
-
-/// A driver's end of its link. While this lasts, no other driver of the run starts in this process.
-pub struct Seat {
-    engine: Engine,
-    id: (Name, Name),
-    desk: Arc<Desk>,
-    /// What to tell those who wait. A driver that is dropped or panics leaves nothing here.
-    ending: Option<Ending>,
+    /// Stays empty once `exit` is set.
+    messages: Mutex<VecDeque<Message>>,
+    has_message: Notify,
+    exit: OnceLock<DriverExit>,
+    has_exited: Notify,
 }
 
 impl Drivers {
+    pub fn new(store: Arc<dyn Store>) -> Self {
+        Self {
+            store,
+            handles: Mutex::default(),
+            count: AtomicUsize::new(0),
+            is_polling_signals: AtomicBool::new(false),
+            ended: Arc::default(),
+        }
+    }
+
     pub fn count(&self) -> usize {
         self.count.load(Ordering::Relaxed)
     }
-}
 
-impl Link {
-    /// The answer is lost if the driver ends before it reads the order.
-    pub fn send(&self, order: Order) -> oneshot::Receiver<Answer> {
-        let (reply, answer) = oneshot::channel();
-        self.post(Request::Order(order, reply));
-        answer
-    }
-
-    fn post(&self, request: Request) {
-        let mut mail = locked(&self.0.mail);
-        mail.extend(self.0.ending.get().is_none().then_some(request));
-        drop(mail);
-        self.0.has_mail.notify_one();
-    }
-
-    pub async fn ending(&self) -> Ending {
-        loop {
-            let ended = self.0.has_ended.notified();
-            match self.0.ending.get() {
-                Some(ending) => return ending.clone(),
-                None => ended.await,
-            }
-        }
-    }
-}
-
-impl Seat {
-    /// From here on the driver hears of the run's signals.
-    pub fn set_key(&self, key: RunKey) {
-        _ = self.desk.key.set(key);
-    }
-
-    pub fn try_request(&self) -> Option<Request> {
-        locked(&self.desk.mail).pop_front()
-    }
-
-    pub async fn request(&self) -> Request {
-        loop {
-            match self.try_request() {
-                Some(request) => return request,
-                None => self.desk.has_mail.notified().await,
-            }
-        }
-    }
-
-    pub fn leave(&mut self, ending: Ending) {
-        self.ending = Some(ending);
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        let ending = self.ending.take().unwrap_or_else(|| {
-            Err(Error::Unavailable(
-                "the run's driver stopped unexpectedly; the run can be resumed".into(),
-            ))
-        });
-        if let Err(error) = &ending {
-            self.engine.set_back(&self.id.1, error);
-        }
-        let drivers = &self.engine.shared.drivers;
-        locked(&drivers.links).remove(&self.id);
-        drivers.count.fetch_sub(1, Ordering::Relaxed);
-        _ = self.desk.ending.set(ending);
-        let unread = std::mem::take(&mut *locked(&self.desk.mail));
-        drop(unread);
-        self.desk.has_ended.notify_waiters();
-        drivers.ended.notify_waiters();
-    }
-}
-
-impl Engine {
-    pub(super) fn link(&self, id: &Name) -> Option<Link> {
-        locked(&self.shared.drivers.links)
-            .get(&(self.tenant.name.clone(), id.clone()))
+    pub fn find(&self, tenant: &Name, id: &Name) -> Option<DriverHandle> {
+        locked(&self.handles)
+            .get(&(tenant.clone(), id.clone()))
             .cloned()
     }
 
-    /// The link to the run's driver, and its seat if the caller is to be that driver.
-    pub(super) fn link_or_seat(&self, id: &Name) -> (Link, Option<Seat>) {
-        let (drivers, id) = (&self.shared.drivers, (self.tenant.name.clone(), id.clone()));
-        let mut links = locked(&drivers.links);
-        let vacancy = match links.entry(id.clone()) {
-            Entry::Occupied(link) => return (link.get().clone(), None),
-            Entry::Vacant(vacancy) => vacancy,
+    /// The handle of the run's driver. If there was none, the caller also gets the new mailbox, and
+    /// must start the driver.
+    pub fn find_or_register(
+        self: &Arc<Self>,
+        env: &Environment,
+        id: &Name,
+    ) -> (DriverHandle, Option<Mailbox>) {
+        let address = (env.tenant.clone(), id.clone());
+        let mut handles = locked(&self.handles);
+        let handle = match handles.entry(address.clone()) {
+            Entry::Occupied(entry) => return (entry.get().clone(), None),
+            Entry::Vacant(entry) => entry.insert(DriverHandle(Arc::default())).clone(),
         };
-        let link = vacancy.insert(Link(Arc::default())).clone();
-        drivers.count.fetch_add(1, Ordering::Relaxed);
-        if !drivers.is_polling.swap(true, Ordering::SeqCst) {
-            tokio::spawn(pass_on_signals(Arc::downgrade(&self.shared)));
+        self.count.fetch_add(1, Ordering::Relaxed);
+        if !self.is_polling_signals.swap(true, Ordering::SeqCst) {
+            tokio::spawn(poll_signals(Arc::downgrade(self)));
         }
-        drop(links);
-        let seat = Seat {
-            engine: self.clone(),
-            id,
-            desk: link.0.clone(),
-            ending: None,
+        drop(handles);
+        let mailbox = Mailbox {
+            drivers: self.clone(),
+            residency: env.ports.residency.clone(),
+            address,
+            channel: handle.0.clone(),
+            exit: None,
         };
-        (link, Some(seat))
+        (handle, Some(mailbox))
     }
 
-    /// Halts every run that this engine is driving, as before a shutdown. A rollback goes on.
-    pub fn halt_all(&self) {
-        self.tell_all(&Order::Halt);
+    /// Sends the request to every driver, and waits for no answer.
+    pub fn send_to_all(&self, request: &Event) {
+        for handle in locked(&self.handles).values() {
+            drop(handle.send(request.clone()));
+        }
     }
 
-    pub(crate) fn tell_all(&self, order: &Order) {
-        locked(&self.shared.drivers.links)
-            .values()
-            .for_each(|link| _ = link.send(order.clone()));
-    }
-
-    /// Waits until this engine drives no run. That includes those that other runs spawned.
+    /// Waits until there is no driver.
     pub async fn idle(&self) {
         loop {
-            let ended = self.shared.drivers.ended.notified();
-            if locked(&self.shared.drivers.links).is_empty() {
+            let ended = self.ended.notified();
+            if locked(&self.handles).is_empty() {
                 return;
             }
             ended.await;
         }
     }
+
+    pub fn lock_poller(&self) -> LockPoller {
+        LockPoller {
+            driver_ended: self.ended.clone(),
+        }
+    }
 }
 
-/// Tells drivers when another process has a request for them. One query serves them all.
-async fn pass_on_signals(shared: Weak<Shared>) {
+impl DriverHandle {
+    /// The receiver gets an error if the driver ends before it reads the request.
+    pub fn send(&self, request: Event) -> oneshot::Receiver<Answer> {
+        let (reply, answer) = oneshot::channel();
+        self.post(Message::Request(request, reply));
+        answer
+    }
+
+    fn post(&self, message: Message) {
+        let mut messages = locked(&self.0.messages);
+        if self.0.exit.get().is_none() {
+            messages.push_back(message);
+        }
+        drop(messages);
+        self.0.has_message.notify_one();
+    }
+
+    /// Waits for the driver to end.
+    pub async fn exit(&self) -> DriverExit {
+        loop {
+            let exited = self.0.has_exited.notified();
+            match self.0.exit.get() {
+                Some(exit) => return exit.clone(),
+                None => exited.await,
+            }
+        }
+    }
+}
+
+impl Mailbox {
+    pub fn drivers(&self) -> &Drivers {
+        &self.drivers
+    }
+
+    /// From here on the driver is told of the run's signals.
+    pub fn set_key(&self, key: RunKey) {
+        _ = self.channel.key.set(key);
+    }
+
+    pub fn try_receive(&self) -> Option<Message> {
+        locked(&self.channel.messages).pop_front()
+    }
+
+    pub async fn receive(&self) -> Message {
+        loop {
+            match self.try_receive() {
+                Some(message) => return message,
+                None => self.channel.has_message.notified().await,
+            }
+        }
+    }
+
+    /// Answers the requests that are waiting, for a driver that could not start.
+    pub fn answer_all(&self, answer: impl Fn() -> Answer) {
+        while let Some(Message::Request(_, reply)) = self.try_receive() {
+            _ = reply.send(answer());
+        }
+    }
+
+    pub fn set_exit(&mut self, exit: DriverExit) {
+        self.exit = Some(exit);
+    }
+}
+
+impl Drop for Mailbox {
+    fn drop(&mut self) {
+        let exit = self.exit.take().unwrap_or_else(|| {
+            Err(Error::Unavailable(
+                "the run's driver stopped unexpectedly; the run can be resumed".into(),
+            ))
+        });
+        if let Err(error) = &exit {
+            self.residency.retry_later(&self.address.1, error);
+        }
+        locked(&self.drivers.handles).remove(&self.address);
+        self.drivers.count.fetch_sub(1, Ordering::Relaxed);
+        _ = self.channel.exit.set(exit);
+        // Dropping a request wakes its sender, which must not happen under the lock.
+        let unread = std::mem::take(&mut *locked(&self.channel.messages));
+        drop(unread);
+        self.channel.has_exited.notify_waiters();
+        self.drivers.ended.notify_waiters();
+    }
+}
+
+/// Tells drivers when another process has left a request for them. One query serves them all.
+/// It ends when there is no driver.
+async fn poll_signals(drivers: Weak<Drivers>) {
     loop {
-        let Some(store) = shared.upgrade().map(|shared| shared.store.clone()) else {
+        let Some(store) = drivers.upgrade().map(|drivers| drivers.store.clone()) else {
             return;
         };
         store.news(News::Signals, POLL).await;
-        let Some(shared) = shared.upgrade() else {
+        let Some(drivers) = drivers.upgrade() else {
             return;
         };
         {
-            let links = locked(&shared.drivers.links);
-            if links.is_empty() {
-                return shared.drivers.is_polling.store(false, Ordering::SeqCst);
+            let handles = locked(&drivers.handles);
+            if handles.is_empty() {
+                drivers.is_polling_signals.store(false, Ordering::SeqCst);
+                return;
             }
         }
-        let signals = shared.store.signals().await.unwrap_or_default();
-        if !signals.is_empty() {
-            let is_wanted = |link: &&Link| {
-                signals
-                    .iter()
-                    .any(|signal| Some(&signal.run) == link.0.key.get())
-            };
-            locked(&shared.drivers.links)
-                .values()
-                .filter(is_wanted)
-                .for_each(|link| link.post(Request::ReadSignals));
+        let signals = store.signals().await.unwrap_or_default();
+        if signals.is_empty() {
+            continue;
+        }
+        for handle in locked(&drivers.handles).values() {
+            let key = handle.0.key.get();
+            if signals.iter().any(|signal| Some(&signal.run) == key) {
+                handle.post(Message::ReadSignals);
+            }
         }
     }
 }

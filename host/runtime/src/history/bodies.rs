@@ -21,7 +21,7 @@ pub struct Bodies {
 #[derive(Default)]
 struct Body {
     /// How many steps in it, at any depth, are still to be undone.
-    owed: u64,
+    to_undo: u64,
     /// How many of those have failed to be.
     failed: u64,
     /// A step that failed goes on saying so.
@@ -53,10 +53,10 @@ impl Bodies {
     }
 
     /// Counts a step that has entered the undo log.
-    pub fn owe(&mut self, step: &str) {
+    pub fn add_undo_entry(&mut self, step: &str) {
         for owner in owners(step) {
             if let Some(body) = self.body(owner) {
-                body.owed += 1;
+                body.to_undo += 1;
             }
         }
     }
@@ -84,14 +84,16 @@ impl Bodies {
         mut revise: impl FnMut(&str, EventKind),
     ) {
         let had_failed = self.failed.remove(step);
-        self.failed.extend(has_failed.then(|| step.clone()));
+        if has_failed {
+            self.failed.insert(step.clone());
+        }
         for owner in owners(step) {
             let Some(body) = self.bodies.get_mut(owner) else {
                 continue;
             };
-            body.owed = body.owed.saturating_sub(settled);
+            body.to_undo = body.to_undo.saturating_sub(settled);
             body.failed = (body.failed + u64::from(has_failed)).saturating_sub(had_failed.into());
-            let kind = match (body.owed, body.failed) {
+            let kind = match (body.to_undo, body.failed) {
                 (0, _) => EventKind::UndoComplete,
                 (_, 0) => EventKind::UndoStart,
                 _ => EventKind::UndoError,

@@ -1,25 +1,30 @@
 //! What a run has done, worked out from its journal.
 
 mod bodies;
-mod teller;
+mod reader;
+mod replayer;
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use backstitch_core::Json;
 use backstitch_core::json::serialize_exact;
-use backstitch_machine as run;
+use backstitch_core::plan::Plan;
+use backstitch_machine::Machine;
 use backstitch_store::RunRow;
 use indexmap::IndexMap;
+pub use reader::{JournalItem, JournalReader, RunUpdate};
+pub use replayer::Revision;
+use replayer::{EventReplayer, Replayed};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-pub use teller::Revision;
-pub(crate) use teller::{Teller, Told};
 
-use crate::drive::replay;
+use crate::environment::Environment;
+use crate::journal::{Header, replay};
 use crate::view::{Numbers, rfc3339, system_time};
-use crate::{Engine, Error, Event, EventKind, Failure, Level, Phase, Run, Status, Update};
+use crate::{Error, Event, EventKind, Failure, Level, Phase, Run, Status, Update};
 
 /// Past this many steps, those that are long finished and had no trouble are only counted.
 const STEPS_SHOWN: usize = 1000;
@@ -102,7 +107,7 @@ struct Steps {
 impl Steps {
     fn entry(&mut self, step: &str, time: SystemTime) -> &mut StepDetails {
         if self.shown.len() >= self.limit.max(STEPS_SHOWN) && !self.shown.contains_key(step) {
-            self.thin_out();
+            self.drop_finished();
         }
         self.shown
             .entry(step.into())
@@ -123,7 +128,7 @@ impl Steps {
     }
 
     /// Keeps the first steps, those in progress, and the first that had trouble.
-    fn thin_out(&mut self) {
+    fn drop_finished(&mut self) {
         let (before, mut seen, mut troubled) = (self.shown.len(), 0, 0);
         self.shown.retain(|_, step| {
             seen += 1;
@@ -184,7 +189,7 @@ impl Steps {
     }
 }
 
-/// Whether an event of this kind makes good a step's earlier failure in the phase `failed_in`.
+/// Whether an event of this kind cures a step's earlier failure in the phase `failed_in`.
 pub fn cures(kind: EventKind, failed_in: Phase) -> bool {
     use EventKind::*;
     match kind {
@@ -194,23 +199,65 @@ pub fn cures(kind: EventKind, failed_in: Phase) -> bool {
     }
 }
 
-impl Engine {
+/// What a run was started with. Sensitive values are left out.
+pub struct RunOrigin {
+    /// The run's own plan. For a spawned run, that is a part of its pin.
+    pub plan: Arc<Plan>,
+    /// With their defaults.
+    pub inputs: Json,
+    /// What the caller added to the workflow's own context.
+    pub context: Json,
+}
+
+/// Reads what one tenant's runs have done.
+#[derive(Clone, Copy)]
+pub struct History<'a> {
+    env: &'a Environment,
+}
+
+impl<'a> History<'a> {
+    pub(crate) fn new(env: &'a Environment) -> Self {
+        Self { env }
+    }
+
+    /// A reader at the run's beginning.
+    pub async fn reader(&self, row: &RunRow) -> Result<JournalReader, Error> {
+        JournalReader::new(self.env, row).await
+    }
+
+    /// What the run was started with. Whatever its parent run was hiding stays hidden.
+    pub async fn origin(&self, row: &RunRow) -> Result<RunOrigin, Error> {
+        let (header, workflow) = Header::read(&*self.env.store, &self.env.pins, row).await?;
+        let (plan, setup) = (header.plan(&workflow)?, &header.setup);
+        let (redactor, restorer) = (setup.inherited_redactor(), setup.tags.restorer());
+        let hide = |value| redactor.value(&restorer.value(value));
+        let inputs = hide(&setup.inputs);
+        let inputs = plan.inputs.iter().filter_map(|(name, input)| {
+            Some((&**name, input.without_sensitive(inputs.get(name)?)?))
+        });
+        Ok(RunOrigin {
+            plan: plan.clone(),
+            inputs: Json::object(inputs),
+            context: hide(&setup.context),
+        })
+    }
+
     /// A run with its steps, attempts, timings and logs, and why it is not moving.
     pub async fn show(&self, id: &str) -> Result<Details, Error> {
-        let row = self.find(id).await?;
+        let (row, numbers) = (self.env.runs.find(id).await?, self.env.settings.numbers);
         let (mut steps, mut time) = (
             Steps {
-                numbers: self.shared.settings.numbers,
+                numbers,
                 ..Steps::default()
             },
             system_time(row.created),
         );
-        let machine = self.retell(&row, |told| match told {
-            Told::Update(Update::Event { event, .. }) => {
+        let machine = self.replay_all(&row, |replayed| match replayed {
+            Replayed::Update(Update::Event { event, .. }) => {
                 time = event.time();
                 steps.add_event(event);
             }
-            Told::Update(Update::Log {
+            Replayed::Update(Update::Log {
                 step,
                 level,
                 message,
@@ -219,17 +266,21 @@ impl Engine {
                 let message = message.into();
                 steps.add_log(step, time, Log { level, message });
             }
-            Told::Revision(step, revision) => steps.revise(step, revision),
-            Told::Update(_) => {}
+            Replayed::Revision(step, revision) => steps.revise(step, revision),
+            Replayed::Update(_) => {}
         });
-        let (run, stalled) = match (machine.await, self.written_off(&row).await?) {
-            // It has the steps that could be read.
-            (_, Some(report)) => (Run::new(self, &row.id, &row.workflow, &report), None),
+        let (run, stalled) = match (
+            machine.await,
+            self.env.runs.cancelled_as_damaged(&row).await?,
+        ) {
+            // The journal is damaged. `steps` has those that could be read.
+            (_, Some(report)) => (Run::new(numbers, &row.id, &row.workflow, &report), None),
             (machine, None) => {
                 let machine = machine?;
-                let run = Run::new(self, &row.id, &row.workflow, &machine.report());
-                // A server parks runs, and comes back to them by itself.
-                let is_driven = self.account().is_some() || self.store().is_driven(row.key).await?;
+                let run = Run::new(numbers, &row.id, &row.workflow, &machine.report());
+                // A run that the host will wake by itself is as good as driven.
+                let is_driven = self.env.ports.residency.wakes_undriven_runs()
+                    || self.env.store.is_driven(row.key).await?;
                 let stalled = why_stalled(&run, &machine, is_driven);
                 (run, stalled)
             }
@@ -244,31 +295,36 @@ impl Engine {
     }
 
     /// Tells `observer` the events, logs and progress of a run so far, from its beginning.
-    pub async fn history(
+    pub async fn updates(
         &self,
         id: &str,
         mut observer: impl FnMut(Update<'_>) + Send,
     ) -> Result<(), Error> {
-        let hear = |told: Told<'_>| {
-            if let Told::Update(update) = told {
+        let visit = |replayed: Replayed<'_>| {
+            if let Replayed::Update(update) = replayed {
                 observer(update);
             }
         };
-        self.retell(&self.find(id).await?, hear).await.map(drop)
+        self.replay_all(&self.env.runs.find(id).await?, visit)
+            .await
+            .map(drop)
     }
 
-    async fn retell(
+    async fn replay_all(
         &self,
         row: &RunRow,
-        mut observer: impl FnMut(Told<'_>) + Send,
-    ) -> Result<run::Machine, Error> {
-        let mut teller = Teller::new(self, row).await?;
-        replay(self, row, |record| teller.tell(record, &mut observer)).await?;
-        Ok(teller.machine)
+        mut observer: impl FnMut(Replayed<'_>) + Send,
+    ) -> Result<Machine, Error> {
+        let mut replayer = EventReplayer::new(self.env, row).await?;
+        replay(&*self.env.store, row, |record| {
+            replayer.apply(record, &mut observer)
+        })
+        .await?;
+        Ok(replayer.machine)
     }
 }
 
-fn why_stalled(run: &Run, machine: &run::Machine, is_driven: bool) -> Option<String> {
+fn why_stalled(run: &Run, machine: &Machine, is_driven: bool) -> Option<String> {
     let timer = machine.wake_at().map(|time| {
         format!(
             "its next timer is due at {}",

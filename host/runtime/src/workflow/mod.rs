@@ -1,11 +1,6 @@
 //! A workflow that is ready to run, and the code that it calls.
 
-mod bundles;
-mod components;
-mod inspect;
-mod load;
-mod needs;
-mod pack;
+pub(crate) mod needs;
 mod pin;
 
 use std::collections::HashMap;
@@ -15,10 +10,7 @@ use backstitch_core::load::Plugin;
 use backstitch_core::plan::Plan;
 use backstitch_core::{Diagnostics, Name};
 use backstitch_store::{Blob, Pin};
-pub use inspect::{PluginInfo, StepInfo};
-pub(crate) use load::read_at_most;
-pub use pack::Label;
-use serde_json::Value;
+pub(crate) use pin::{Document, PinnedPlugin, digest_of};
 use tokio::sync::OnceCell;
 
 /// A checked workflow with its plugins. It no longer needs its files. Clones share it.
@@ -27,15 +19,15 @@ pub struct Workflow(pub(crate) Arc<Loaded>);
 
 pub(crate) struct Loaded {
     pub plan: Arc<Plan>,
-    warnings: Diagnostics,
+    pub warnings: Diagnostics,
     /// The plugins as the files declare them.
     pub declared: Vec<Plugin>,
     /// The pin's document, as stored.
     pub document: Blob,
     /// The digest of each plugin that is not native, by id.
-    digests: HashMap<Name, Name>,
-    /// Not needed to show or cancel a run, and slow to get without a cache.
-    code: OnceCell<Code>,
+    pub digests: HashMap<Name, Name>,
+    /// Loaded on first use: it is slow without a cache, and showing or cancelling a run needs none.
+    pub code: OnceCell<Code>,
 }
 
 pub(crate) struct Code {
@@ -48,16 +40,6 @@ impl Loaded {
     /// Whether the plugin with this id is a component, rather than native.
     pub fn is_sandboxed(&self, plugin: &str) -> bool {
         self.digests.contains_key(plugin)
-    }
-
-    /// Its document, and its plugins if they are in memory.
-    pub fn blobs(&self) -> impl Iterator<Item = &Blob> {
-        let plugins = self
-            .code
-            .get()
-            .into_iter()
-            .flat_map(|code| &code.pin.plugins);
-        plugins.chain([&self.document])
     }
 }
 
@@ -82,12 +64,18 @@ impl Workflow {
         &self.0.warnings
     }
 
-    /// Reads text as the type that the input `name` declares, as `-i NAME=TEXT` does.
-    pub fn read_input(&self, name: &str, text: &str) -> Value {
-        (&self.0.plan.read_input(name, text)).into()
+    /// Its pin's document, and its plugins if they are in memory.
+    pub fn blobs(&self) -> impl Iterator<Item = &Blob> {
+        let plugins = self
+            .0
+            .code
+            .get()
+            .into_iter()
+            .flat_map(|code| &code.pin.plugins);
+        plugins.chain([&self.0.document])
     }
 
-    #[doc(hidden)]
+    /// Its checked steps.
     pub fn plan(&self) -> &Arc<Plan> {
         &self.0.plan
     }

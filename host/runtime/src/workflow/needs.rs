@@ -11,7 +11,7 @@ use backstitch_sandbox::{GrantKind, Need, StepArgument};
 
 use super::Loaded;
 
-pub(super) fn of(loaded: &Loaded) -> Needs {
+pub(crate) fn of(loaded: &Loaded) -> Needs {
     let mut finder = NeedFinder::default();
     for plugin in &loaded.declared {
         finder.plugin(plugin);

@@ -11,9 +11,8 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{Code, Loaded, Workflow};
-use crate::drive::damaged_pin;
-use crate::{Engine, Error, blocking, locked, native};
+use super::{Code, Loaded};
+use crate::native;
 
 /// Goes up when the loader would make another plan of the same files, or refuse them. A pin is loaded
 /// as its version was, so that a stored run is never refused by a check that came later.
@@ -30,14 +29,14 @@ const STANDARD_READERS: [(&str, &[&str], &str); 4] = [
 
 /// All that a plan is made from. It is part of the store's format.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Document {
+pub(crate) struct Document {
     #[serde(default = "first_version")]
     version: u32,
     pub entry: String,
     /// The text of each file, by name.
     pub files: IndexMap<String, String>,
     /// By id.
-    pub plugins: IndexMap<Name, Pinned>,
+    pub plugins: IndexMap<Name, PinnedPlugin>,
 }
 
 fn first_version() -> u32 {
@@ -46,7 +45,7 @@ fn first_version() -> u32 {
 
 /// A plugin, with what it said of itself. It is not asked again, in case it would now say otherwise.
 #[derive(PartialEq, Serialize, Deserialize)]
-pub(super) struct Pinned {
+pub(crate) struct PinnedPlugin {
     /// `None` for a native plugin.
     digest: Option<Name>,
     steps: Vec<PinnedStep>,
@@ -60,7 +59,7 @@ struct PinnedStep {
     args_schema: Option<String>,
 }
 
-impl Pinned {
+impl PinnedPlugin {
     pub fn native(steps: &IndexMap<String, native::Step>) -> Self {
         let steps = steps.iter().map(|(name, step)| PinnedStep {
             name: name.clone(),
@@ -124,12 +123,16 @@ impl Document {
         })
     }
 
-    /// `faults` says why each plugin that is missing from the document could not be loaded.
-    pub fn plan(&self, draft: &Draft, faults: Vec<(Name, String)>) -> Result<Loaded, Diagnostics> {
+    /// `unloadable` says why each plugin that is missing from the document could not be loaded.
+    pub fn plan(
+        &self,
+        draft: &Draft,
+        unloadable: Vec<(Name, String)>,
+    ) -> Result<Loaded, Diagnostics> {
         let mut catalog = Catalog::default();
-        faults
-            .into_iter()
-            .for_each(|(id, why)| catalog.insert(id, Err(why)));
+        for (id, why) in unloadable {
+            catalog.insert(id, Err(why));
+        }
         for (id, plugin) in &self.plugins {
             let steps = plugin.steps.iter().map(|step| StepInfo {
                 can_compensate: step.can_compensate,
@@ -160,6 +163,27 @@ impl Document {
 }
 
 impl Loaded {
+    /// Loads a stored document as the release that wrote it did. The error says why it does not load.
+    pub fn from_stored(stored: Blob) -> Result<Self, String> {
+        let document: Document =
+            serde_json::from_slice(&stored.bytes).map_err(|error| error.to_string())?;
+        let read = |name: &str| match document.files.get(name) {
+            Some(text) => Ok(text.clone().into_bytes()),
+            None => Err(io::ErrorKind::NotFound.into()),
+        };
+        let json_files = match document.version {
+            1 => JsonFiles::AsYaml,
+            _ => JsonFiles::Lenient,
+        };
+        let loaded = Draft::parse_with(&document.entry, json_files, read)
+            .and_then(|draft| document.plan(&draft, Vec::new()))
+            .map_err(|diagnostics| diagnostics.to_string())?;
+        Ok(Self {
+            document: stored,
+            ..loaded
+        })
+    }
+
     /// Whether both were loaded from the same files and plugins, even if by different releases.
     pub fn has_same_source(&self, other: &Self) -> bool {
         if self.document.digest == other.document.digest {
@@ -177,13 +201,13 @@ impl Loaded {
     }
 }
 
-fn digest_of(bytes: &[u8]) -> Name {
+pub(crate) fn digest_of(bytes: &[u8]) -> Name {
     format!("sha256:{}", hex::encode(Sha256::digest(bytes))).into()
 }
 
 impl Code {
     /// Takes each component with its id and bytes.
-    pub(super) fn new(
+    pub(crate) fn new(
         document: &Blob,
         components: Vec<(Name, backstitch_sandbox::Plugin, Arc<[u8]>)>,
     ) -> Self {
@@ -202,112 +226,5 @@ impl Code {
                 .map(|(id, component, _)| (id, component))
                 .collect(),
         }
-    }
-}
-
-impl Engine {
-    pub(super) fn remember(&self, loaded: Loaded) -> Workflow {
-        let (loaded, mut workflows) = (Arc::new(loaded), locked(&self.shared.workflows));
-        if workflows.len() == workflows.capacity() {
-            workflows.retain(|_, workflow| workflow.strong_count() > 0);
-        }
-        workflows.insert(loaded.document.digest.clone(), Arc::downgrade(&loaded));
-        Workflow(loaded)
-    }
-
-    /// The workflow whose pin has this digest.
-    pub(crate) async fn pinned(&self, digest: &Name) -> Result<Workflow, Error> {
-        let workflow = self.read_pin(digest).await?;
-        self.account().inspect(|account| account.keep(&workflow));
-        Ok(workflow)
-    }
-
-    async fn read_pin(&self, digest: &Name) -> Result<Workflow, Error> {
-        if let Some(loaded) = locked(&self.shared.workflows)
-            .get(digest)
-            .and_then(|loaded| loaded.upgrade())
-        {
-            return Ok(Workflow(loaded));
-        }
-        Box::pin(self.load_pin(digest)).await
-    }
-
-    async fn load_pin(&self, digest: &Name) -> Result<Workflow, Error> {
-        let stored = Blob {
-            digest: digest.clone(),
-            bytes: self.checked_blob(digest).await?,
-        };
-        let loaded = blocking(move || {
-            let unusable = |why: &dyn std::fmt::Display| {
-                damaged_pin(&format!("its workflow cannot be read: {why}"))
-            };
-            let document: Document =
-                serde_json::from_slice(&stored.bytes).map_err(|error| unusable(&error))?;
-            let read = |name: &str| {
-                document
-                    .files
-                    .get(name)
-                    .map(|text| text.clone().into_bytes())
-                    .ok_or(io::ErrorKind::NotFound.into())
-            };
-            let json_files = match document.version {
-                1 => JsonFiles::AsYaml,
-                _ => JsonFiles::Lenient,
-            };
-            let loaded = Draft::parse_with(&document.entry, json_files, read)
-                .and_then(|draft| document.plan(&draft, Vec::new()));
-            loaded
-                .map(|loaded| Loaded {
-                    document: stored,
-                    ..loaded
-                })
-                .map_err(|diagnostics| unusable(&diagnostics))
-        });
-        Ok(self.remember(loaded.await??))
-    }
-
-    /// The workflow's plugins, from the store if need be.
-    pub(crate) async fn code<'a>(&self, workflow: &'a Workflow) -> Result<&'a Code, Error> {
-        let Loaded {
-            declared,
-            digests,
-            document,
-            code,
-            ..
-        } = &*workflow.0;
-        if let Some(code) = code.get() {
-            return Ok(code);
-        }
-        Box::pin(code.get_or_try_init(async || {
-            let mut components = Vec::new();
-            for plugin in declared {
-                if let Some(digest) = digests.get(&plugin.id) {
-                    let (component, bytes) = self
-                        .compile(&plugin.name, self.checked_blob(digest).await?)
-                        .await?;
-                    components.push((plugin.id.clone(), component, bytes));
-                }
-            }
-            Ok(Code::new(document, components))
-        }))
-        .await
-    }
-
-    async fn checked_blob(&self, digest: &Name) -> Result<Arc<[u8]>, Error> {
-        let (bytes, expected) = (self.store().blob(digest).await?, digest.clone());
-        let checked = blocking(move || bytes.filter(|bytes| digest_of(bytes) == expected)).await?;
-        checked.map(Arc::from).ok_or_else(|| {
-            damaged_pin(&format!(
-                "{digest} is missing from the store, or damaged; restore the store from a backup"
-            ))
-        })
-    }
-
-    /// Fails if the store no longer has one of the workflow's plugins whole.
-    pub(crate) async fn check_plugins(&self, workflow: &Workflow) -> Result<(), Error> {
-        for digest in workflow.0.digests.values() {
-            self.checked_blob(digest).await?;
-        }
-        Ok(())
     }
 }

@@ -8,8 +8,8 @@ use axum::extract::{Path, Query};
 use axum::http::HeaderMap;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
-use backstitch::Status;
-use backstitch::hosting::{Heard, News, Reader};
+use backstitch_runtime::Status;
+use backstitch_runtime::history::{JournalItem, JournalReader, RunUpdate};
 use backstitch_store::RunRow;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 
 use super::guard::Caller;
 use crate::Problem;
-use crate::news::POLL;
+use crate::activity::POLL;
 
 /// Lets a busy run's records gather, so that they take one read.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -37,7 +37,7 @@ pub struct Wanted {
 struct Feed {
     caller: Caller,
     row: RunRow,
-    reader: Reader,
+    reader: JournalReader,
     wanted: Wanted,
     /// The client has had the events up to this one.
     after: u64,
@@ -59,10 +59,10 @@ pub async fn stream(
         Problem::bad_request("Last-Event-ID must be the `id` of an event, which is a number")
     })?;
     let tenant = caller.tenant.clone();
-    let (row, place) = (tenant.row(&id).await?, tenant.allowance.admit_stream()?);
+    let (row, permit) = (tenant.row(&id).await?, tenant.limiter.admit_stream()?);
     let (client, mut events) = mpsc::channel(8);
     let mut feed = Feed {
-        reader: tenant.engine.read(&row).await?,
+        reader: tenant.runtime.history().reader(&row).await?,
         caller,
         row,
         wanted,
@@ -70,15 +70,15 @@ pub async fn stream(
         seq: 0,
         client: client.clone(),
     };
-    let stopping = tenant.server.0.stopping.clone();
-    tenant.engine.spawn(async move {
+    let stopping = tenant.node.stopping.clone();
+    tenant.runtime.spawn(async move {
         tokio::select! {
             () = client.closed() => {}
             () = stopping.cancelled() => {}
-            // After a failure the client connects again, and is told of it then if it lasts.
+            // After a failure the client connects again, and is sent_status of it then if it lasts.
             _ = feed.follow() => {}
         }
-        drop(place);
+        drop(permit);
     });
     let events = futures::stream::poll_fn(move |cx| {
         events
@@ -93,31 +93,31 @@ pub async fn stream(
 impl Feed {
     async fn follow(&mut self) -> Result<(), Problem> {
         let tenant = self.caller.tenant.clone();
-        let (node, mut checked, mut told) = (&tenant.server.0, Instant::now(), None);
+        let (node, mut checked, mut sent_status) = (&tenant.node, Instant::now(), None);
         loop {
             if checked.elapsed() > RECHECK {
                 if node.store.token(&self.caller.token.hash).await?.is_none()
-                    || node.store.run(self.row.key).await?.is_none()
+                    || tenant.runtime.runs().by_key(self.row.key).await?.is_none()
                 {
                     return Ok(());
                 }
                 checked = Instant::now();
             }
-            let (moved, mut batch) = (node.news.moved(&tenant.name, &self.row.id), Vec::new());
+            let (moved, mut batch) = (node.activity.moved(&tenant.name, &self.row.id), Vec::new());
             if tenant
-                .advance(&mut self.reader, |heard| batch.push(heard))
+                .advance(&mut self.reader, |item| batch.push(item))
                 .await?
             {
-                for heard in batch {
-                    if let Heard::News(news) = heard {
-                        self.send(news).await;
+                for item in batch {
+                    if let JournalItem::Update(update) = item {
+                        self.send(update).await;
                     }
                 }
                 continue;
             }
             let status = self.reader.status();
-            if told.replace(status) != Some(status) {
-                self.send(News::Status { status }).await;
+            if sent_status.replace(status) != Some(status) {
+                self.send(RunUpdate::Status { status }).await;
             }
             if status.is_finished() || status == Status::Stuck || self.wanted.follow == Some(false)
             {
@@ -128,17 +128,17 @@ impl Feed {
         }
     }
 
-    async fn send(&mut self, news: News) {
-        let event = match &news {
-            News::Step(event) => {
+    async fn send(&mut self, update: RunUpdate) {
+        let event = match &update {
+            RunUpdate::Step(event) => {
                 self.seq = event.seq();
                 (self.seq > self.after).then(|| Event::default().id(self.seq.to_string()))
             }
             _ if self.wanted.all != Some(true) => None,
-            News::Status { .. } => Some(Event::default()),
+            RunUpdate::Status { .. } => Some(Event::default()),
             _ => (self.seq >= self.after).then(Event::default),
         };
-        if let Some(Ok(event)) = event.map(|event| event.json_data(&news)) {
+        if let Some(Ok(event)) = event.map(|event| event.json_data(&update)) {
             _ = self.client.send(event).await;
         }
     }

@@ -9,7 +9,7 @@ use tokio::time::{Duration, Instant, timeout_at};
 
 use super::guard::{Access, Caller};
 use crate::Problem;
-use crate::tenants::Allowance;
+use crate::tenants::RequestLimiter;
 
 /// Bytes a second. A body that comes more slowly is cut off.
 const SLOWEST: f64 = 16_384.0;
@@ -18,16 +18,16 @@ const SLOWEST: f64 = 16_384.0;
 const MAX_STOP_BODY: u64 = 1 << 20;
 
 /// A body's part of its tenant's memory.
-pub type Room = Option<OwnedSemaphorePermit>;
+pub type BodyPermit = Option<OwnedSemaphorePermit>;
 
 impl Caller {
     /// An empty body counts as the default. Whatever its media type, any other must be JSON.
     pub async fn json<T: DeserializeOwned + Default>(
         &self,
         body: Body,
-    ) -> Result<(T, Room), Problem> {
-        let limit = self.tenant.server.0.options.max_body;
-        let (bytes, room) = self
+    ) -> Result<(T, BodyPermit), Problem> {
+        let limit = self.tenant.node.options.max_body;
+        let (bytes, body_permit) = self
             .bytes(
                 body,
                 if self.access == Access::Stop {
@@ -38,7 +38,7 @@ impl Caller {
             )
             .await?;
         if bytes.trim_ascii().is_empty() {
-            return Ok((T::default(), room));
+            return Ok((T::default(), body_permit));
         }
         let malformed = |error: &dyn std::fmt::Display| {
             Problem::bad_request(format!(
@@ -53,11 +53,15 @@ impl Caller {
             serde_path_to_error::deserialize(&mut reader).map_err(|error| malformed(&error))?;
         reader
             .end()
-            .map(|()| (value, room))
+            .map(|()| (value, body_permit))
             .map_err(|error| malformed(&error))
     }
 
-    pub async fn bytes(&self, mut body: Body, limit: u64) -> Result<(Vec<u8>, Room), Problem> {
+    pub async fn bytes(
+        &self,
+        mut body: Body,
+        limit: u64,
+    ) -> Result<(Vec<u8>, BodyPermit), Problem> {
         let too_large = || {
             Problem::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
@@ -68,30 +72,30 @@ impl Caller {
         if stated.lower() > limit {
             return Err(too_large());
         }
-        let room = match self.access {
+        let body_permit = match self.access {
             Access::Stop => None,
             _ => self
                 .tenant
-                .allowance
+                .limiter
                 .bodies
                 .clone()
-                .acquire_many_owned(Allowance::kibibytes(stated.upper().unwrap_or(limit)))
+                .acquire_many_owned(RequestLimiter::kibibytes(stated.upper().unwrap_or(limit)))
                 .await
                 .ok(),
         };
-        let (mut bytes, began, patience) = (
+        let (mut bytes, began, stall_timeout) = (
             Vec::new(),
             Instant::now(),
-            self.tenant.server.0.options.client_timeout,
+            self.tenant.node.options.client_timeout,
         );
         loop {
             let earned = began + Duration::from_secs_f64(bytes.len() as f64 / SLOWEST);
-            let frame = timeout_at(earned.min(Instant::now()) + patience, body.frame()).await;
+            let frame = timeout_at(earned.min(Instant::now()) + stall_timeout, body.frame()).await;
             let Some(frame) = frame.map_err(|_| {
                 Problem::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly")
             })?
             else {
-                return Ok((bytes, room));
+                return Ok((bytes, body_permit));
             };
             let frame = frame
                 .map_err(|error| Problem::bad_request(format!("the body was cut off: {error}")))?;

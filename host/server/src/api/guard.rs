@@ -41,7 +41,7 @@ fn header_text(request: &Request, name: impl header::AsHeaderName) -> Option<&st
 }
 
 /// Lets in those with the right token, and serves a tenant on its own share of the CPU.
-pub async fn check(
+pub async fn authorize(
     State((server, access)): State<(Server, Access)>,
     mut request: Request,
     next: Next,
@@ -60,7 +60,7 @@ pub async fn check(
     // Hashes are compared, so the time that it takes says nothing of the token.
     if access == Access::Operator
         && server
-            .0
+            .node
             .options
             .metrics_token
             .as_deref()
@@ -68,21 +68,21 @@ pub async fn check(
     {
         return Ok(next.run(request).await);
     }
-    let found = server.0.store.token(&hash).await?;
+    let found = server.node.store.token(&hash).await?;
     let (token, record) = found.ok_or_else(|| {
         unauthorized("the token is unknown or has been revoked; ask the operator for another")
     })?;
     let caller = Caller {
-        tenant: server.welcome(&record)?,
+        tenant: server.sync_tenant(&record)?,
         token,
         access,
-        trace: telemetry::onward(&Span::current(), request.headers()),
+        trace: telemetry::outgoing_context(&Span::current(), request.headers()),
     };
     request.extensions_mut().insert(caller.clone());
 
     let mut response = serve(&caller, request, next).await.into_response();
     if response.status() == StatusCode::TOO_MANY_REQUESTS {
-        server.0.news.metrics.count_refusal(&record.name);
+        server.node.activity.metrics.count_refusal(&record.name);
     }
     response.extensions_mut().insert(caller);
     Ok(response)
@@ -111,7 +111,7 @@ async fn serve(caller: &Caller, request: Request, next: Next) -> Result<Response
         }
         _ => {}
     }
-    // Not every store can hold one, so no name or id has it.
+    // PostgreSQL cannot store a NUL, so no name or id has one.
     if request
         .uri()
         .path_and_query()
@@ -119,18 +119,18 @@ async fn serve(caller: &Caller, request: Request, next: Next) -> Result<Response
     {
         return Err(Problem::bad_request("the URL has a NUL character in it"));
     }
-    let _place = tenant.allowance.admit(
+    let _permit = tenant.limiter.admit(
         tenant.settings().quotas.request_rate,
         *access == Access::Stop,
     )?;
     Ok(tenant
-        .engine
+        .runtime
         .serve(next.run(request).in_current_span())
         .await?)
 }
 
 /// Traces, counts and logs a request, and gives its answer the form that all have.
-pub async fn surround(State(server): State<Server>, request: Request, next: Next) -> Response {
+pub async fn instrument(State(server): State<Server>, request: Request, next: Next) -> Response {
     let (began, method) = (Instant::now(), request.method().clone());
     let matched = request.extensions().get::<MatchedPath>().cloned();
     let route = matched.as_ref().map_or("", MatchedPath::as_str);
@@ -144,7 +144,7 @@ pub async fn surround(State(server): State<Server>, request: Request, next: Next
         http.route = route,
         http.response.status_code = field::Empty,
     );
-    telemetry::adopt_request(&span, request.headers());
+    telemetry::set_parent_from_headers(&span, request.headers());
     let mut response = as_problem(next.run(request).instrument(span.clone()).await).await;
 
     let (status, took) = (response.status(), began.elapsed());
@@ -154,15 +154,15 @@ pub async fn surround(State(server): State<Server>, request: Request, next: Next
         span.record("otel.status_code", "error");
         span.record("error.type", status.as_str());
     }
-    // A stranger can make up any number of methods.
+    // A client can make up any number of methods, each of which would be a new metric label.
     let method = if matched.is_none() || status == StatusCode::METHOD_NOT_ALLOWED {
         ""
     } else {
         method.as_str()
     };
     server
-        .0
-        .news
+        .node
+        .activity
         .metrics
         .count_request(method, route, status.as_u16(), took);
     let caller = response.extensions_mut().remove::<Caller>();

@@ -11,15 +11,14 @@ mod steps;
 mod workflows;
 
 use axum::{Router, middleware};
-use backstitch::hosting::News;
-use backstitch::{Details, Run};
+use backstitch_runtime::Run;
+use backstitch_runtime::history::{Details, RunUpdate};
 use guard::Access::{Anyone, Operator, Read, Stop, Write};
-pub use guard::Caller;
 use route::Route;
 use serde_json::Value;
 
-use crate::wire::{CancelRun, Deployment, ResumeRun, RunPage, StartRun, UndoRun};
-use crate::{Server, dashboard, gateway};
+use crate::wire::{CancelRun, Deployment, ResumeRun, RunPage, ServiceList, StartRun, UndoRun};
+use crate::{Server, dashboard};
 
 const SVG: &str = "image/svg+xml";
 
@@ -75,7 +74,7 @@ fn routes() -> Vec<Route> {
         Route::new("GET /v1/runs/{id}/events", Read, events::stream)
             .summary("A run's events, from the start or after the `Last-Event-ID` header")
             .query::<events::Wanted>()
-            .streams::<News>(),
+            .streams::<RunUpdate>(),
         moving(
             Route::new("POST /v1/runs/{id}/resume", Write, runs::resume)
                 .summary("Carry a run on, or answer an interrupt")
@@ -100,12 +99,12 @@ fn routes() -> Vec<Route> {
             .summary("Answer an interrupt; the body is the payload")
             .takes::<Value>(),
         ),
-        Route::new("GET /v1/services", Read, gateway::granted)
+        Route::new("GET /v1/services", Read, service::granted_services)
             .summary("The services that the tenant is granted, with the state of each target")
-            .answers::<gateway::ServiceList>(),
-        Route::new("GET /v1/targets", Operator, gateway::all)
+            .answers::<ServiceList>(),
+        Route::new("GET /v1/targets", Operator, service::all_services)
             .summary("Every service, with each target's address, state, load and last error")
-            .answers::<gateway::ServiceList>(),
+            .answers::<ServiceList>(),
         Route::new("GET /healthz", Anyone, service::health)
             .summary("Whether the process is alive")
             .answers_text("text/plain"),
@@ -129,7 +128,8 @@ fn routes() -> Vec<Route> {
 
 pub fn router(server: &Server) -> Router {
     let add = |router: Router<Server>, route: Route| {
-        let guard = middleware::from_fn_with_state((server.clone(), route.access), guard::check);
+        let guard =
+            middleware::from_fn_with_state((server.clone(), route.access), guard::authorize);
         router.route(route.path, route.handler.route_layer(guard))
     };
     routes()
@@ -137,7 +137,7 @@ pub fn router(server: &Server) -> Router {
         .fold(Router::new(), add)
         .layer(middleware::from_fn_with_state(
             server.clone(),
-            guard::surround,
+            guard::instrument,
         ))
         .with_state(server.clone())
 }

@@ -6,9 +6,9 @@ use axum::body::Body;
 use axum::extract::{Path, Query};
 use axum::response::Response;
 use axum::{Extension, Json};
-use backstitch::hosting::Hosted;
-use backstitch::{Details, Run, RunFilter, RunSummary, Status};
 use backstitch_core::units::parse_duration;
+use backstitch_runtime::history::Details;
+use backstitch_runtime::{DriveOptions, Run, RunFilter, RunSummary, Runs, Status};
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
@@ -18,7 +18,6 @@ use crate::Problem;
 use crate::wire::{CancelRun, RunPage, UndoRun};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(5 * 60);
-const SHORTEST_PART: usize = 6;
 
 type Answer = Result<Json<Run>, Problem>;
 
@@ -86,10 +85,10 @@ pub async fn start(
     Query(wait): Query<Wait>,
     body: Body,
 ) -> Answer {
-    let (request, room) = caller.json(body).await?;
+    let (request, body_permit) = caller.json(body).await?;
     let Caller { tenant, trace, .. } = caller;
     let run = tenant.launch(&name, request, trace).await?;
-    drop(room);
+    drop(body_permit);
     tenant.wait_for_new(run, wait.allowed()).await.map(Json)
 }
 
@@ -99,9 +98,9 @@ pub async fn resume(
     Query(wait): Query<Wait>,
     body: Body,
 ) -> Answer {
-    let (request, room) = caller.json(body).await?;
+    let (request, body_permit) = caller.json(body).await?;
     caller.tenant.resume(&id, request).await?;
-    drop(room);
+    drop(body_permit);
     wait.answer(&caller, &id).await
 }
 
@@ -111,9 +110,9 @@ pub async fn interrupt(
     Query(wait): Query<Wait>,
     body: Body,
 ) -> Answer {
-    let (payload, room) = caller.json(body).await?;
+    let (payload, body_permit) = caller.json(body).await?;
     let id = caller.tenant.interrupt(&correlation_id, payload).await?;
-    drop(room);
+    drop(body_permit);
     wait.answer(&caller, &id).await
 }
 
@@ -126,8 +125,8 @@ pub async fn undo(
     let (UndoRun { skip }, _) = caller.json(body).await?;
     caller
         .tenant
-        .engine
-        .undo(&id, &skip.iter().map(String::as_str).collect::<Vec<_>>())
+        .runtime
+        .undo(&id, &skip, DriveOptions::default())
         .await?;
     wait.answer(&caller, &id).await
 }
@@ -139,7 +138,7 @@ pub async fn cancel(
     body: Body,
 ) -> Answer {
     let (CancelRun { reason }, _) = caller.json(body).await?;
-    caller.tenant.engine.cancel(&id, reason.as_deref()).await?;
+    caller.tenant.runtime.cancel(&id, reason.as_deref()).await?;
     wait.answer(&caller, &id).await
 }
 
@@ -157,17 +156,7 @@ pub async fn list(
 ) -> Result<Json<RunPage>, Problem> {
     let limit = page_size(query.limit).max(1);
     if let Some(part) = &query.id_part {
-        let rows = match part.len() {
-            ..SHORTEST_PART => Vec::new(),
-            _ => {
-                tenant
-                    .server
-                    .0
-                    .store
-                    .find_by_part(&tenant.name, part, limit)
-                    .await?
-            }
-        };
+        let found = tenant.runtime.runs().search(part, limit).await?;
         let fits = |run: &RunSummary| {
             query.status.is_none_or(|status| status == run.status)
                 && query
@@ -176,23 +165,17 @@ pub async fn list(
                     .is_none_or(|name| *name == run.workflow)
         };
         return Ok(Json(RunPage {
-            runs: rows.iter().map(Hosted::summary).filter(fits).collect(),
+            runs: found.into_iter().filter(fits).collect(),
             next: None,
         }));
     }
-    let filter = query
-        .status
-        .into_iter()
-        .fold(RunFilter::new().limit(limit + 1), RunFilter::status);
-    let filter = query
-        .workflow
-        .as_deref()
-        .into_iter()
-        .fold(filter, RunFilter::workflow);
-    let mut runs = tenant
-        .engine
-        .runs(query.cursor.into_iter().fold(filter, RunFilter::after))
-        .await?;
+    let filter = RunFilter {
+        status: query.status,
+        workflow: query.workflow.map(Into::into),
+        after: query.cursor,
+        limit: Some(limit + 1),
+    };
+    let mut runs = tenant.runtime.runs().list(filter).await?;
     let next = (runs.len() > limit).then(|| runs[limit - 1].cursor.clone());
     runs.truncate(limit);
     Ok(Json(RunPage { runs, next }))
@@ -202,31 +185,36 @@ pub async fn details(
     Extension(Caller { tenant, .. }): Extension<Caller>,
     Path(id): Path<String>,
 ) -> Result<Json<Details>, Problem> {
-    let _turn = tenant.allowance.readers.acquire().await;
-    Ok(Json(tenant.engine.show(&id).await?))
+    let _permit = tenant.limiter.readers.acquire().await;
+    Ok(Json(tenant.runtime.history().show(&id).await?))
 }
 
 pub async fn origin(
     Extension(Caller { tenant, .. }): Extension<Caller>,
     Path(id): Path<String>,
 ) -> Result<Json<Origin>, Problem> {
-    let (store, row) = (&tenant.server.0.store, tenant.row(&id).await?);
-    let (_, inputs, context) = tenant.engine.origin(&row).await?;
+    let (store, row) = (&tenant.node.store, tenant.row(&id).await?);
+    let origin = tenant.runtime.history().origin(&row).await?;
     let versions = store.versions(&tenant.name, &row.workflow).await?;
     let versions = || versions.iter().filter(|version| version.pin == row.pin);
     let version = versions()
         .find(|version| version.created <= row.created)
         .or_else(|| versions().next());
     let parent = match row.parent {
-        Some(key) => store.run(key).await?.map(|parent| parent.id.to_string()),
+        Some(key) => tenant
+            .runtime
+            .runs()
+            .by_key(key)
+            .await?
+            .map(|parent| parent.id.to_string()),
         None => None,
     };
     Ok(Json(Origin {
-        run: Hosted::summary(&row),
+        run: Runs::summary(&row),
         version: version.map(|version| version.number),
         parent,
-        inputs,
-        context,
+        inputs: origin.inputs,
+        context: origin.context,
     }))
 }
 
@@ -234,5 +222,6 @@ pub async fn graph(
     Extension(Caller { tenant, .. }): Extension<Caller>,
     Path(id): Path<String>,
 ) -> Result<Response, Problem> {
-    super::workflows::picture(&tenant.engine.origin(&tenant.row(&id).await?).await?.0)
+    let row = tenant.row(&id).await?;
+    super::workflows::picture(&tenant.runtime.history().origin(&row).await?.plan)
 }

@@ -6,10 +6,12 @@ use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::{Extension, Json};
+use backstitch_gateway::TargetStatus;
 use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::guard::Caller;
+use crate::wire::ServiceList;
 use crate::{Problem, Quotas, Server};
 
 /// A tenant, as it may see itself.
@@ -27,7 +29,7 @@ pub struct TenantInfo {
 pub async fn tenant(
     Extension(Caller { tenant, token, .. }): Extension<Caller>,
 ) -> Result<Json<TenantInfo>, Problem> {
-    let usage = tenant.server.0.store.usage(&tenant.name).await?;
+    let usage = tenant.node.store.usage(&tenant.name).await?;
     Ok(Json(TenantInfo {
         name: tenant.name.to_string(),
         read_only: token.is_read_only,
@@ -42,15 +44,19 @@ pub async fn health() -> &'static str {
 }
 
 pub async fn readiness(State(server): State<Server>) -> Result<&'static str, Problem> {
-    server.check_is_serving()?;
-    server.0.store.tenant("").await?;
+    server.node.check_is_serving()?;
+    server.node.store.tenant("").await?;
     Ok("ok\n")
 }
 
 pub async fn metrics(State(server): State<Server>) -> impl IntoResponse {
     (
         [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        server.0.news.metrics.render(&server.0.host.load()),
+        server
+            .node
+            .activity
+            .metrics
+            .render(&server.node.host.load()),
     )
 }
 
@@ -58,4 +64,34 @@ pub async fn openapi() -> impl IntoResponse {
     static TEXT: LazyLock<String> =
         LazyLock::new(|| super::openapi::document(&super::routes()).to_string());
     ([(CONTENT_TYPE, super::route::JSON)], TEXT.as_str())
+}
+
+pub async fn all_services(State(server): State<Server>) -> Json<ServiceList> {
+    Json(ServiceList {
+        services: server.node.host.services().status(),
+    })
+}
+
+/// Only states are shown: addresses and errors would reveal the operator's network, and load would
+/// reveal other tenants.
+pub async fn granted_services(
+    Extension(Caller { tenant, .. }): Extension<Caller>,
+) -> Json<ServiceList> {
+    let (mut services, settings) = (tenant.node.host.services().status(), tenant.settings());
+    services.retain(|service| {
+        settings
+            .grants
+            .by_kind()
+            .services()
+            .any(|name| *name == service.name)
+    });
+    for target in services.iter_mut().flat_map(|service| &mut service.targets) {
+        *target = TargetStatus {
+            state: target.state,
+            url: None,
+            in_flight: None,
+            error: None,
+        };
+    }
+    Json(ServiceList { services })
 }

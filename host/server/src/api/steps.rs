@@ -4,10 +4,10 @@ use std::collections::{HashMap, VecDeque};
 
 use axum::extract::{Path, Query};
 use axum::{Extension, Json};
-use backstitch::hosting::{Heard, News};
-use backstitch::{Event, EventKind};
 use backstitch_core::plan::{Kind, Step};
 use backstitch_machine::find_step;
+use backstitch_runtime::history::{JournalItem, RunUpdate};
+use backstitch_runtime::{Event, EventKind};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -74,7 +74,7 @@ pub struct StepHistory {
     /// Its last 200 events, with the arguments, results and errors of its attempts.
     events: VecDeque<Event>,
     /// Its last 1,000 lines. A call's are there once it has ended.
-    logs: VecDeque<News>,
+    logs: VecDeque<RunUpdate>,
     /// For an `interrupt`, the schema that its payload must fit.
     #[schemars(with = "Option<Value>")]
     payload_schema: Option<backstitch_core::Json>,
@@ -132,8 +132,7 @@ pub async fn list(
         }
     };
     tenant
-        .indexes
-        .with(&tenant, &tenant.row(&id).await?, page)
+        .with_steps(&tenant.row(&id).await?, page)
         .await
         .map(Json)
 }
@@ -159,26 +158,29 @@ pub async fn one(
             .map(|row| row.seq)
             .or(table.is_truncated.then_some(table.seq))
     };
-    let last_seq = tenant.indexes.with(&tenant, &row, last_seq).await?;
+    let last_seq = tenant.with_steps(&row, last_seq).await?;
     let last_seq = last_seq
         .ok_or_else(|| Problem::not_found(format!("the run has not started a step at `{path}`")))?;
 
-    let (mut history, mut reader, mut seq) =
-        (StepHistory::default(), tenant.engine.read(&row).await?, 0);
+    let (mut history, mut reader, mut seq) = (
+        StepHistory::default(),
+        tenant.runtime.history().reader(&row).await?,
+        0,
+    );
     loop {
-        let hear = |heard| match heard {
-            Heard::News(News::Step(event)) => {
+        let visit = |item| match item {
+            JournalItem::Update(RunUpdate::Step(event)) => {
                 seq = event.seq();
                 if event.step() == path {
                     keep_last(&mut history.events, event, EVENTS_SHOWN);
                 }
             }
-            Heard::News(news) if matches!(&news, News::Log { step, .. } if **step == path) => {
-                keep_last(&mut history.logs, news, LOGS_SHOWN)
+            JournalItem::Update(update) if matches!(&update, RunUpdate::Log { step, .. } if **step == path) => {
+                keep_last(&mut history.logs, update, LOGS_SHOWN)
             }
             _ => {}
         };
-        if !tenant.advance(&mut reader, hear).await? || seq >= last_seq {
+        if !tenant.advance(&mut reader, visit).await? || seq >= last_seq {
             break;
         }
     }

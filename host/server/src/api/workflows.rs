@@ -42,7 +42,7 @@ pub struct WorkflowInfo {
 pub async fn list(
     Extension(Caller { tenant, .. }): Extension<Caller>,
 ) -> Result<Json<WorkflowList>, Problem> {
-    let versions = tenant.server.0.store.current_versions(&tenant.name).await?;
+    let versions = tenant.node.store.current_versions(&tenant.name).await?;
     Ok(Json(WorkflowList {
         workflows: versions.iter().map(Into::into).collect(),
     }))
@@ -53,7 +53,7 @@ pub async fn describe(
     Path(name): Path<String>,
 ) -> Result<Json<WorkflowInfo>, Problem> {
     let (version, workflow) = tenant.deployed(&name).await?;
-    let versions = tenant.server.0.store.versions(&tenant.name, &name).await?;
+    let versions = tenant.node.store.versions(&tenant.name, &name).await?;
     Ok(Json(WorkflowInfo {
         current: (&version).into(),
         description: workflow.description().map(Into::into),
@@ -80,14 +80,14 @@ pub async fn deploy(
         })
     });
     let signature = signature.transpose()?;
-    let (bundle, room) = caller
-        .bytes(body, caller.tenant.server.0.options.max_bundle)
+    let (bundle, body_permit) = caller
+        .bytes(body, caller.tenant.node.options.max_bundle)
         .await?;
     let tenant = caller.tenant.clone();
-    let turn = tenant.allowance.deployments.clone().acquire_owned().await;
+    let turn = tenant.limiter.deployments.clone().acquire_owned().await;
     // Loading cannot be stopped, so a client that hangs up does not get its turn back.
-    let deployed = tokio::spawn(caller.tenant.engine.serve(async move {
-        let _held = (turn, room);
+    let deployed = tokio::spawn(caller.tenant.runtime.serve(async move {
+        let _held = (turn, body_permit);
         tenant.deploy(&name, bundle, signature).await
     }));
     Ok(Json(deployed.await???))

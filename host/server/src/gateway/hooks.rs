@@ -5,10 +5,10 @@ use std::sync::Arc;
 use axum::Json;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
-use backstitch::{Run, Status};
 use backstitch_core::Json as Data;
 use backstitch_core::expression::Template;
 use backstitch_gateway::{Action, Backend, Body, Delivery, Hook, TraceContext};
+use backstitch_runtime::{Run, Status};
 use http_body_util::BodyExt;
 use ring::digest::{SHA256, digest};
 use serde_json::{Value, json};
@@ -19,7 +19,7 @@ use crate::{Problem, Server, Tenant, telemetry};
 
 const RUN_HEADER: HeaderName = HeaderName::from_static("backstitch-run");
 
-#[backstitch::async_trait]
+#[async_trait::async_trait]
 impl Backend for Server {
     async fn deliver(&self, hook: Arc<Hook>, delivery: Delivery) -> Response<Body> {
         let response = self
@@ -27,14 +27,14 @@ impl Backend for Server {
             .await
             .into_response();
         if response.status() == StatusCode::TOO_MANY_REQUESTS {
-            self.0.news.metrics.count_refusal(&hook.tenant);
+            self.node.activity.metrics.count_refusal(&hook.tenant);
         }
         response.map(|body| Body::new(body.map_err(Into::into)))
     }
 
     fn adopt(&self, span: &Span, headers: &HeaderMap) -> Option<TraceContext> {
-        telemetry::adopt_request(span, headers);
-        telemetry::onward(span, headers)
+        telemetry::set_parent_from_headers(span, headers);
+        telemetry::outgoing_context(span, headers)
     }
 }
 
@@ -43,10 +43,10 @@ impl Server {
         let tenant = self
             .tenant(&hook.tenant)
             .await
-            .map_err(|problem| unready(problem, &delivery.route))?;
+            .map_err(|problem| not_found_as_unavailable(problem, &delivery.route))?;
         telemetry::name_tenant(&Span::current(), &tenant.name);
-        let _place = tenant.admit_request()?;
-        let engine = tenant.engine.clone();
+        let _permit = tenant.admit_request()?;
+        let runtime = tenant.runtime.clone();
         let work = async move {
             let id = act(&tenant, &hook.action, delivery).await?;
             Ok(answer(
@@ -54,7 +54,7 @@ impl Server {
                 !hook.wait.is_zero(),
             ))
         };
-        engine.serve(work.in_current_span()).await?
+        runtime.serve(work.in_current_span()).await?
     }
 }
 
@@ -62,10 +62,10 @@ impl Server {
 async fn act(tenant: &Tenant, action: &Action, delivery: Delivery) -> Result<String, Problem> {
     let value = async |key: &str, template: &Template| {
         let value = tenant
-            .engine
+            .runtime
             .resolve(template, &delivery.variables, tenant.settings().limits)
             .await?;
-        value.map_err(|why| unfit(key, &why))
+        value.map_err(|why| unprocessable(key, &why))
     };
     let (workflow, inputs, dedupe) = match action {
         Action::Start {
@@ -101,7 +101,7 @@ async fn act(tenant: &Tenant, action: &Action, delivery: Delivery) -> Result<Str
         Value::Object(inputs) => Some(inputs),
         Value::Null => None,
         _ => {
-            return Err(unfit(
+            return Err(unprocessable(
                 "inputs",
                 "they must be a map, such as a body that is a JSON object",
             ));
@@ -120,7 +120,9 @@ async fn act(tenant: &Tenant, action: &Action, delivery: Delivery) -> Result<Str
     ) {
         // A repeat need not be an exact copy.
         (Err(_), Some(id)) if tenant.row(&id).await.is_ok() => Ok(id),
-        (started, _) => started.map_err(|problem| unready(problem, &delivery.route)),
+        (started, _) => {
+            started.map_err(|problem| not_found_as_unavailable(problem, &delivery.route))
+        }
     }
 }
 
@@ -128,22 +130,22 @@ fn identifier(key: &str, value: Data) -> Result<String, Problem> {
     match value {
         Data::String(text) if !text.is_empty() && !text.contains('\0') => Ok(text.to_string()),
         Data::Number(number) => Ok(number.to_string()),
-        _ => Err(unfit(
+        _ => Err(unprocessable(
             key,
             "it must give a number, or text that is not empty and has no NUL",
         )),
     }
 }
 
-fn unfit(key: &str, why: &str) -> Problem {
+fn unprocessable(key: &str, why: &str) -> Problem {
     Problem::new(
         StatusCode::UNPROCESSABLE_ENTITY,
         format!("the request does not fit this route's `{key}`: {why:.500}"),
     )
 }
 
-/// A missing tenant or workflow is the operator's to mend, and the sender should try again.
-fn unready(problem: Problem, route: &str) -> Problem {
+/// A missing tenant or workflow is the operator's to fix, and the sender should try again.
+fn not_found_as_unavailable(problem: Problem, route: &str) -> Problem {
     if problem.status != StatusCode::NOT_FOUND {
         return problem;
     }

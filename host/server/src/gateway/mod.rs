@@ -1,51 +1,15 @@
-//! The gateway on a node: its life, and what the API shows of it.
+//! The gateway on a node: its listeners, and the reloading of its file.
 
 mod hooks;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use axum::extract::State;
-use axum::{Extension, Json};
-use backstitch::Error;
 use backstitch_core::Diagnostics;
-use backstitch_gateway::{
-    ClientLimits, ConfigFile, ConfigScope, Front, ServiceStatus, TargetStatus,
-};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use backstitch_gateway::{ClientLimits, ConfigFile, ConfigScope, Front};
+use backstitch_runtime::Error;
 
 use crate::Server;
-use crate::api::Caller;
-
-/// Services of the gateway, as this node sees them.
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
-pub struct ServiceList {
-    /// By name.
-    pub services: Vec<ServiceStatus>,
-}
-
-pub async fn all(State(server): State<Server>) -> Json<ServiceList> {
-    Json(ServiceList {
-        services: server.0.host.gateway().status(),
-    })
-}
-
-/// Addresses and errors would map the operator's network, and load would tell of other tenants.
-pub async fn granted(Extension(Caller { tenant, .. }): Extension<Caller>) -> Json<ServiceList> {
-    let (mut services, settings) = (tenant.server.0.host.gateway().status(), tenant.settings());
-    let granted = backstitch::hosting::grants_by_kind(&settings.grants);
-    services.retain(|service| granted.services().any(|name| *name == service.name));
-    for target in services.iter_mut().flat_map(|service| &mut service.targets) {
-        *target = TargetStatus {
-            state: target.state,
-            url: None,
-            in_flight: None,
-            error: None,
-        };
-    }
-    Json(ServiceList { services })
-}
 
 impl Server {
     /// Applies the file and opens its listeners. What it gives reloads the file at each SIGHUP, and
@@ -54,15 +18,15 @@ impl Server {
         &self,
         path: PathBuf,
     ) -> Result<impl Future<Output = ()> + use<>, Error> {
-        let (server, options) = (self.clone(), &self.0.options);
-        let bounds = ClientLimits {
+        let (server, options) = (self.clone(), &self.node.options);
+        let limits = ClientLimits {
             max_connections: options.max_connections,
             client_timeout: options.client_timeout,
         };
-        let gateway = self.0.host.gateway();
+        let gateway = self.node.host.services();
         let mut hangups = Hangups::listen()
             .map_err(|error| Error::Unavailable(format!("cannot listen for SIGHUP: {error}")))?;
-        let front = Front::new(gateway.clone(), Arc::new(self.clone()), bounds);
+        let front = Front::new(gateway.clone(), Arc::new(self.clone()), limits);
         front.apply(read(&path).await?).map_err(Error::Invalid)?;
         self.register_metrics(|registry| gateway.register_metrics(registry));
         Ok(async move {
@@ -72,8 +36,8 @@ impl Server {
                     front.reload(read(&path).await);
                 }
             };
-            server.0.draining.run_until_cancelled(reloads).await;
-            _ = tokio::time::timeout(server.0.options.drain_timeout, front.close()).await;
+            server.node.draining.run_until_cancelled(reloads).await;
+            _ = tokio::time::timeout(server.node.options.drain_timeout, front.close()).await;
         })
     }
 }

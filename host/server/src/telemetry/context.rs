@@ -51,21 +51,21 @@ fn write(context: &Context) -> Option<TraceContext> {
 }
 
 /// Makes a span that has not been entered a child of `traceparent`, or else the root of a trace.
-pub fn adopt(span: &Span, traceparent: Option<&str>, tracestate: Option<&str>) {
+pub fn set_parent(span: &Span, traceparent: Option<&str>, tracestate: Option<&str>) {
     if !span.is_disabled() {
         _ = span.set_parent(read(traceparent, tracestate));
     }
 }
 
-/// As [`adopt`], with what a client sent.
-pub fn adopt_request(span: &Span, headers: &HeaderMap) {
+/// As [`set_parent`], with what a client sent.
+pub fn set_parent_from_headers(span: &Span, headers: &HeaderMap) {
     if !span.is_disabled() {
         _ = span.set_parent(read_headers(headers));
     }
 }
 
 /// What a request's work passes on: its span's context, or else the client's, if that is well formed.
-pub fn onward(span: &Span, headers: &HeaderMap) -> Option<TraceContext> {
+pub fn outgoing_context(span: &Span, headers: &HeaderMap) -> Option<TraceContext> {
     context_of(span).or_else(|| write(&read_headers(headers)))
 }
 

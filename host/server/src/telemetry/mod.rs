@@ -4,8 +4,8 @@ mod context;
 mod export;
 mod settings;
 
-use backstitch::Error;
-pub use context::{adopt, adopt_request, context_of, onward};
+use backstitch_runtime::Error;
+pub use context::{context_of, outgoing_context, set_parent, set_parent_from_headers};
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_sdk::trace::SdkTracerProvider;
 use settings::Settings;

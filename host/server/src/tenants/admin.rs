@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use backstitch::Error;
+use backstitch_runtime::Error;
 use backstitch_store::{Removal, Tenancy, Token, Usage};
 use ring::digest::{SHA256, digest};
 
-use super::{Settings, check_name};
-use crate::now;
+use super::{TenantSettings, check_name};
+use crate::{now, random};
 
 /// It lets a scanner know a token that has leaked.
 const TOKEN_PREFIX: &str = "bst_";
 
-/// The operator's hold on a store.
+/// Manages the tenants and tokens in a store.
 pub struct Admin(Arc<dyn Tenancy>);
 
 impl Admin {
@@ -22,7 +22,7 @@ impl Admin {
     }
 
     /// Adds a tenant, with no token yet.
-    pub async fn add_tenant(&self, name: &str, settings: &Settings) -> Result<(), Error> {
+    pub async fn add_tenant(&self, name: &str, settings: &TenantSettings) -> Result<(), Error> {
         check_name("tenant", name)?;
         match self.0.add_tenant(&settings.to_record(name, now())?).await? {
             true => Ok(()),
@@ -36,7 +36,7 @@ impl Admin {
     pub async fn change_tenant<E: From<Error>>(
         &self,
         name: &str,
-        change: impl Fn(&mut Settings) -> Result<(), E>,
+        change: impl Fn(&mut TenantSettings) -> Result<(), E>,
     ) -> Result<(), E> {
         loop {
             let old = self
@@ -45,7 +45,7 @@ impl Admin {
                 .await
                 .map_err(Error::from)?
                 .ok_or_else(|| no_such_tenant(name))?;
-            let mut settings = Settings::read(&old)?;
+            let mut settings = TenantSettings::read(&old)?;
             change(&mut settings)?;
             if self
                 .0
@@ -59,12 +59,12 @@ impl Admin {
     }
 
     /// Each tenant's name, settings and usage.
-    pub async fn tenants(&self) -> Result<Vec<(String, Settings, Usage)>, Error> {
+    pub async fn tenants(&self) -> Result<Vec<(String, TenantSettings, Usage)>, Error> {
         let mut all = Vec::new();
         for tenant in self.0.tenants().await? {
             all.push((
                 tenant.name.to_string(),
-                Settings::read(&tenant)?,
+                TenantSettings::read(&tenant)?,
                 self.0.usage(&tenant.name).await?,
             ));
         }
@@ -137,13 +137,6 @@ impl Admin {
 /// A token is 256 random bits, so a slow hash would add nothing.
 pub fn hash_token(text: &str) -> String {
     hex::encode(digest(&SHA256, text.as_bytes()))
-}
-
-pub fn random<const N: usize>() -> Result<[u8; N], Error> {
-    let mut bytes = [0; N];
-    ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes)
-        .map_err(|_| Error::Unavailable("the system gives no randomness".into()))?;
-    Ok(bytes)
 }
 
 fn no_such_tenant(name: &str) -> Error {

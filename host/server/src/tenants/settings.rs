@@ -4,20 +4,21 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch::hosting::{Terms, grants_by_kind, grants_by_kind_mut, secret_values};
-use backstitch::{Error, Grants, Limits};
 use backstitch_core::Name;
+use backstitch_runtime::local::take_secrets;
+use backstitch_runtime::{Error, Grants, Limits};
 use backstitch_sandbox::GrantKind;
 use backstitch_store::Ceilings;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Vault;
+use crate::Vault;
+use crate::hosting::Terms;
 
 /// What a tenant is allowed.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Settings {
+pub struct TenantSettings {
     /// What its plugins may reach.
     pub grants: Grants,
     /// How much each call may use.
@@ -46,7 +47,7 @@ pub struct Quotas {
     pub retention_s: Option<u64>,
 }
 
-impl Settings {
+impl TenantSettings {
     /// Those in a tenant's record.
     pub fn read(tenant: &backstitch_store::Tenant) -> Result<Self, Error> {
         serde_json::from_str(&tenant.settings).map_err(|error| {
@@ -85,11 +86,11 @@ impl Settings {
 
     /// Adds grants, in place of any with the same name. Secrets are read now, and kept encrypted.
     pub fn grant(&mut self, tenant: &str, mut grants: Grants, vault: &Vault) -> Result<(), Error> {
-        for (name, value) in secret_values(&mut grants)? {
+        for (name, value) in take_secrets(&mut grants)? {
             let sealed = vault.seal(tenant, &name, &value).map_err(Error::Invalid)?;
             self.secrets.insert(name, sealed);
         }
-        grants_by_kind_mut(&mut self.grants).merge(grants_by_kind(&grants));
+        self.grants.by_kind_mut().merge(grants.by_kind());
         Ok(())
     }
 
@@ -103,7 +104,7 @@ impl Settings {
             )));
         }
         self.secrets.remove(name);
-        grants_by_kind_mut(&mut self.grants).revoke(name);
+        self.grants.by_kind_mut().revoke(name);
         Ok(())
     }
 
@@ -111,7 +112,7 @@ impl Settings {
     pub fn granted(&self) -> Vec<String> {
         let mut kinds = GrantKind::ALL.to_vec();
         kinds.sort_by_key(|kind| kind.key());
-        let grants = grants_by_kind(&self.grants);
+        let grants = self.grants.by_kind();
         kinds
             .into_iter()
             .flat_map(|kind| grants.names(kind))
@@ -124,7 +125,7 @@ impl Settings {
     }
 
     fn call_memory(&self) -> u64 {
-        backstitch::hosting::call_memory(self.limits).max(1)
+        self.limits.memory_per_call().max(1)
     }
 
     pub(super) fn terms(&self, tenant: &Name, vault: &Arc<Vault>) -> Terms {
@@ -140,7 +141,7 @@ impl Settings {
             .min();
         let (tenant, secrets, vault) = (tenant.clone(), self.secrets.clone(), vault.clone());
         Terms {
-            grants: self.grants.clone(),
+            grants: self.grants.clone().into(),
             secret: Box::new(move |name| {
                 let sealed = secrets.get(name).map_or("", String::as_str);
                 vault.open(&tenant, name, sealed).map_err(|why| {

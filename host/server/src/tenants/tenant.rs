@@ -4,48 +4,49 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use backstitch::bundle::Bundle;
-use backstitch::hosting::Hosted;
-use backstitch::{Error, Resume, Run, RunHandle, Start, Workflow};
+use backstitch_bundle::Bundle;
 use backstitch_core::Name;
 use backstitch_gateway::TraceContext;
 use backstitch_machine::Time;
+use backstitch_runtime::history::{JournalItem, JournalReader};
+use backstitch_runtime::{Error, Resume, Run, RunHandle, Start, Workflow};
 use backstitch_store::{RunRow, Version};
 use serde_json::Value;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
-use super::allowance::Allowance;
-use super::{Settings, check_name};
-use crate::index::Indexes;
-use crate::news::POLL;
+use super::limiter::RequestLimiter;
+use super::{TenantSettings, check_name};
+use crate::activity::POLL;
+use crate::hosting::HostedRuntime;
+use crate::index::{Indexes, Table};
+use crate::node::Node;
 use crate::wire::{Deployment, ResumeRun, StartRun};
-use crate::{Problem, Server, locked};
+use crate::{Problem, locked};
 
 /// A tenant on one node. What it does to a run is durable by the time that it returns the run's id.
 pub struct Tenant {
     pub(crate) name: Name,
-    pub(crate) server: Server,
-    pub(crate) engine: Hosted,
-    pub(crate) allowance: Allowance,
+    pub(crate) node: Arc<Node>,
+    pub(crate) runtime: HostedRuntime,
+    pub(crate) limiter: RequestLimiter,
     pub(crate) indexes: Indexes,
     /// Tells it from an earlier tenant of the same name.
     pub(crate) created: Time,
     /// With the text that they were read from.
-    settings: Mutex<(String, Arc<Settings>)>,
+    settings: Mutex<(String, Arc<TenantSettings>)>,
 }
 
 impl Tenant {
-    pub(crate) fn new(server: &Server, record: &backstitch_store::Tenant) -> Result<Self, Error> {
-        let (settings, options) = (Settings::read(record)?, &server.0.options);
+    pub(crate) fn new(node: &Arc<Node>, record: &backstitch_store::Tenant) -> Result<Self, Error> {
+        let (settings, options) = (TenantSettings::read(record)?, &node.options);
         Ok(Self {
             name: record.name.clone(),
-            server: server.clone(),
-            engine: server
-                .0
+            node: node.clone(),
+            runtime: node
                 .host
                 .tenant(&record.name, settings.terms(&record.name, &options.vault)),
-            allowance: Allowance::new(options.max_body.saturating_add(options.max_bundle)),
+            limiter: RequestLimiter::new(options.max_body.saturating_add(options.max_bundle)),
             indexes: Indexes::default(),
             created: record.created,
             settings: Mutex::new((record.settings.clone(), settings.into())),
@@ -56,21 +57,21 @@ impl Tenant {
     pub(crate) fn update(&self, record: &backstitch_store::Tenant) -> Result<(), Error> {
         let mut current = locked(&self.settings);
         if current.0 != record.settings {
-            let settings = Settings::read(record)?;
-            self.engine
-                .set_terms(settings.terms(&self.name, &self.server.0.options.vault));
+            let settings = TenantSettings::read(record)?;
+            self.runtime
+                .set_terms(settings.terms(&self.name, &self.node.options.vault));
             *current = (record.settings.clone(), settings.into());
         }
         Ok(())
     }
 
-    pub(crate) fn settings(&self) -> Arc<Settings> {
+    pub(crate) fn settings(&self) -> Arc<TenantSettings> {
         locked(&self.settings).1.clone()
     }
 
     /// Counts a request towards the tenant's rate. It is open until the permit is dropped.
     pub fn admit_request(&self) -> Result<OwnedSemaphorePermit, Problem> {
-        self.allowance
+        self.limiter
             .admit(self.settings().quotas.request_rate, false)
     }
 
@@ -81,7 +82,7 @@ impl Tenant {
         request: StartRun,
         trace: Option<TraceContext>,
     ) -> Result<String, Problem> {
-        taken(self.launch(workflow, request, trace).await?)
+        id_unless_late(self.launch(workflow, request, trace).await?)
     }
 
     pub(crate) async fn launch(
@@ -90,7 +91,7 @@ impl Tenant {
         request: StartRun,
         trace: Option<TraceContext>,
     ) -> Result<RunHandle, Problem> {
-        self.server.check_is_serving()?;
+        self.node.check_is_serving()?;
         let StartRun {
             inputs,
             text_inputs,
@@ -106,7 +107,7 @@ impl Tenant {
             .into());
         }
         let (version, workflow) = self.deployed(workflow).await?;
-        if self.engine.is_past_call_quota()
+        if self.runtime.is_past_call_quota()
             && self.row(id.as_deref().unwrap_or_default()).await.is_err()
         {
             return Err(Problem::over_quota(
@@ -119,29 +120,22 @@ impl Tenant {
                 workflow.plan().read_input(name, text).to_exact_value(),
             )
         });
-        let start = Start::new()
-            .inputs(inputs.unwrap_or_default())
-            .inputs(typed)
-            .context(context.unwrap_or_default())
-            .limits(self.settings().limits);
-        let start = id.into_iter().fold(start, Start::id);
+        let mut inputs = inputs.unwrap_or_default();
+        inputs.extend(typed);
         let (traceparent, tracestate) = trace.map(|it| (it.parent, it.state)).unzip();
-        let start = traceparent.into_iter().fold(start, Start::traceparent);
-        let start = tracestate
-            .flatten()
-            .into_iter()
-            .fold(start, Start::tracestate);
-        let start = concurrency
-            .map(usize::from)
-            .into_iter()
-            .fold(start, Start::concurrency);
-        let start = fail_at
-            .iter()
-            .fold(start, |start, path| start.fail_at(path));
-        Ok(self
-            .engine
-            .start_deployed(&version.workflow, &workflow, start)
-            .await?)
+        let start = Start {
+            id,
+            inputs,
+            context: context.unwrap_or_default(),
+            limits: self.settings().limits,
+            concurrency: concurrency.map(usize::from),
+            fail_at: fail_at.into_iter().map(Name::from).collect(),
+            traceparent,
+            tracestate: tracestate.flatten(),
+            deployed_as: Some(version.workflow),
+            ..Start::default()
+        };
+        Ok(self.runtime.start(&workflow, start).await?)
     }
 
     /// As [`wait`](Self::wait), but a run that ends on this node is not read back from the store.
@@ -151,11 +145,7 @@ impl Tenant {
         wait: Duration,
     ) -> Result<Run, Problem> {
         let (id, began) = (run.id().to_owned(), Instant::now());
-        let rest = self
-            .server
-            .0
-            .stopping
-            .run_until_cancelled(Hosted::rest(run));
+        let rest = self.node.stopping.run_until_cancelled(run.wait_locally());
         if !wait.is_zero()
             && let Ok(Some(Some(run))) = tokio::time::timeout(wait, rest).await
         {
@@ -166,59 +156,81 @@ impl Tenant {
 
     /// Gives the payload to the `interrupt` that waits on `correlation_id`.
     pub async fn interrupt(&self, correlation_id: &str, payload: Value) -> Result<String, Problem> {
-        self.server.check_is_serving()?;
+        self.node.check_is_serving()?;
         match self
-            .engine
-            .resume_correlated(correlation_id, Resume::new().payload(payload))
+            .runtime
+            .resume_correlated(
+                correlation_id,
+                Resume {
+                    payload: Some(payload),
+                    ..Resume::default()
+                },
+            )
             .await
         {
             // The run may not have got there yet.
-            Err(Error::NotFound(why)) => Err(Problem::not_found(why).that_may_pass()),
-            handle => taken(handle?),
+            Err(Error::NotFound(why)) => Err(Problem::not_found(why).retryable()),
+            handle => id_unless_late(handle?),
         }
     }
 
     pub(crate) async fn resume(&self, id: &str, request: ResumeRun) -> Result<String, Problem> {
-        self.server.check_is_serving()?;
-        let resume = request
-            .payload
-            .into_iter()
-            .fold(Resume::new(), Resume::payload);
-        taken(
-            self.engine
-                .resume(id, request.step.into_iter().fold(resume, Resume::step))
-                .await?,
-        )
+        self.node.check_is_serving()?;
+        let resume = Resume {
+            step: request.step,
+            payload: request.payload,
+            ..Resume::default()
+        };
+        id_unless_late(self.runtime.resume(id, resume).await?)
     }
 
     /// The run once it has finished, halted or got stuck, or as it stands when the time is up.
     pub async fn wait(&self, id: &str, wait: Duration) -> Result<Run, Problem> {
-        let (node, began) = (&self.server.0, Instant::now());
+        let (node, began) = (&self.node, Instant::now());
         loop {
-            let rested = node.news.rested(&self.name, id);
+            let rested = node.activity.rested(&self.name, id);
             let row = self.row(id).await?;
             let left = wait.saturating_sub(began.elapsed());
             if !row.status.is_active() || left.is_zero() || node.stopping.is_cancelled() {
-                return Ok(self.engine.report(&row).await?);
+                return Ok(self.runtime.runs().report(&row).await?);
             }
             _ = tokio::time::timeout(left.min(POLL), rested).await;
         }
     }
 
     pub(crate) async fn row(&self, id: &str) -> Result<RunRow, Problem> {
-        Ok(self.engine.row(id).await?)
+        Ok(self.runtime.runs().find(id).await?)
+    }
+
+    /// Reads the next part of a journal, once the tenant's limit on readers allows.
+    pub(crate) async fn advance(
+        &self,
+        reader: &mut JournalReader,
+        visit: impl FnMut(JournalItem) + Send,
+    ) -> Result<bool, Problem> {
+        let _permit = self.limiter.readers.acquire().await;
+        Ok(reader.advance(visit).await?)
+    }
+
+    /// Looks at the table of the run's steps, as it is now.
+    pub(crate) async fn with_steps<T>(
+        &self,
+        row: &RunRow,
+        look: impl FnOnce(&Table) -> T,
+    ) -> Result<T, Problem> {
+        let (history, readers) = (self.runtime.history(), &self.limiter.readers);
+        self.indexes.with(history, readers, row, look).await
     }
 
     /// The workflow's current version.
     pub(crate) async fn deployed(&self, name: &str) -> Result<(Version, Workflow), Problem> {
         let version = self
-            .server
-            .0
+            .node
             .store
             .current_version(&self.name, name)
             .await?
             .ok_or_else(|| not_deployed(name))?;
-        let workflow = self.engine.workflow(&version.pin).await?;
+        let workflow = self.runtime.pins().workflow(&version.pin).await?;
         Ok((version, workflow))
     }
 
@@ -229,19 +241,21 @@ impl Tenant {
         bundle: Vec<u8>,
         signature: Option<String>,
     ) -> Result<Deployment, Problem> {
-        self.server.check_is_serving()?;
+        self.node.check_is_serving()?;
         check_name("workflow", name)?;
-        let node = &self.server.0;
+        let node = &self.node;
         let bundle = tokio::task::spawn_blocking(|| Bundle::from_bytes(bundle)).await?;
-        let bundle = bundle.map_err(Error::from)?;
-        let bundle = signature.into_iter().fold(bundle, Bundle::with_signature);
-        let workflow = self.engine.load_bundle(&bundle).await?;
+        let mut bundle = bundle.map_err(Error::from)?;
+        if let Some(signature) = signature {
+            bundle = bundle.with_signature(signature);
+        }
+        let workflow = self.runtime.loader().load_bundle(&bundle).await?;
         let version = node
             .store
             .deploy(
                 &self.name,
                 name,
-                &self.engine.pin(&workflow).await?,
+                &self.runtime.pins().pin_of(&workflow).await?,
                 crate::now(),
             )
             .await?;
@@ -264,12 +278,12 @@ impl Tenant {
     }
 
     pub(crate) async fn withdraw(&self, name: &str) -> Result<(), Problem> {
-        let was_deployed = self.server.0.store.withdraw(&self.name, name).await?;
+        let was_deployed = self.node.store.withdraw(&self.name, name).await?;
         was_deployed.then_some(()).ok_or_else(|| not_deployed(name))
     }
 }
 
-fn taken(handle: RunHandle) -> Result<String, Problem> {
+fn id_unless_late(handle: RunHandle) -> Result<String, Problem> {
     match handle.refusal() {
         Some(why) => Err(Error::Refused(format!(
             "the payload came too late, since a timer was due: {why}"
