@@ -23,7 +23,9 @@ fn on_terminal(project: &Project, no_color: &str) -> String {
         .env("BINARY", binary())
         .env("TERM", "xterm")
         .env_remove("NO_COLOR");
-    command.envs((!no_color.is_empty()).then_some(("NO_COLOR", no_color)));
+    if !no_color.is_empty() {
+        command.env("NO_COLOR", no_color);
+    }
     project.spawn(&mut command).wait().exits(0).stdout
 }
 

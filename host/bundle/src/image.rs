@@ -115,14 +115,14 @@ impl Image {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Index {
+struct ImageIndex {
     schema_version: u8,
     manifests: Vec<Descriptor>,
 }
 
 /// The files of the layout that holds `image` and the blobs that it lists.
 pub fn to_layout(image: Bytes, mut blobs: Blobs) -> Entries {
-    let index = Index {
+    let index = ImageIndex {
         schema_version: 2,
         manifests: vec![Descriptor::add(&mut blobs, IMAGE, image)],
     };
@@ -144,13 +144,14 @@ pub fn from_layout(mut entries: Entries) -> Result<(Descriptor, Blobs)> {
             "this tar lacks `{MARKER_PATH}` or `{INDEX_PATH}`, so it is not a bundle; make one with `backstitch pack`"
         )));
     };
-    let [image] =
-        <[_; 1]>::try_from(parse::<Index>("its index", &index)?.manifests).map_err(|images| {
+    let [image] = <[_; 1]>::try_from(parse::<ImageIndex>("its index", &index)?.manifests).map_err(
+        |images| {
             Error(format!(
                 "this layout holds {} images, and a bundle is one; copy one out",
                 images.len()
             ))
-        })?;
+        },
+    )?;
     let blobs = entries.into_iter().map(|(path, data)| {
         let digest = digest(&data);
         match path.strip_prefix(BLOBS) {

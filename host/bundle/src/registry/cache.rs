@@ -11,9 +11,9 @@ use crate::image::{digest, hash_in};
 use crate::{Bundle, disk};
 
 #[derive(Clone, Debug)]
-pub struct Cache(pub Option<PathBuf>);
+pub struct BundleCache(pub Option<PathBuf>);
 
-impl Cache {
+impl BundleCache {
     pub fn get(&self, digest: &str) -> Option<Bundle> {
         let folder = self.open().ok()?;
         let bundle = Bundle::open_with(&file_name(digest, "stitch"), |name| folder.open(name));

@@ -6,8 +6,8 @@ use reqwest::header::ACCEPT;
 use reqwest::{Method, Url};
 
 use super::error::{RequestError, root_cause};
-use super::session::Session;
-use super::transport::{Request, Transport, header_text, read};
+use super::session::AuthSession;
+use super::transport::{RegistryRequest, Transport, header_text, read};
 use super::upload::upload;
 use super::{Reference, blocking, credentials};
 use crate::image::{self, Blobs, Descriptor, Image, hash_in};
@@ -19,18 +19,18 @@ const INSECURE: &str = "BACKSTITCH_INSECURE_REGISTRIES";
 const DOCKER_IMAGE: &str = "application/vnd.docker.distribution.manifest.v2+json";
 const PARALLEL_BLOBS: usize = 4;
 
-/// What a connection may do, as a token's scope names it.
+/// What a client may do, as a token's scope names it.
 pub const PULL: &str = "pull";
 pub const PUSH: &str = "pull,push";
 
-pub struct Connection {
-    session: Session,
+pub struct RepositoryClient {
+    session: AuthSession,
     repository: Reference,
     /// Why there is no password, if there is none.
     no_password: Option<String>,
 }
 
-impl Connection {
+impl RepositoryClient {
     pub async fn open(reference: &Reference, actions: &str) -> Result<Self> {
         let repository = reference.clone();
         let (login, transport) = blocking(move || {
@@ -48,33 +48,33 @@ impl Connection {
         let transport = transport.map_err(|error| unusable(&error))?;
         let base = Url::parse(&format!("https://{host}/v2/")).map_err(|error| unusable(&error))?;
         let scope = format!("repository:{}:{actions}", reference.0.repository());
-        let mut connection = Self {
-            session: Session::new(transport, base, scope, login.as_ref().ok()),
+        let mut client = Self {
+            session: AuthSession::new(transport, base, scope, login.as_ref().ok()),
             repository: reference.clone(),
             no_password: login.err(),
         };
-        let begun = match connection.session.begin().await {
+        let begun = match client.session.begin().await {
             // A registry that does speak TLS is never asked again without it.
             Err(secure @ RequestError::Unreachable(..))
                 if allows_plain_http(reference) && !secure.is_bad_certificate() =>
             {
-                connection.session.base =
+                client.session.base =
                     Url::parse(&format!("http://{host}/v2/")).map_err(|error| unusable(&error))?;
-                match connection.session.begin().await {
+                match client.session.begin().await {
                     Err(RequestError::Unreachable(..)) => Err(secure),
                     plain => plain,
                 }
             }
             other => other,
         };
-        begun.map_err(|error| connection.explain(&error))?;
-        Ok(connection)
+        begun.map_err(|error| client.explain(&error))?;
+        Ok(client)
     }
 
     /// The image that `reference` names, or `None` if there is no such thing.
     pub async fn image(&self, reference: &Reference) -> Result<Option<Bytes>> {
         // Docker's type is asked for so that a container image is refused as what it is.
-        let request = Request::new(Method::GET, self.image_url(reference))
+        let request = RegistryRequest::new(Method::GET, self.image_url(reference))
             .header(ACCEPT, &format!("{}, {DOCKER_IMAGE}", image::IMAGE));
         let response = match self.session.send(&request).await {
             Err(error) if error.is_not_found() => return Ok(None),
@@ -100,7 +100,7 @@ impl Connection {
 
     /// Takes no more than the stated size, and checks the digest.
     pub async fn blob(&self, Descriptor { digest, size, .. }: &Descriptor) -> Result<Bytes> {
-        let request = Request::new(Method::GET, self.url(&format!("blobs/{digest}")));
+        let request = RegistryRequest::new(Method::GET, self.url(&format!("blobs/{digest}")));
         let response = self.session.send(&request).await;
         let data = match read(response.map_err(|error| self.explain(&error))?, *size).await {
             Err(RequestError::TooLong) => {
@@ -118,7 +118,7 @@ impl Connection {
     /// Sends the blobs that the registry lacks, and then the image that lists them.
     pub async fn send(&self, reference: &Reference, image: Bytes, blobs: Blobs) -> Result<()> {
         let pushes = stream::iter(blobs).map(|(digest, data)| async move {
-            let request = Request::new(Method::HEAD, self.url(&format!("blobs/{digest}")));
+            let request = RegistryRequest::new(Method::HEAD, self.url(&format!("blobs/{digest}")));
             match self.session.send(&request).await {
                 // Some registries answer a HEAD for a missing blob with another status than 404.
                 Err(RequestError::Status(it)) if it.status != 429 => {
@@ -132,7 +132,7 @@ impl Connection {
                 .buffer_unordered(PARALLEL_BLOBS)
                 .try_collect::<()>()
                 .await?;
-            let request = Request::new(Method::PUT, self.image_url(reference));
+            let request = RegistryRequest::new(Method::PUT, self.image_url(reference));
             self.session.send(&request.body(image::IMAGE, image)).await
         };
         sent.await.map(drop).map_err(|error| self.explain(&error))

@@ -16,15 +16,15 @@ pub struct Login {
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-struct Config {
-    auths: BTreeMap<String, Stored>,
+struct DockerConfig {
+    auths: BTreeMap<String, StoredLogin>,
     cred_helpers: BTreeMap<String, String>,
     creds_store: String,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Stored {
+struct StoredLogin {
     /// `USER:PASSWORD` in Base64.
     auth: String,
     #[serde(alias = "Username")]
@@ -40,10 +40,10 @@ pub fn find(reference: &Reference) -> Result<Login, String> {
         .map(PathBuf::from);
     let folder = folder.or_else(|| Some(std::env::home_dir()?.join(".docker")));
     let path = folder.ok_or("there is no home folder")?.join("config.json");
-    let config: Config = match std::fs::read(&path) {
+    let config: DockerConfig = match std::fs::read(&path) {
         Ok(bytes) => serde_json::from_slice(&bytes)
             .map_err(|why| format!("{} is malformed at line {}", path.display(), why.line()))?,
-        Err(error) if error.kind() == ErrorKind::NotFound => Config::default(),
+        Err(error) if error.kind() == ErrorKind::NotFound => DockerConfig::default(),
         Err(error) => return Err(format!("{} cannot be read ({error})", path.display())),
     };
 
@@ -58,7 +58,7 @@ pub fn find(reference: &Reference) -> Result<Login, String> {
         helper => Some(ask_helper(helper, host)?),
     };
     stored
-        .and_then(Stored::into_login)
+        .and_then(StoredLogin::into_login)
         .ok_or_else(|| format!("none is stored in {}", path.display()))
 }
 
@@ -76,7 +76,7 @@ fn entry<T>(mut entries: BTreeMap<String, T>, host: &str) -> Option<T> {
         .or_else(|| Some(entries.into_iter().find(|(key, _)| is_on_host(key))?.1))
 }
 
-fn ask_helper(helper: &str, server: &str) -> Result<Stored, String> {
+fn ask_helper(helper: &str, server: &str) -> Result<StoredLogin, String> {
     let program = format!("docker-credential-{helper}");
     let child = Command::new(&program)
         .arg("get")
@@ -99,7 +99,7 @@ fn ask_helper(helper: &str, server: &str) -> Result<Stored, String> {
     stored.ok_or_else(|| format!("{program} gave none"))
 }
 
-impl Stored {
+impl StoredLogin {
     fn into_login(self) -> Option<Login> {
         if !self.username.is_empty() {
             return Some(Login {

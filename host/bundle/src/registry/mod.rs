@@ -17,20 +17,20 @@ pub use reference::Reference;
 use crate::disk::MAX_TEXT;
 use crate::image::{self, Blobs, Descriptor, Image};
 use crate::{Bundle, Error, PublicKey, Result};
-use cache::Cache;
-use connection::{Connection, PULL, PUSH};
+use cache::BundleCache;
+use connection::{PULL, PUSH, RepositoryClient};
 
 /// Pushes bundles to OCI registries and pulls them, with the passwords that `docker login` stored.
 #[derive(Clone, Debug)]
 pub struct Registry {
-    cache: Cache,
+    cache: BundleCache,
 }
 
 impl Registry {
     /// What is pulled is kept in the folder `cache`, if there is one.
     pub fn new(cache: Option<PathBuf>) -> Self {
         Self {
-            cache: Cache(cache),
+            cache: BundleCache(cache),
         }
     }
 
@@ -77,8 +77,8 @@ impl Registry {
     }
 
     async fn download(&self, reference: &Reference) -> Result<Bundle> {
-        let connection = Connection::open(reference, PULL).await;
-        let connection = connection.map_err(|error| match self.cache.last_digest(reference) {
+        let client = RepositoryClient::open(reference, PULL).await;
+        let client = client.map_err(|error| match self.cache.last_digest(reference) {
             Some(digest) if reference.0.digest().is_none() => Error(format!(
                 "{error}; to use what was last pulled, write {}",
                 reference.pinned(&digest)
@@ -89,18 +89,18 @@ impl Registry {
             Error("the registry has no such bundle; check the name and the tag, or push it".into())
         };
         // This has been checked against the digest in the reference, if there is one.
-        let image = connection.image(reference).await?.ok_or_else(missing)?;
+        let image = client.image(reference).await?.ok_or_else(missing)?;
         let digest = image::digest(&image);
         let mut bundle = match self.cached(&digest).await? {
             Some(bundle) => bundle,
             None => {
-                let blobs = connection
+                let blobs = client
                     .blobs(&Image::parse(&image, image::MANIFEST)?)
                     .await?;
                 blocking(move || Bundle::assemble(image, blobs)).await??
             }
         };
-        bundle.signature = signature(&connection, &reference.signature_of(&digest)).await?;
+        bundle.signature = signature(&client, &reference.signature_of(&digest)).await?;
         Ok(bundle)
     }
 }
@@ -112,8 +112,8 @@ async fn verified(bundle: Bundle, trusted: &[PublicKey]) -> Result<Bundle> {
     }
 }
 
-async fn signature(connection: &Connection, reference: &Reference) -> Result<Option<String>> {
-    let Some(image) = connection.image(reference).await? else {
+async fn signature(client: &RepositoryClient, reference: &Reference) -> Result<Option<String>> {
+    let Some(image) = client.image(reference).await? else {
         return Ok(None);
     };
     match Image::parse(&image, image::SIGNATURE)
@@ -121,7 +121,7 @@ async fn signature(connection: &Connection, reference: &Reference) -> Result<Opt
         .map(|image| &image.layers[..])
     {
         Ok([layer]) if layer.size <= MAX_TEXT => Ok(Some(
-            String::from_utf8_lossy(&connection.blob(layer).await?).into(),
+            String::from_utf8_lossy(&client.blob(layer).await?).into(),
         )),
         _ => Err(Error(format!(
             "{reference} is not a signature; push the signed bundle again"
@@ -149,13 +149,13 @@ async fn push(bundle: &Bundle, reference: &Reference) -> Result<()> {
             ));
         }
     }
-    let connection = Connection::open(reference, PUSH).await?;
+    let client = RepositoryClient::open(reference, PUSH).await?;
     if let Some(signature) = bundle.signature() {
         let mut blobs = Blobs::new();
         let config = Descriptor::add(&mut blobs, image::SIGNATURE, "{}".into());
         let layer = Descriptor::add(&mut blobs, image::SIGNATURE, signature.to_owned().into());
         let image = image::json(&Image::new(config, vec![layer]));
-        connection
+        client
             .send(&reference.signature_of(bundle.digest()), image, blobs)
             .await?;
     }
@@ -163,7 +163,7 @@ async fn push(bundle: &Bundle, reference: &Reference) -> Result<()> {
     let image = blobs
         .remove(bundle.digest())
         .expect("a bundle holds its image");
-    connection.send(&reference.by_tag(), image, blobs).await
+    client.send(&reference.by_tag(), image, blobs).await
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {

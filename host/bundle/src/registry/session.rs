@@ -11,11 +11,11 @@ use tokio::sync::Mutex;
 
 use super::credentials::Login;
 use super::error::{RequestError, host_of};
-use super::transport::{Request, Transport, error_for_status, read};
+use super::transport::{RegistryRequest, Transport, error_for_status, read};
 
 const MAX_TOKEN_BODY: u64 = 1 << 20;
 
-pub struct Session {
+pub struct AuthSession {
     transport: Transport,
     /// Ends with `/v2/`.
     pub base: Url,
@@ -26,7 +26,7 @@ pub struct Session {
     authorization: Mutex<Option<HeaderValue>>,
 }
 
-impl Session {
+impl AuthSession {
     pub fn new(transport: Transport, base: Url, scope: String, login: Option<&Login>) -> Self {
         let pair = login.map(|it| BASE64_STANDARD.encode(format!("{}:{}", it.user, it.password)));
         Self {
@@ -40,7 +40,7 @@ impl Session {
 
     /// Finds out whether the registry is there, and logs in if it asks for that.
     pub async fn begin(&self) -> Result<(), RequestError> {
-        let request = Request::new(Method::GET, self.base.clone());
+        let request = RegistryRequest::new(Method::GET, self.base.clone());
         let response = self.transport.send(&request, None).await?;
         if matches!(response.status().as_u16(), 429 | 502..=504) {
             return error_for_status(response).await.map(drop);
@@ -51,7 +51,7 @@ impl Session {
 
     /// Gives an answer that is a success. A token can expire during a long upload, and a registry
     /// may guard only some repositories, so a challenge is answered whenever it comes.
-    pub async fn send(&self, request: &Request) -> Result<Response, RequestError> {
+    pub async fn send(&self, request: &RegistryRequest) -> Result<Response, RequestError> {
         let used = self.authorization.lock().await.clone();
         let response = self.send_as(request, &used).await?;
         if response.status() != StatusCode::UNAUTHORIZED {
@@ -74,7 +74,7 @@ impl Session {
 
     async fn send_as(
         &self,
-        request: &Request,
+        request: &RegistryRequest,
         authorization: &Option<HeaderValue>,
     ) -> Result<Response, RequestError> {
         let authorization = authorization.as_ref().map(|value| (&self.base, value));
@@ -115,7 +115,7 @@ impl Session {
     }
 
     async fn token(&self, realm: &Url) -> Result<HeaderValue, RequestError> {
-        let request = Request::new(Method::GET, realm.clone());
+        let request = RegistryRequest::new(Method::GET, realm.clone());
         let password = self.password.as_ref().map(|value| (realm, value));
         let response = error_for_status(self.transport.send(&request, password).await?).await?;
         let body = read(response, MAX_TOKEN_BODY).await?;

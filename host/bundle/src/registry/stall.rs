@@ -12,14 +12,14 @@ const MAX_BUFFERED: u64 = 4 << 20;
 const SLOWEST_BYTES_PER_SECOND: u64 = 16 << 10;
 
 /// How far a request's body has got.
-pub struct Progress(Mutex<Sent>);
+pub struct UploadProgress(Mutex<Sent>);
 
 struct Sent {
     bytes: u64,
     last: Instant,
 }
 
-impl Progress {
+impl UploadProgress {
     pub fn new(now: Instant) -> Self {
         Self(Mutex::new(Sent {
             bytes: 0,
@@ -60,7 +60,7 @@ mod tests {
     fn an_upload_may_take_any_time_while_it_moves() {
         let began = Instant::now();
         let at = |seconds| began + Duration::from_secs(seconds);
-        let progress = Progress::new(began);
+        let progress = UploadProgress::new(began);
         assert_eq!(progress.time_left(at(60)), Err(Duration::from_secs(60)));
 
         for second in (0..=3600).step_by(30) {

@@ -10,7 +10,7 @@ use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Body, Client, Method, Response, StatusCode, Url, redirect};
 
 use super::error::{ErrorResponse, RequestError, host_of, root_cause};
-use super::stall::{Progress, STALL_TIMEOUT};
+use super::stall::{STALL_TIMEOUT, UploadProgress};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REDIRECTS: usize = 10;
@@ -25,14 +25,14 @@ const PIECE: usize = 64 << 10;
 const MAX_ERROR_BODY: u64 = 64 << 10;
 
 #[derive(Clone)]
-pub struct Request {
+pub struct RegistryRequest {
     pub method: Method,
     pub url: Url,
     pub headers: HeaderMap,
     pub body: Bytes,
 }
 
-impl Request {
+impl RegistryRequest {
     pub fn new(method: Method, url: Url) -> Self {
         Self {
             method,
@@ -77,7 +77,7 @@ impl Transport {
     /// Returns the final response, whatever its status, after retrying those that may be temporary.
     pub async fn send(
         &self,
-        request: &Request,
+        request: &RegistryRequest,
         authorization: Authorization<'_>,
     ) -> Result<Response, RequestError> {
         let mut retries = 0;
@@ -100,7 +100,7 @@ impl Transport {
 
     async fn follow(
         &self,
-        mut request: Request,
+        mut request: RegistryRequest,
         authorization: Authorization<'_>,
     ) -> Result<Response, RequestError> {
         for _ in 0..=MAX_REDIRECTS {
@@ -118,7 +118,7 @@ impl Transport {
 
     async fn exchange(
         &self,
-        request: &Request,
+        request: &RegistryRequest,
         authorization: Authorization<'_>,
     ) -> Result<Response, RequestError> {
         let mut builder = (self.0.request(request.method.clone(), request.url.clone()))
@@ -128,7 +128,7 @@ impl Transport {
         {
             builder = builder.header(header::AUTHORIZATION, value);
         }
-        let progress = Arc::new(Progress::new(Instant::now()));
+        let progress = Arc::new(UploadProgress::new(Instant::now()));
         if !request.method.is_safe() {
             builder = builder.header(header::CONTENT_LENGTH, request.body.len());
         }
@@ -149,7 +149,7 @@ impl Transport {
     }
 }
 
-fn in_pieces(body: Bytes, progress: Arc<Progress>) -> Body {
+fn in_pieces(body: Bytes, progress: Arc<UploadProgress>) -> Body {
     let pieces = (0..body.len()).step_by(PIECE).map(move |start| {
         let piece = body.slice(start..body.len().min(start + PIECE));
         progress.advance(piece.len(), Instant::now());

@@ -8,8 +8,8 @@ use reqwest::header::CONTENT_RANGE;
 use reqwest::{Method, StatusCode, Url};
 
 use super::error::RequestError;
-use super::session::Session;
-use super::transport::{Request, header_text, location};
+use super::session::AuthSession;
+use super::transport::{RegistryRequest, header_text, location};
 
 const BYTES: &str = "application/octet-stream";
 
@@ -18,7 +18,7 @@ const CHUNK: usize = 4 << 20;
 
 /// `uploads` is the repository's `blobs/uploads/`.
 pub async fn upload(
-    session: &Session,
+    session: &AuthSession,
     uploads: &Url,
     digest: &str,
     data: Bytes,
@@ -55,16 +55,16 @@ fn may_be_due_to_size(error: &RequestError) -> bool {
 }
 
 struct Upload<'a> {
-    session: &'a Session,
+    session: &'a AuthSession,
     /// Where the next request goes. Each answer may move it.
     url: Url,
     chunk_size: usize,
 }
 
 impl<'a> Upload<'a> {
-    async fn begin(session: &'a Session, uploads: &Url) -> Result<Self, RequestError> {
+    async fn begin(session: &'a AuthSession, uploads: &Url) -> Result<Self, RequestError> {
         let response = session
-            .send(&Request::new(Method::POST, uploads.clone()))
+            .send(&RegistryRequest::new(Method::POST, uploads.clone()))
             .await?;
         let least = header_text(&response, "oci-chunk-min-length").and_then(|it| it.parse().ok());
         Ok(Self {
@@ -79,7 +79,7 @@ impl<'a> Upload<'a> {
     async fn send_chunks(&mut self, data: &Bytes) -> Result<(), RequestError> {
         for start in (0..data.len()).step_by(self.chunk_size) {
             let end = start.saturating_add(self.chunk_size).min(data.len());
-            let request = Request::new(Method::PATCH, self.url.clone())
+            let request = RegistryRequest::new(Method::PATCH, self.url.clone())
                 .header(CONTENT_RANGE, &format!("{start}-{}", end - 1))
                 .body(BYTES, data.slice(start..end));
             if let Some(next) = location(&self.session.send(&request).await?)? {
@@ -92,7 +92,7 @@ impl<'a> Upload<'a> {
     async fn finish(&self, digest: &str, rest: Bytes) -> Result<(), RequestError> {
         let mut url = self.url.clone();
         url.query_pairs_mut().append_pair("digest", digest);
-        let request = Request::new(Method::PUT, url).body(BYTES, rest);
+        let request = RegistryRequest::new(Method::PUT, url).body(BYTES, rest);
         self.session.send(&request).await.map(drop)
     }
 
@@ -100,7 +100,7 @@ impl<'a> Upload<'a> {
     async fn cancel(&self) {
         _ = self
             .session
-            .send(&Request::new(Method::DELETE, self.url.clone()))
+            .send(&RegistryRequest::new(Method::DELETE, self.url.clone()))
             .await;
     }
 }

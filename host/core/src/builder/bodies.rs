@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::entries::{Entries, Part};
+use super::entries::{MapBuilder, Part};
 use super::kind::{self, Kind, Nesting};
 use super::{Call, Retry, Step};
 
@@ -30,12 +30,15 @@ impl Step<kind::Map> {
     ///     .step("label", Step::uses("post/label").arg("to", expr("item.address")));
     /// ```
     pub fn map(source: impl Into<Value>) -> Self {
-        Self::new(Part::Map(Entries::with("source", Part::of(source))))
+        Self::new(Part::Map(MapBuilder::with("source", Part::of(source))))
     }
 
     /// As [`map`](Self::map), over a call that gets `cursor` and `limit` and gives `{items, next}`.
     pub fn map_pages(pages: Call) -> Self {
-        Self::new(Part::Map(Entries::with("pages", Part::Map(pages.entries))))
+        Self::new(Part::Map(MapBuilder::with(
+            "pages",
+            Part::Map(pages.entries),
+        )))
     }
 
     /// Tries a call for a page again after a failure.
@@ -101,7 +104,7 @@ impl Step<kind::Recurse> {
     ///     .max_iterations(100);
     /// ```
     pub fn recurse() -> Self {
-        Self::new(Part::Map(Entries::default()))
+        Self::new(Part::Map(MapBuilder::default()))
     }
 
     /// Ends the loop when `condition`, which sees `result`, is truthy.
@@ -120,7 +123,7 @@ impl Step<kind::Recurse> {
 impl Step<kind::Group> {
     /// Runs its steps as one.
     pub fn group() -> Self {
-        Self::new(Part::Map(Entries::default()))
+        Self::new(Part::Map(MapBuilder::default()))
     }
 
     /// A `plugin/step` that gets the arguments and gives the body's `args`.
@@ -139,7 +142,7 @@ impl Step<kind::Group> {
 impl Step<kind::Around> {
     /// Calls `plugin/step`, which runs this step's steps any number of times.
     pub fn around(step: impl Into<String>) -> Self {
-        Self::new(Part::Map(Entries::with("uses", Part::of(step.into()))))
+        Self::new(Part::Map(MapBuilder::with("uses", Part::of(step.into()))))
     }
 }
 
@@ -155,7 +158,7 @@ impl Step<kind::Switch> {
     ///     .default(Body::default().step("refuse", Step::flunk("Unknown method")));
     /// ```
     pub fn switch() -> Self {
-        Self::new(Part::Map(Entries::with("cases", Part::List(Vec::new()))))
+        Self::new(Part::Map(MapBuilder::with("cases", Part::List(Vec::new()))))
     }
 
     /// What the cases test.
@@ -166,12 +169,12 @@ impl Step<kind::Switch> {
 
     /// Adds a case that matches when [`on`](Self::on) equals `value`.
     pub fn case_equals(self, value: impl Into<Value>, body: Body) -> Self {
-        self.case(Entries::with("equals", Part::of(value)), body)
+        self.case(MapBuilder::with("equals", Part::of(value)), body)
     }
 
     /// Adds a case that matches when `condition`, which sees `value`, is truthy.
     pub fn case_when(self, condition: impl Into<Value>, body: Body) -> Self {
-        self.case(Entries::with("when", Part::of(condition)), body)
+        self.case(MapBuilder::with("when", Part::of(condition)), body)
     }
 
     /// What runs when no case matches. Without it the result is null.
@@ -180,7 +183,7 @@ impl Step<kind::Switch> {
         self
     }
 
-    fn case(mut self, mut test: Entries, body: Body) -> Self {
+    fn case(mut self, mut test: MapBuilder, body: Body) -> Self {
         test.extend(body.entries);
         self.inner().push("cases", Part::Map(test));
         self
@@ -191,7 +194,7 @@ impl Step<kind::Switch> {
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Body {
-    entries: Entries,
+    entries: MapBuilder,
 }
 
 impl Body {

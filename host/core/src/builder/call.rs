@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::Backoff;
-use super::entries::{Entries, Part};
+use super::entries::{MapBuilder, Part};
 
 /// A call to a plugin that is not a step of its own: an undo, a compensation or a page source.
 ///
@@ -18,14 +18,14 @@ use super::entries::{Entries, Part};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Call {
-    pub(super) entries: Entries,
+    pub(super) entries: MapBuilder,
 }
 
 impl Call {
     /// A call to `plugin/step`.
     pub fn new(uses: impl Into<String>) -> Self {
         Self {
-            entries: Entries::with("uses", Part::of(uses.into())),
+            entries: MapBuilder::with("uses", Part::of(uses.into())),
         }
     }
 
@@ -64,14 +64,14 @@ impl Call {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Retry {
-    pub(super) entries: Entries,
+    pub(super) entries: MapBuilder,
 }
 
 impl Retry {
     /// This many attempts after the first.
     pub fn max(retries: u32) -> Self {
         Self {
-            entries: Entries::with("max", Part::of(retries)),
+            entries: MapBuilder::with("max", Part::of(retries)),
         }
     }
 

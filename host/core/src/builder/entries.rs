@@ -12,17 +12,17 @@ use crate::units::format_duration;
 
 /// A map that can hold a key twice, so that the loader reports a repeated name as it would in a file.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Entries(Vec<(String, Part)>);
+pub(super) struct MapBuilder(Vec<(String, Part)>);
 
 #[derive(Clone, Debug)]
 pub(super) enum Part {
     Value(Value),
-    Map(Entries),
+    Map(MapBuilder),
     List(Vec<Part>),
     /// Written as the name of a file of its own.
     Workflow {
         name: String,
-        entries: Arc<Entries>,
+        entries: Arc<MapBuilder>,
     },
 }
 
@@ -40,7 +40,7 @@ impl Part {
     }
 }
 
-impl Entries {
+impl MapBuilder {
     pub(super) fn with(key: &str, part: Part) -> Self {
         Self(vec![(key.to_owned(), part)])
     }
@@ -99,7 +99,7 @@ impl Entries {
 }
 
 /// The entries of an object; none for any other value.
-impl From<Value> for Entries {
+impl From<Value> for MapBuilder {
     fn from(value: Value) -> Self {
         let Value::Object(entries) = value else {
             return Self::default();
@@ -114,8 +114,8 @@ impl From<Value> for Entries {
 }
 
 /// The name and text of the file of `workflow`, and then those of the workflows inside it.
-pub(super) fn files(name: &str, workflow: &Entries) -> Vec<(String, String)> {
-    let files = Files::default();
+pub(super) fn files(name: &str, workflow: &MapBuilder) -> Vec<(String, String)> {
+    let files = OutputFiles::default();
     files.write(name, workflow);
     let mut written: Vec<_> = files.0.into_inner().into_iter().collect();
     // A file is finished after the files that it names.
@@ -125,11 +125,11 @@ pub(super) fn files(name: &str, workflow: &Entries) -> Vec<(String, String)> {
 
 /// The text of each file, by name.
 #[derive(Default)]
-struct Files(RefCell<IndexMap<String, String>>);
+struct OutputFiles(RefCell<IndexMap<String, String>>);
 
-impl Files {
+impl OutputFiles {
     /// Gives the file's name. The same workflow used twice is one file.
-    fn write(&self, name: &str, workflow: &Entries) -> String {
+    fn write(&self, name: &str, workflow: &MapBuilder) -> String {
         let text = serde_json::to_string_pretty(&Writing(workflow, self));
         let text = text.expect("keys are strings, so this cannot fail") + "\n";
         let in_name = |c: char| {
@@ -154,11 +154,11 @@ impl Files {
     }
 }
 
-struct Writing<'a, T>(&'a T, &'a Files);
+struct Writing<'a, T>(&'a T, &'a OutputFiles);
 
-impl Serialize for Writing<'_, Entries> {
+impl Serialize for Writing<'_, MapBuilder> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self(Entries(entries), files) = self;
+        let Self(MapBuilder(entries), files) = self;
         serializer.collect_map(
             entries
                 .iter()

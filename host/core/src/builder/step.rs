@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::entries::{Entries, Part};
+use super::entries::{MapBuilder, Part};
 use super::kind::{self, Calling, Kind, Recoverable};
 use super::{Call, Level, Retry, Wait};
 
@@ -18,20 +18,20 @@ use super::{Call, Level, Retry, Wait};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Step<K> {
-    pub(super) entries: Entries,
+    pub(super) entries: MapBuilder,
     kind: PhantomData<K>,
 }
 
 impl<K: Kind> Step<K> {
     pub(super) fn new(part: Part) -> Self {
         Self {
-            entries: Entries::with(K::KEY, part),
+            entries: MapBuilder::with(K::KEY, part),
             kind: PhantomData,
         }
     }
 
     /// The map under the key that names the step's kind.
-    pub(super) fn inner(&mut self) -> &mut Entries {
+    pub(super) fn inner(&mut self) -> &mut MapBuilder {
         self.entries.map(K::KEY)
     }
 
@@ -224,7 +224,7 @@ impl Step<kind::Interrupt> {
     ///     .default(false);
     /// ```
     pub fn interrupt() -> Self {
-        Self::new(Part::Map(Entries::default()))
+        Self::new(Part::Map(MapBuilder::default()))
     }
 
     /// A name by which the payload can be addressed.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::entries::{self, Entries, Part};
+use super::entries::{self, MapBuilder, Part};
 use super::kind::Kind;
 use super::{Child, Reuse, Step};
 
@@ -14,14 +14,14 @@ use super::{Child, Reuse, Step};
 #[must_use]
 pub struct Workflow {
     name: String,
-    entries: Entries,
+    entries: MapBuilder,
 }
 
 impl Workflow {
     /// A workflow with no steps yet.
     pub fn new(name: impl Into<String>) -> Self {
         let name = name.into();
-        let entries = Entries::with("name", Part::of(name.clone()));
+        let entries = MapBuilder::with("name", Part::of(name.clone()));
         Self { name, entries }
     }
 
@@ -125,21 +125,21 @@ impl From<Workflow> for Child {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Plugin {
-    entries: Entries,
+    entries: MapBuilder,
 }
 
 impl Plugin {
     /// The path of a component or a bundle, or `oci://…`.
     pub fn source(source: impl Into<String>) -> Self {
         Self {
-            entries: Entries::with("source", Part::of(source.into())),
+            entries: MapBuilder::with("source", Part::of(source.into())),
         }
     }
 
     /// The standard or registered plugin of the name that this is declared under.
     pub fn built_in() -> Self {
         Self {
-            entries: Entries::default(),
+            entries: MapBuilder::default(),
         }
     }
 
@@ -209,14 +209,14 @@ impl From<String> for Plugin {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Input {
-    entries: Entries,
+    entries: MapBuilder,
 }
 
 impl Input {
     /// Any value.
     pub fn any() -> Self {
         Self {
-            entries: Entries::default(),
+            entries: MapBuilder::default(),
         }
     }
 
@@ -301,7 +301,7 @@ impl Input {
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Middleware {
-    entries: Entries,
+    entries: MapBuilder,
 }
 
 impl Middleware {

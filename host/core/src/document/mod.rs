@@ -24,7 +24,7 @@ const MAX_DATA_SIZE: u64 = 1 << 30;
 
 /// How much a document may hold.
 #[derive(Clone, Copy)]
-pub(crate) struct Limits {
+pub(crate) struct DocumentLimits {
     /// Bytes, with every alias written out.
     pub(crate) size: u64,
     /// Lists and maps, one inside another.
@@ -52,7 +52,7 @@ pub struct Document {
     name: Name,
     text: String,
     value: Json,
-    place: SpanTree,
+    spans: SpanTree,
     warnings: Diagnostics,
 }
 
@@ -60,7 +60,7 @@ impl Document {
     /// Reads UTF-8 or UTF-16, with or without a byte-order mark. `name` is for diagnostics, and
     /// tells a `.json` file.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, Diagnostics> {
-        let limits = Limits {
+        let limits = DocumentLimits {
             size: (bytes.len() as u64 + MAX_EXPANSION).min(MAX_DATA_SIZE),
             depth: crate::json::MAX_DEPTH,
             has_expressions: false,
@@ -79,7 +79,7 @@ impl Document {
     pub(crate) fn parse_within(
         name: &str,
         bytes: &[u8],
-        limits: Limits,
+        limits: DocumentLimits,
         json_files: JsonFiles,
     ) -> Result<(Self, Vec<Problem>), Diagnostics> {
         if bytes.len() as u64 > limits.size {
@@ -99,12 +99,12 @@ impl Document {
             }
         };
         match read {
-            Ok((value, place)) => {
+            Ok((value, spans)) => {
                 let document = Self {
                     name: name.into(),
                     text,
                     value,
-                    place,
+                    spans,
                     warnings: Diagnostics::default(),
                 };
                 Ok((document, recoverable))
@@ -138,7 +138,7 @@ impl Document {
 
     /// Its value, with the position of each part.
     pub fn root(&self) -> Node<'_> {
-        Node::new(&self.value, &self.place)
+        Node::new(&self.value, &self.spans)
     }
 
     /// Places problems that a caller found in this document.

@@ -1,4 +1,4 @@
-//! A value together with its place in the file.
+//! A value together with its spans in the file.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ pub(crate) struct SpanTree {
     pub(crate) span: Span,
     /// The key that the value stands under; empty if there is none.
     pub(crate) key: Span,
-    /// One for each element or entry. Without them, every part of the value is at this place.
+    /// One for each element or entry. Without them, every part of the value has this span.
     pub(crate) children: Option<Arc<[SpanTree]>>,
 }
 
@@ -28,16 +28,16 @@ impl SpanTree {
 #[derive(Clone, Copy, Debug)]
 pub struct Node<'a> {
     value: &'a Json,
-    place: &'a SpanTree,
+    spans: &'a SpanTree,
 }
 
 impl<'a> Node<'a> {
-    pub(crate) fn new(value: &'a Json, place: &'a SpanTree) -> Self {
-        Self { value, place }
+    pub(crate) fn new(value: &'a Json, spans: &'a SpanTree) -> Self {
+        Self { value, spans }
     }
 
-    pub(super) fn place(self) -> &'a SpanTree {
-        self.place
+    pub(super) fn spans(self) -> &'a SpanTree {
+        self.spans
     }
 
     /// Its value.
@@ -47,19 +47,19 @@ impl<'a> Node<'a> {
 
     /// Where to point at it. A list, a map or an empty value is pointed at by its key.
     pub fn span(self) -> Span {
-        if self.value.depth() > 0 || self.place.span.is_empty() {
+        if self.value.depth() > 0 || self.spans.span.is_empty() {
             self.key_span()
         } else {
-            self.place.span
+            self.spans.span
         }
     }
 
     /// Where its key is, or where it is itself if it has none.
     pub fn key_span(self) -> Span {
-        if self.place.key.is_empty() {
-            self.place.span
+        if self.spans.key.is_empty() {
+            self.spans.span
         } else {
-            self.place.key
+            self.spans.key
         }
     }
 
@@ -101,7 +101,7 @@ impl<'a> Node<'a> {
     }
 
     fn child(self, index: usize, value: &'a Json) -> Self {
-        let children = self.place.children.as_deref().unwrap_or_default();
-        Self::new(value, children.get(index).unwrap_or(self.place))
+        let children = self.spans.children.as_deref().unwrap_or_default();
+        Self::new(value, children.get(index).unwrap_or(self.spans))
     }
 }

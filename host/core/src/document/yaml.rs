@@ -1,4 +1,4 @@
-//! Builds a value and its places from the parser's events.
+//! Builds a value and its spans from the parser's events.
 //!
 //! An alias shares its anchor's value, so a file that would expand to terabytes is measured and
 //! refused without being expanded.
@@ -7,14 +7,14 @@ use std::collections::HashMap;
 
 use granit_parser::{ErrorKind, Event, Parser, ScalarStyle, StructureStyle, Tag};
 
-use super::{Limits, Node, Span, SpanTree, hints, scalar};
+use super::{DocumentLimits, Node, Span, SpanTree, hints, scalar};
 use crate::diagnostic::{Problem, quoted};
 use crate::{Json, Name, json};
 
 /// Reads the one document in `text`. Problems that leave it readable go to `recoverable`.
 pub(super) fn read(
     text: &str,
-    limits: Limits,
+    limits: DocumentLimits,
     recoverable: &mut Vec<Problem>,
 ) -> Result<(Json, SpanTree), Problem> {
     let options = granit_parser::options! {
@@ -22,7 +22,7 @@ pub(super) fn read(
         flow_nesting_limit: limits.depth,
         block_nesting_limit: limits.depth,
     };
-    let mut reader = Reader {
+    let mut reader = YamlReader {
         text,
         limits,
         recoverable,
@@ -33,7 +33,9 @@ pub(super) fn read(
     };
     for event in Parser::new_from_str_with_options(text, options) {
         match event {
-            Ok((event, span)) => reader.take(event, span.byte_range().unwrap_or(0..0).into())?,
+            Ok((event, span)) => {
+                reader.handle_event(event, span.byte_range().unwrap_or(0..0).into())?
+            }
             Err(error) if matches!(error.kind(), ErrorKind::RecursionLimitExceeded) => {
                 let at = error.marker().byte_offset().unwrap_or(0);
                 return Err(reader.too_deep((at..at).into()));
@@ -51,9 +53,9 @@ pub(super) fn read(
     Ok(reader.root.unwrap_or_default())
 }
 
-struct Reader<'a> {
+struct YamlReader<'a> {
     text: &'a str,
-    limits: Limits,
+    limits: DocumentLimits,
     recoverable: &'a mut Vec<Problem>,
     /// The size of the text with the aliases so far written out.
     size: u64,
@@ -65,7 +67,7 @@ struct Reader<'a> {
 /// A list or a map whose end has not been read.
 struct OpenCollection {
     content: Content,
-    places: Vec<SpanTree>,
+    child_spans: Vec<SpanTree>,
     start: Span,
     anchor: usize,
     flow: bool,
@@ -90,8 +92,8 @@ enum PendingKey {
     Merge,
 }
 
-impl Reader<'_> {
-    fn take(&mut self, event: Event<'_>, span: Span) -> Result<(), Problem> {
+impl YamlReader<'_> {
+    fn handle_event(&mut self, event: Event<'_>, span: Span) -> Result<(), Problem> {
         match event {
             Event::Scalar {
                 value,
@@ -185,7 +187,7 @@ impl Reader<'_> {
     }
 
     fn alias(&mut self, anchor: usize, span: Span) -> Result<(), Problem> {
-        let Some((value, place)) = self.anchors.get(&anchor).cloned() else {
+        let Some((value, spans)) = self.anchors.get(&anchor).cloned() else {
             return Err(Problem::new(span, "this alias is inside its own anchor")
                 .help("a value cannot contain itself"));
         };
@@ -204,7 +206,7 @@ impl Reader<'_> {
                 *slot = Some((PendingKey::Named(value.to_text().into()), span));
                 Ok(())
             }
-            None => self.add(value, place),
+            None => self.add(value, spans),
         }
     }
 
@@ -229,7 +231,7 @@ impl Reader<'_> {
         }
         self.open.push(OpenCollection {
             content,
-            places: Vec::new(),
+            child_spans: Vec::new(),
             start,
             anchor,
             flow: matches!(style, StructureStyle::Flow),
@@ -245,12 +247,12 @@ impl Reader<'_> {
             Content::List(items) => Json::from(items),
             Content::Map(entries) => Json::from(entries.values),
         };
-        let place = SpanTree {
-            children: Some(open.places.into()),
+        let spans = SpanTree {
+            children: Some(open.child_spans.into()),
             ..SpanTree::at(open.start)
         };
-        self.remember(open.anchor, || (value.clone(), place.clone()));
-        self.add(value, place)
+        self.remember(open.anchor, || (value.clone(), spans.clone()));
+        self.add(value, spans)
     }
 
     fn remember(&mut self, anchor: usize, node: impl FnOnce() -> (Json, SpanTree)) {
@@ -260,38 +262,41 @@ impl Reader<'_> {
     }
 
     /// Puts a finished value into whatever is open.
-    fn add(&mut self, value: Json, place: SpanTree) -> Result<(), Problem> {
+    fn add(&mut self, value: Json, spans: SpanTree) -> Result<(), Problem> {
         let Some(open) = self.open.last_mut() else {
-            return self.finish_document(value, place);
+            return self.finish_document(value, spans);
         };
         match &mut open.content {
             Content::List(items) => {
                 items.push(value);
-                open.places.push(place);
+                open.child_spans.push(spans);
             }
             Content::Map(entries) => {
-                let slip = match entries.key.take() {
-                    Some((PendingKey::Named(name), key)) => {
-                        entries.insert(name, value, SpanTree { key, ..place }, &mut open.places)
-                    }
+                let outcome = match entries.key.take() {
+                    Some((PendingKey::Named(name), key)) => entries.insert(
+                        name,
+                        value,
+                        SpanTree { key, ..spans },
+                        &mut open.child_spans,
+                    ),
                     Some((PendingKey::Merge, key)) => {
-                        entries.merge(Node::new(&value, &place), key, &mut open.places)
+                        entries.merge(Node::new(&value, &spans), key, &mut open.child_spans)
                     }
                     None => Ok(()),
                 };
-                self.recoverable.extend(slip.err());
+                self.recoverable.extend(outcome.err());
             }
         }
         Ok(())
     }
 
-    fn finish_document(&mut self, value: Json, place: SpanTree) -> Result<(), Problem> {
+    fn finish_document(&mut self, value: Json, spans: SpanTree) -> Result<(), Problem> {
         match &self.root {
             // A `---` with nothing after it, or nothing before it, adds no document.
-            None | Some((Json::Null, _)) => self.root = Some((value, place)),
+            None | Some((Json::Null, _)) => self.root = Some((value, spans)),
             Some(_) if value.is_null() => {}
             Some(_) => {
-                return Err(Problem::new(place.span, "a second document starts here")
+                return Err(Problem::new(spans.span, "a second document starts here")
                     .help("a file holds one; remove the `---`, or move the rest to another file"));
             }
         }
@@ -310,21 +315,21 @@ impl OpenMap {
         &mut self,
         name: Name,
         value: Json,
-        place: SpanTree,
-        places: &mut Vec<SpanTree>,
+        spans: SpanTree,
+        child_spans: &mut Vec<SpanTree>,
     ) -> Result<(), Problem> {
         match self.values.find(&name).map(|(position, _)| position) {
             None => {
                 self.merged.push(false);
-                places.push(place);
+                child_spans.push(spans);
             }
             Some(index) if self.merged[index] => {
                 self.merged[index] = false;
-                places[index] = place;
+                child_spans[index] = spans;
             }
             Some(_) => {
                 let message = format!("the key {} is repeated", quoted(&name));
-                return Err(Problem::new(place.key, message).help("rename or remove one of them"));
+                return Err(Problem::new(spans.key, message).help("rename or remove one of them"));
             }
         }
         self.values.insert(name, value);
@@ -336,7 +341,7 @@ impl OpenMap {
         &mut self,
         from: Node<'_>,
         key: Span,
-        places: &mut Vec<SpanTree>,
+        child_spans: &mut Vec<SpanTree>,
     ) -> Result<(), Problem> {
         for source in from.one_or_many() {
             if source.value().as_map().is_none() {
@@ -347,7 +352,7 @@ impl OpenMap {
                 if !self.values.contains_key(name) {
                     self.values.insert(name.clone(), node.value().clone());
                     self.merged.push(true);
-                    places.push(node.place().clone());
+                    child_spans.push(node.spans().clone());
                 }
             }
         }

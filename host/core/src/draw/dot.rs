@@ -1,6 +1,6 @@
 //! Writes a Graphviz graph.
 
-use super::model::{ColourGroup, Diagram, Graph, StepBox};
+use super::model::{BodyGraph, ColourGroup, Diagram, StepBox};
 
 pub(super) fn write(diagram: &Diagram) -> String {
     let mut lines = vec![
@@ -23,7 +23,7 @@ struct Ends {
     last: usize,
 }
 
-fn graph(of: &Graph, depth: usize, lines: &mut Vec<String>) -> Ends {
+fn graph(of: &BodyGraph, depth: usize, lines: &mut Vec<String>) -> Ends {
     let indent = "  ".repeat(depth);
     let ends: Vec<_> = of
         .nodes

@@ -1,6 +1,6 @@
 //! Writes a Mermaid flowchart.
 
-use super::model::{ColourGroup, Diagram, Graph};
+use super::model::{BodyGraph, ColourGroup, Diagram};
 
 pub(super) fn write(diagram: &Diagram) -> String {
     let mut lines = vec!["flowchart TD".to_owned()];
@@ -14,7 +14,7 @@ pub(super) fn write(diagram: &Diagram) -> String {
     lines.join("\n") + "\n"
 }
 
-fn graph(of: &Graph, depth: usize, lines: &mut Vec<String>) {
+fn graph(of: &BodyGraph, depth: usize, lines: &mut Vec<String>) {
     let indent = "  ".repeat(depth);
     for node in &of.nodes {
         let (id, (class, _)) = (node.id, node.family.style());

@@ -12,12 +12,12 @@ const MAX_LABEL: usize = 48;
 pub(super) struct Diagram {
     pub(super) title: String,
     pub(super) description: Option<String>,
-    pub(super) graph: Graph,
+    pub(super) graph: BodyGraph,
 }
 
 /// The steps of one body.
 #[derive(Default)]
-pub(super) struct Graph {
+pub(super) struct BodyGraph {
     pub(super) nodes: Vec<StepBox>,
     /// From one position in `nodes` to another.
     pub(super) edges: Vec<(usize, usize)>,
@@ -41,7 +41,7 @@ pub(super) struct StepBox {
 pub(super) struct Branch {
     /// For a case of a `switch`, when it is taken.
     pub(super) label: Option<String>,
-    pub(super) graph: Graph,
+    pub(super) graph: BodyGraph,
 }
 
 /// Kinds of step that share a colour.
@@ -82,7 +82,7 @@ impl Diagram {
     }
 }
 
-impl Graph {
+impl BodyGraph {
     /// The nodes that no arrow leads to, and those that none leaves.
     pub(super) fn ends(&self) -> (Vec<usize>, Vec<usize>) {
         let mut ends = vec![(true, true); self.nodes.len()];
@@ -129,8 +129,8 @@ impl DiagramBuilder {
         })
     }
 
-    fn body(&mut self, body: &Body) -> Result<Graph, TooLarge> {
-        let mut graph = Graph::default();
+    fn body(&mut self, body: &Body) -> Result<BodyGraph, TooLarge> {
+        let mut graph = BodyGraph::default();
         for (from, step) in body.steps.iter().enumerate() {
             graph.nodes.push(self.step(step)?);
             graph
@@ -182,7 +182,7 @@ impl DiagramBuilder {
         branches.collect()
     }
 
-    fn group(&mut self, group: &Group) -> Result<Graph, TooLarge> {
+    fn group(&mut self, group: &Group) -> Result<BodyGraph, TooLarge> {
         let mut graph = self.body(&group.body)?;
         let (firsts, lasts) = graph.ends();
         for (name, hook) in [("(before)", &group.before), ("(after)", &group.after)] {

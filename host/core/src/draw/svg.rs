@@ -5,8 +5,8 @@
 use unicode_width::UnicodeWidthStr;
 
 use super::TooLarge;
-use super::layout::{Point, Size, arrange};
-use super::model::{ColourGroup, Diagram, Graph, StepBox, shortened};
+use super::layout::{Extent, Point, arrange};
+use super::model::{BodyGraph, ColourGroup, Diagram, StepBox, shortened};
 
 /// Past this, nobody could read the picture.
 const MAX_NODES: usize = 5000;
@@ -54,7 +54,7 @@ text{fill:#e2e8f0}
 
 /// Part of the picture, with its top left corner at the origin.
 struct Drawing {
-    size: Size,
+    size: Extent,
     markup: String,
 }
 
@@ -97,12 +97,12 @@ pub(super) fn write(diagram: &Diagram, is_styled: bool) -> Result<String, TooLar
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
          viewBox=\"0 0 {width} {height}\" role=\"img\">\n<title>{}</title>\n{style}{}{heading}{}</svg>\n",
         escaped(&diagram.title),
-        rectangle("page", Size { width, height }, 12.0),
+        rectangle("page", Extent { width, height }, 12.0),
         steps.at(MARGIN + (inner - steps.size.width) / 2.0, top),
     ))
 }
 
-fn graph(of: &Graph, is_styled: bool) -> Result<Drawing, TooLarge> {
+fn graph(of: &BodyGraph, is_styled: bool) -> Result<Drawing, TooLarge> {
     if of.nodes.iter().any(|node| node.id > MAX_NODES) {
         return Err(TooLarge::Picture);
     }
@@ -138,7 +138,7 @@ fn node(of: &StepBox, is_styled: bool) -> Result<Drawing, TooLarge> {
         0 => ("card", 0.0),
         _ => ("frame", body.size.height + PADDING),
     };
-    let size = Size {
+    let size = Extent {
         width: head.size.width.max(body.size.width + 2.0 * PADDING).ceil(),
         height: head.size.height + below,
     };
@@ -171,7 +171,7 @@ fn head(of: &StepBox) -> Drawing {
     let mut x = PADDING;
     for tag in &of.tags {
         let class = if tag == "undo" { " undo" } else { "" };
-        let size = Size {
+        let size = Extent {
             width: width_of(tag, TAG_SIZE) + 2.0 * TAG_PADDING,
             height: 16.0,
         };
@@ -183,7 +183,7 @@ fn head(of: &StepBox) -> Drawing {
     let widest = (DOT + width_of(&name, NAME_SIZE))
         .max(width_of(&of.detail, DETAIL_SIZE))
         .max(x - TAG_GAP - PADDING);
-    let size = Size {
+    let size = Extent {
         width: MIN_WIDTH.max(widest + 2.0 * PADDING),
         height: HEAD_HEIGHT + if of.tags.is_empty() { 0.0 } else { TAGS_HEIGHT },
     };
@@ -213,7 +213,7 @@ fn side_by_side(cases: &[Panel<'_>]) -> Drawing {
             Panel::Labelled(label, steps) => {
                 let width =
                     (steps.size.width.max(width_of(label, DETAIL_SIZE)) + 2.0 * INSET).ceil();
-                let size = Size { width, height };
+                let size = Extent { width, height };
                 let panel = rectangle("case", size, 7.0)
                     + &text("detail", DETAIL_SIZE, INSET, 19.0, label)
                     + &steps.at((width - steps.size.width) / 2.0, LABEL_HEIGHT);
@@ -229,7 +229,7 @@ fn side_by_side(cases: &[Panel<'_>]) -> Drawing {
     }
     let width = x - INSET;
     Drawing {
-        size: Size { width, height },
+        size: Extent { width, height },
         markup,
     }
 }
@@ -259,7 +259,7 @@ fn arrow(route: &[Point]) -> String {
 }
 
 /// Set in by half a pixel, so that a one-pixel stroke is sharp.
-fn rectangle(class: &str, size: Size, radius: f64) -> String {
+fn rectangle(class: &str, size: Extent, radius: f64) -> String {
     let (width, height) = (size.width - 1.0, size.height - 1.0);
     format!(
         "<rect class=\"{class}\" x=\".5\" y=\".5\" width=\"{width:.0}\" height=\"{height:.0}\" rx=\"{radius}\"/>\n"

@@ -26,7 +26,7 @@ pub(super) struct AddressPart {
     pub is_inserted: bool,
 }
 
-/// Why an address is refused, with the position of the piece at fault.
+/// Why an address is refused, with the position of the piece that is the cause.
 #[derive(Clone, Copy)]
 pub(super) enum AddressError {
     Escapes(usize),
@@ -40,12 +40,12 @@ impl AddressError {
         } else {
             "filename"
         };
-        let fault = match self {
+        let cause = match self {
             Self::Escapes(_) => format!("climbs out of the written path with `..`; if it is one name, write `| {filter}` after it"),
             Self::EmptySegment(_) => "is empty or `.`, so the step would act on the parent; check the value, or skip the step with `when`".into(),
         };
         format!(
-            "in `{}`, the value of `{expression:.200}` {fault}",
+            "in `{}`, the value of `{expression:.200}` {cause}",
             address.argument
         )
     }
@@ -178,8 +178,8 @@ fn segments(pieces: &[AddressPart], is_url: bool) -> Vec<PathSegment> {
 
 fn check(segments: &[PathSegment], is_url: bool, is_removed: bool) -> Result<(), AddressError> {
     let mut kept: Vec<&PathSegment> = Vec::new();
-    // The inserted pieces that have had a segment to name, and have so far named none.
-    let (mut vanished, mut last_named) = (Vec::new(), None);
+    // The inserted pieces that should have named a segment, and have not so far.
+    let (mut empty, mut last_named) = (Vec::new(), None);
     for segment in segments {
         match (&*segment.text, segment.inserted) {
             ("..", Some(piece)) => {
@@ -188,25 +188,25 @@ fn check(segments: &[PathSegment], is_url: bool, is_removed: bool) -> Result<(),
                 };
                 kept.pop_if(is_own).ok_or(AddressError::Escapes(piece))?;
                 last_named = kept.last().and_then(|it| it.inserted);
-                vanished.extend(Some(piece).filter(|it| Some(*it) != last_named));
+                empty.extend(Some(piece).filter(|it| Some(*it) != last_named));
             }
             ("..", None) => _ = kept.pop(),
             ("" | ".", inserted) => {
                 // After `a/${{ b }}${{ c }}`, a `b` that ends in a slash has named its segment.
                 let is_suffix =
                     |piece: usize| last_named.is_some_and(|it| it == piece || it + 1 == piece);
-                vanished.extend(inserted.filter(|piece| !is_suffix(*piece)));
+                empty.extend(inserted.filter(|piece| !is_suffix(*piece)));
             }
             (_, inserted) => {
                 // An empty segment in a path may be meant to name a file in the parent. `//` in a
                 // URL is never meant.
-                vanished.retain(|piece| is_url && Some(*piece) != inserted);
+                empty.retain(|piece| is_url && Some(*piece) != inserted);
                 last_named = inserted;
                 kept.push(segment);
             }
         }
     }
-    match vanished.first() {
+    match empty.first() {
         Some(piece) if is_removed => Err(AddressError::EmptySegment(*piece)),
         _ => Ok(()),
     }

@@ -1,7 +1,7 @@
 //! Checks that a document has the keys and the sorts of value that the grammar allows.
 
 use super::grammar::{KINDS, STEPS, WORKFLOW};
-use super::{Form, KeySet, MAX_COUNT, Naming, Required, count_of, split_target};
+use super::{KeySet, MAX_COUNT, Naming, Required, ValueForm, count_of, split_target};
 use crate::Json;
 use crate::diagnostic::{Problem, Problems, listed, nearest, quoted};
 use crate::document::{Node, Span};
@@ -27,7 +27,7 @@ const SYNONYMS: [(&str, &str); 14] = [
 ];
 
 pub(crate) fn check_workflow(root: Node<'_>, problems: &mut Problems) {
-    GrammarCheck { problems }.value(root, &Form::KeySet(&WORKFLOW), "a workflow");
+    GrammarCheck { problems }.value(root, &ValueForm::KeySet(&WORKFLOW), "a workflow");
 }
 
 pub(crate) fn check_steps(steps: Node<'_>, problems: &mut Problems) {
@@ -40,7 +40,7 @@ struct GrammarCheck<'a> {
 
 impl GrammarCheck<'_> {
     /// `label` is how a message names the value.
-    fn value(&mut self, node: Node<'_>, form: &Form, label: &str) {
+    fn value(&mut self, node: Node<'_>, form: &ValueForm, label: &str) {
         let value = node.value();
         let Some(form) = form.matching_form(value) else {
             return self.problems.add(mismatch(node, form, label));
@@ -48,34 +48,36 @@ impl GrammarCheck<'_> {
         let text = value.as_str().unwrap_or_default();
         let problem = |message: String| Problem::new(node.span(), message);
         match form {
-            Form::Count(least) if count_of(value).is_none_or(|count| u64::from(count) < *least) => {
+            ValueForm::Count(least)
+                if count_of(value).is_none_or(|count| u64::from(count) < *least) =>
+            {
                 let message = format!("{label} must be a whole number from {least} to {MAX_COUNT}");
                 self.problems.add(problem(message));
             }
-            Form::Duration if text.contains(OPEN) => {
+            ValueForm::Duration if text.contains(OPEN) => {
                 let problem = problem(format!("{label} cannot be an expression"));
                 self.problems
                     .add(problem.help("write the duration out, such as `10s`"));
             }
-            Form::Duration => {
+            ValueForm::Duration => {
                 if let Err(message) = duration_of(value) {
                     self.problems.add(problem(message));
                 }
             }
-            Form::Computed if value.as_str().is_some() && !text.contains(OPEN) => {
+            ValueForm::Computed if value.as_str().is_some() && !text.contains(OPEN) => {
                 let problem = problem(format!(
                     "{label} needs an expression, and this is plain text"
                 ));
                 self.problems.add(problem.help(as_expression(text)));
             }
-            Form::Target if split_target(text).is_none() => {
+            ValueForm::Target if split_target(text).is_none() => {
                 let help =
                     "name a plugin from `plugins`, or a standard one, and its step: `http/get`";
                 let message = format!("{} is not of the form `plugin/step`", quoted(text));
                 self.problems.add(problem(message).help(help));
             }
-            Form::Name(naming) => self.name(*naming, text, node.span()),
-            Form::Choice(choices) if !choices.contains(&text) => {
+            ValueForm::Name(naming) => self.name(*naming, text, node.span()),
+            ValueForm::Choice(choices) if !choices.contains(&text) => {
                 let help = match nearest(text, choices.iter().copied()) {
                     Some(choice) => format!("did you mean `{choice}`?"),
                     None => format!("write {}", listed(choices.iter().copied(), "or")),
@@ -83,19 +85,19 @@ impl GrammarCheck<'_> {
                 let message = format!("{label} cannot be {}", quoted(text));
                 self.problems.add(problem(message).help(help));
             }
-            Form::List(element) => {
+            ValueForm::List(element) => {
                 let label = format!("an element of {label}");
                 node.items()
                     .for_each(|item| self.value(item, element, &label));
             }
-            Form::Named(naming, entry) => {
+            ValueForm::Named(naming, entry) => {
                 for (name, node) in node.entries() {
                     self.name(*naming, name, node.key_span());
                     self.value(node, entry, &quoted(name));
                 }
             }
-            Form::KeySet(record) => self.record(node, record, label),
-            Form::Step => self.step(node, label),
+            ValueForm::KeySet(record) => self.record(node, record, label),
+            ValueForm::Step => self.step(node, label),
             _ => {}
         }
     }
@@ -257,7 +259,7 @@ fn as_expression(text: &str) -> String {
     format!("write {computed}, or {literal} for the text itself")
 }
 
-fn mismatch(node: Node<'_>, form: &Form, label: &str) -> Problem {
+fn mismatch(node: Node<'_>, form: &ValueForm, label: &str) -> Problem {
     let value = node.value();
     let found = if value.is_null() {
         "empty"
@@ -273,13 +275,13 @@ fn mismatch(node: Node<'_>, form: &Form, label: &str) -> Problem {
         (Json::String(text), _) if text.contains(OPEN) => {
             "an expression cannot be used here".into()
         }
-        (Json::String(text), Form::Step) if text.contains('/') => {
+        (Json::String(text), ValueForm::Step) if text.contains('/') => {
             format!("write {}", quoted(&format!("{{uses: {text}}}")))
         }
-        (Json::Null, Form::KeySet(record)) if record.key("plugins").is_some() => {
+        (Json::Null, ValueForm::KeySet(record)) if record.key("plugins").is_some() => {
             "start with `steps:`".into()
         }
-        (Json::String(_), Form::Flag) => "write `true` or `false`, without quotes".into(),
+        (Json::String(_), ValueForm::Flag) => "write `true` or `false`, without quotes".into(),
         (Json::String(text), _) if admits(OPEN.into()) => format!(
             "write {}",
             quoted(&format!(
@@ -287,20 +289,22 @@ fn mismatch(node: Node<'_>, form: &Form, label: &str) -> Problem {
                 text.trim_matches(['{', '}', ' '])
             ))
         ),
-        (Json::List(_), Form::Named(..)) => {
+        (Json::List(_), ValueForm::Named(..)) => {
             "write `NAME:` before each entry, in place of `-`".into()
         }
-        (Json::Bool(_), Form::List(_)) if label == "`required`" => {
+        (Json::Bool(_), ValueForm::List(_)) if label == "`required`" => {
             "an input is required unless it has a `default`".into()
         }
-        (Json::Number(_) | Json::Bool(_), Form::Text) => "put it in quotes".into(),
-        (Json::String(_) | Json::Map(_), Form::List(_)) => "put it in `[ ]`, or after `- `".into(),
+        (Json::Number(_) | Json::Bool(_), ValueForm::Text) => "put it in quotes".into(),
+        (Json::String(_) | Json::Map(_), ValueForm::List(_)) => {
+            "put it in `[ ]`, or after `- `".into()
+        }
         _ => return problem,
     };
     problem.help(help)
 }
 
-impl Form {
+impl ValueForm {
     /// The form that applies to `value`, if `value` is the right sort of thing at all.
     fn matching_form(&self, value: &Json) -> Option<&Self> {
         let admitted = match (self, value) {

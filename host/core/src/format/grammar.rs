@@ -1,12 +1,14 @@
 //! Every key of a workflow file.
 
-use super::Form::{self, Any, Choice, Computed, Count, Duration, Either, Expression, Flag, List};
-use super::Form::{Map, Named, Null, Target, Text};
-use super::{Key, KeySet, Naming, Required};
+use super::ValueForm::{
+    self, Any, Choice, Computed, Count, Duration, Either, Expression, Flag, List,
+};
+use super::ValueForm::{Map, Named, Null, Target, Text};
+use super::{KeySet, KeySpec, Naming, Required};
 use crate::plan::Level;
 
-const fn key(name: &'static str, form: Form, doc: &'static str) -> Key {
-    Key {
+const fn key(name: &'static str, form: ValueForm, doc: &'static str) -> KeySpec {
+    KeySpec {
         name,
         form,
         doc,
@@ -14,29 +16,29 @@ const fn key(name: &'static str, form: Form, doc: &'static str) -> Key {
     }
 }
 
-const fn beside_uses(key: Key) -> Key {
-    Key {
+const fn beside_uses(key: KeySpec) -> KeySpec {
+    KeySpec {
         beside: Some("uses"),
         ..key
     }
 }
 
-const fn record(rule: Required, groups: &'static [&'static [Key]]) -> KeySet {
+const fn record(rule: Required, groups: &'static [&'static [KeySpec]]) -> KeySet {
     KeySet { groups, rule }
 }
 
 #[rustfmt::skip]
 pub(super) const WORKFLOW: KeySet = record(Required::AtLeastOne(&["steps", "return"]), &[&[
-    key("name", Form::Name(Naming::Workflow), "The workflow's name. Default: the file's stem."),
+    key("name", ValueForm::Name(Naming::Workflow), "The workflow's name. Default: the file's stem."),
     DESCRIPTION,
-    key("plugins", Either(&[Named(Naming::Plugin, &Either(&[Text, Form::KeySet(&PLUGIN)])), Null]), "The plugins that steps use, by name. The standard ones need no entry."),
-    key("inputs", Either(&[Named(Naming::Input, &Either(&[TYPE, Form::KeySet(&INPUT), Null])), Null]), "What a run is given. One without a default is required."),
+    key("plugins", Either(&[Named(Naming::Plugin, &Either(&[Text, ValueForm::KeySet(&PLUGIN)])), Null]), "The plugins that steps use, by name. The standard ones need no entry."),
+    key("inputs", Either(&[Named(Naming::Input, &Either(&[TYPE, ValueForm::KeySet(&INPUT), Null])), Null]), "What a run is given. One without a default is required."),
     key("context", Either(&[Map, Null]), "Defaults under the caller's context."),
-    key("middleware", List(&Form::KeySet(&MIDDLEWARE)), "Plugin steps that are called around the run, in the order written."),
+    key("middleware", List(&ValueForm::KeySet(&MIDDLEWARE)), "Plugin steps that are called around the run, in the order written."),
     key("concurrency", Count(1), "The most plugin calls in progress. Default: 64."),
     key("deadline", Duration, "The run fails and rolls back when this has passed."),
     key("lock", Text, "A key. Runs of one tenant with the same key go one at a time."),
-    key("schedule", Form::KeySet(&SCHEDULE), "When a server starts this workflow by itself, once it is deployed."),
+    key("schedule", ValueForm::KeySet(&SCHEDULE), "When a server starts this workflow by itself, once it is deployed."),
     key("$schema", Text, "Where editors find the schema of this file."),
 ], BODY]);
 
@@ -52,7 +54,7 @@ const SCHEDULE: KeySet = record(Required::AtLeastOne(&["cron"]), &[&[
 const PLUGIN: KeySet = record(Required::None, &[&[
     key("source", Text, "A component or a bundle, relative to this file, or `oci://…`. Left out for a standard plugin."),
     key("reuse", Choice(&["call", "run", "tenant"]), "How long an instance is kept. Default: `call`, a fresh one each time."),
-    key("allow", Form::KeySet(&ALLOW), "Narrows each kind of grant that it lists to the entries given."),
+    key("allow", ValueForm::KeySet(&ALLOW), "Narrows each kind of grant that it lists to the entries given."),
 ]]);
 
 /// One key for each capability in the sandbox's registry. A test there compares the two.
@@ -64,7 +66,7 @@ const ALLOW: KeySet = record(Required::None, &[&[
     key("secrets", List(&Text), "Secrets, by name."),
 ]]);
 
-const TYPE: Form = Choice(&[
+const TYPE: ValueForm = Choice(&[
     "string", "integer", "number", "boolean", "array", "object", "null",
 ]);
 
@@ -79,7 +81,7 @@ const INPUT: KeySet = record(Required::None, &[&[
 ], &SCHEMA_KEYWORDS]);
 
 /// JSON Schema ignores keywords that it does not know, which would let `Sensitive: true` pass.
-const SCHEMA_KEYWORDS: [Key; 51] = {
+const SCHEMA_KEYWORDS: [KeySpec; 51] = {
     #[rustfmt::skip]
     let names = [
         "$comment", "$defs", "$id", "$ref", "$schema", "additionalItems", "additionalProperties",
@@ -109,39 +111,39 @@ const MIDDLEWARE: KeySet = record(Required::AtLeastOne(&["init", "complete", "er
     key("event", Target, "Gets `{event}` for each event."),
 ]]);
 
-pub(super) const STEPS: Form = Named(Naming::Step, &Form::Step);
+pub(super) const STEPS: ValueForm = Named(Naming::Step, &ValueForm::Step);
 
 #[rustfmt::skip]
-const BODY: &[Key] = &[
+const BODY: &[KeySpec] = &[
     key("steps", STEPS, "The steps, by name. Each starts when those it mentions have finished."),
     key("return", Computed, "The result. Default: that of the last step written."),
 ];
 
-const DESCRIPTION: Key = key("description", Text, "What it is for.");
-const ARGUMENTS: Form = Either(&[Map, Expression, Null]);
-const USES: Key = key("uses", Target, "Calls a plugin: `plugin/step`.");
-const WITH: Key = key(
+const DESCRIPTION: KeySpec = key("description", Text, "What it is for.");
+const ARGUMENTS: ValueForm = Either(&[Map, Expression, Null]);
+const USES: KeySpec = key("uses", Target, "Calls a plugin: `plugin/step`.");
+const WITH: KeySpec = key(
     "with",
     ARGUMENTS,
     "The arguments: a map, or one expression that gives a map.",
 );
-const OPTIONS: Key = key(
+const OPTIONS: KeySpec = key(
     "options",
     ARGUMENTS,
     "Settings that the plugin gets beside the arguments.",
 );
-const TIMEOUT: Key = key(
+const TIMEOUT: KeySpec = key(
     "timeout",
     Duration,
     "How long one call may take. Default: 5m.",
 );
-const READ_ONLY: Key = key(
+const READ_ONLY: KeySpec = key(
     "read_only",
     Flag,
     "Whether the step has no effect, so that a rollback does not list it as left. Default: as its plugin says.",
 );
-const ATTEMPTS: Form = Either(&[Count(0), Form::KeySet(&RETRY_POLICY)]);
-const RETRY: Key = key("retry", ATTEMPTS, "How often to try again after a failure.");
+const ATTEMPTS: ValueForm = Either(&[Count(0), ValueForm::KeySet(&RETRY_POLICY)]);
+const RETRY: KeySpec = key("retry", ATTEMPTS, "How often to try again after a failure.");
 
 #[rustfmt::skip]
 const RETRY_POLICY: KeySet = record(Required::None, &[&[
@@ -154,19 +156,19 @@ const RETRY_POLICY: KeySet = record(Required::None, &[&[
 ]]);
 
 #[rustfmt::skip]
-const ANY_STEP: &[Key] = &[
+const ANY_STEP: &[KeySpec] = &[
     DESCRIPTION,
     WITH,
     key("wait_for", Either(&[Text, List(&Text)]), "Steps that must finish first, though their results are not read."),
     key("when", Computed, "If this is falsy the step does not run."),
-    Key { beside: Some("when"), ..key("else", Any, "The result when `when` is falsy. Default: null.") },
+    KeySpec { beside: Some("when"), ..key("else", Any, "The result when `when` is falsy. Default: null.") },
     key("async", Flag, "With `false`, no other call is in progress beside this step's."),
 ];
 
 #[rustfmt::skip]
-const RECOVERABLE: &[Key] = &[
+const RECOVERABLE: &[KeySpec] = &[
     RETRY,
-    key("compensate", Form::KeySet(&COMPENSATE), "What to do when this step itself fails."),
+    key("compensate", ValueForm::KeySet(&COMPENSATE), "What to do when this step itself fails."),
 ];
 
 #[rustfmt::skip]
@@ -181,14 +183,14 @@ const UNDO: KeySet = record(
 );
 
 #[rustfmt::skip]
-const PLUGIN_CALL: &[Key] = &[
+const PLUGIN_CALL: &[KeySpec] = &[
     OPTIONS,
     TIMEOUT,
     key("once", Flag, "Whether the step is entered at most once. A call cut off by a crash fails with `interrupted`, and only a code that `retry.on` names is retried."),
     READ_ONLY,
-    key("undo", Either(&[Form::False, Form::KeySet(&UNDO)]), "A call that undoes this step, or `false` to leave it done."),
+    key("undo", Either(&[ValueForm::False, ValueForm::KeySet(&UNDO)]), "A call that undoes this step, or `false` to leave it done."),
     key("undo_retry", ATTEMPTS, "How often to try the undo again. Default: `{max: 4, on: []}`."),
-    key("may_use", Either(&[List(&Form::Name(Naming::Plugin)), Form::Name(Naming::Plugin)]), "The other plugins that steps added by this one may use."),
+    key("may_use", Either(&[List(&ValueForm::Name(Naming::Plugin)), ValueForm::Name(Naming::Plugin)]), "The other plugins that steps added by this one may use."),
 ];
 
 /// The names that `level` takes: ours, then syslog's.
@@ -234,17 +236,17 @@ pub(crate) const KINDS: &[KeySet] = &[
     ], ANY_STEP]),
     kind(&[&[key("flunk", Text, "Fails with this message, the code `flunk`, and `with` as details.")], ANY_STEP]),
     kind(&[&[key("sleep", Either(&[Expression, Duration]), "Waits this long, durably.")], ANY_STEP]),
-    kind(&[&[key("interrupt", Either(&[Form::KeySet(&INTERRUPT), Null]), "Waits for a payload from outside, which becomes the result.")], ANY_STEP]),
-    kind(&[&[key("switch", Form::KeySet(&SWITCH), "Runs the first case that matches.")], ANY_STEP, RECOVERABLE]),
-    kind(&[&[key("map", Form::KeySet(&MAP), "Runs a body for each element.")], ANY_STEP, RECOVERABLE]),
+    kind(&[&[key("interrupt", Either(&[ValueForm::KeySet(&INTERRUPT), Null]), "Waits for a payload from outside, which becomes the result.")], ANY_STEP]),
+    kind(&[&[key("switch", ValueForm::KeySet(&SWITCH), "Runs the first case that matches.")], ANY_STEP, RECOVERABLE]),
+    kind(&[&[key("map", ValueForm::KeySet(&MAP), "Runs a body for each element.")], ANY_STEP, RECOVERABLE]),
     kind(&[&[key("compose", Text, "Runs another workflow file as one step.")], ANY_STEP, RECOVERABLE]),
     kind(&[&[key("spawn", Text, "Starts another workflow file as a run of its own, and gives `{id}`.")], ANY_STEP]),
-    kind(&[&[key("recurse", Form::KeySet(&RECURSE), "Runs a body again and again, with each result as the next `args`.")], ANY_STEP, RECOVERABLE]),
-    kind(&[&[key("group", Form::KeySet(&GROUP), "Runs a body as one step.")], ANY_STEP, RECOVERABLE]),
-    kind(&[&[key("around", Form::KeySet(&AROUND), "Calls a plugin step, which runs the body any number of times.")], ANY_STEP, RECOVERABLE, PLUGIN_CALL]),
+    kind(&[&[key("recurse", ValueForm::KeySet(&RECURSE), "Runs a body again and again, with each result as the next `args`.")], ANY_STEP, RECOVERABLE]),
+    kind(&[&[key("group", ValueForm::KeySet(&GROUP), "Runs a body as one step.")], ANY_STEP, RECOVERABLE]),
+    kind(&[&[key("around", ValueForm::KeySet(&AROUND), "Calls a plugin step, which runs the body any number of times.")], ANY_STEP, RECOVERABLE, PLUGIN_CALL]),
 ];
 
-const fn kind(groups: &'static [&'static [Key]]) -> KeySet {
+const fn kind(groups: &'static [&'static [KeySpec]]) -> KeySet {
     record(Required::None, groups)
 }
 
@@ -259,8 +261,8 @@ const INTERRUPT: KeySet = record(Required::None, &[&[
 #[rustfmt::skip]
 const SWITCH: KeySet = record(Required::AtLeastOne(&["cases"]), &[&[
     key("on", Any, "What the cases test. Their `when` sees it as `value`."),
-    key("cases", List(&Form::KeySet(&CASE)), "The cases. The first that matches runs."),
-    key("default", Form::KeySet(&record(Required::None, &[BODY])), "What runs when no case matches."),
+    key("cases", List(&ValueForm::KeySet(&CASE)), "The cases. The first that matches runs."),
+    key("default", ValueForm::KeySet(&record(Required::None, &[BODY])), "What runs when no case matches."),
 ]]);
 
 #[rustfmt::skip]
@@ -272,8 +274,8 @@ const CASE: KeySet = record(Required::ExactlyOne(&["equals", "when"]), &[&[
 #[rustfmt::skip]
 const MAP: KeySet = record(Required::ExactlyOne(&["source", "pages"]), &[&[
     key("source", Either(&[List(&Any), Expression]), "The elements."),
-    key("pages", Form::KeySet(&PAGES), "A step that gets `cursor` and `limit`, and gives `{items, next}`."),
-    key("as", Form::Name(Naming::Variable), "Another name for `item`, which nested maps can still see."),
+    key("pages", ValueForm::KeySet(&PAGES), "A step that gets `cursor` and `limit`, and gives `{items, next}`."),
+    key("as", ValueForm::Name(Naming::Variable), "Another name for `item`, which nested maps can still see."),
     key("concurrency", Count(1), "How many elements are in progress. Default: 1."),
     key("batch_size", Count(1), "The `limit` that `pages` is asked for. Default: 100."),
     key("ordered", Flag, "With `false`, results are in finishing order."),

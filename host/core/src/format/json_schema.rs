@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::grammar::{KINDS, WORKFLOW};
 use super::naming::target_schema;
-use super::{Form, KeySet, MAX_COUNT, Required};
+use super::{KeySet, MAX_COUNT, Required, ValueForm};
 use crate::units::{DURATION_PATTERN, MAX_SECONDS};
 
 const EXPRESSION_PATTERN: &str = r"\$\{\{";
@@ -39,17 +39,17 @@ struct SchemaWriter {
 
 impl SchemaWriter {
     /// `key` is what the value stands under, which names its definition.
-    fn form(&mut self, form: &Form, key: &str) -> Value {
+    fn form(&mut self, form: &ValueForm, key: &str) -> Value {
         match form {
-            Form::Any => json!({}),
-            Form::Null => json!({"type": "null"}),
-            Form::False => json!({"const": false}),
-            Form::Flag => json!({"type": "boolean"}),
-            Form::Text => json!({"type": "string"}),
-            Form::Count(least) => {
+            ValueForm::Any => json!({}),
+            ValueForm::Null => json!({"type": "null"}),
+            ValueForm::False => json!({"const": false}),
+            ValueForm::Flag => json!({"type": "boolean"}),
+            ValueForm::Text => json!({"type": "string"}),
+            ValueForm::Count(least) => {
                 json!({"type": "integer", "minimum": least, "maximum": MAX_COUNT})
             }
-            Form::Duration => self.define(
+            ValueForm::Duration => self.define(
                 "duration",
                 json!({
                     "type": ["string", "number"],
@@ -59,24 +59,24 @@ impl SchemaWriter {
                     "examples": ["250ms", "10s", "1h30m"],
                 }),
             ),
-            Form::Expression => json!({"type": "string", "pattern": EXPRESSION_PATTERN}),
-            Form::Computed => json!({"pattern": EXPRESSION_PATTERN}),
-            Form::Target => self.define("plugin_step", target_schema()),
-            Form::Name(naming) => naming.schema(),
-            Form::Choice(choices) => json!({"enum": choices}),
-            Form::Map => json!({"type": "object"}),
-            Form::List(element) => json!({"type": "array", "items": self.form(element, key)}),
-            Form::Named(naming, entry) => json!({
+            ValueForm::Expression => json!({"type": "string", "pattern": EXPRESSION_PATTERN}),
+            ValueForm::Computed => json!({"pattern": EXPRESSION_PATTERN}),
+            ValueForm::Target => self.define("plugin_step", target_schema()),
+            ValueForm::Name(naming) => naming.schema(),
+            ValueForm::Choice(choices) => json!({"enum": choices}),
+            ValueForm::Map => json!({"type": "object"}),
+            ValueForm::List(element) => json!({"type": "array", "items": self.form(element, key)}),
+            ValueForm::Named(naming, entry) => json!({
                 "type": "object",
                 "propertyNames": naming.schema(),
                 "additionalProperties": self.form(entry, key),
             }),
-            Form::KeySet(record) => {
+            ValueForm::KeySet(record) => {
                 let schema = self.record(record);
                 self.define(key, schema)
             }
-            Form::Step => reference("step"),
-            Form::Either(forms) => {
+            ValueForm::Step => reference("step"),
+            ValueForm::Either(forms) => {
                 let forms: Vec<_> = forms.iter().map(|form| self.form(form, key)).collect();
                 json!({"anyOf": forms})
             }

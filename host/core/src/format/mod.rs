@@ -17,7 +17,7 @@ use crate::Json;
 
 /// What a value must look like.
 #[derive(Clone, Copy)]
-pub(crate) enum Form {
+pub(crate) enum ValueForm {
     Any,
     /// An empty value.
     Null,
@@ -38,14 +38,14 @@ pub(crate) enum Form {
     Choice(&'static [&'static str]),
     /// A map with any keys.
     Map,
-    List(&'static Form),
+    List(&'static ValueForm),
     /// A map from names of the author's choosing.
-    Named(Naming, &'static Form),
+    Named(Naming, &'static ValueForm),
     KeySet(&'static KeySet),
     /// One of [`KINDS`].
     Step,
     /// The first of these that is the right sort of value.
-    Either(&'static [Form]),
+    Either(&'static [ValueForm]),
 }
 
 const MAX_COUNT: u64 = u32::MAX as u64;
@@ -53,7 +53,7 @@ const MAX_COUNT: u64 = u32::MAX as u64;
 /// A map with fixed keys.
 pub(crate) struct KeySet {
     /// Its keys, in groups that records share.
-    groups: &'static [&'static [Key]],
+    groups: &'static [&'static [KeySpec]],
     rule: Required,
 }
 
@@ -65,9 +65,9 @@ enum Required {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Key {
+pub(crate) struct KeySpec {
     name: &'static str,
-    form: Form,
+    form: ValueForm,
     /// What editors show.
     doc: &'static str,
     /// A key without which this one means nothing.
@@ -75,11 +75,11 @@ pub(crate) struct Key {
 }
 
 impl KeySet {
-    fn keys(&self) -> impl Iterator<Item = &'static Key> + Clone + use<> {
+    fn keys(&self) -> impl Iterator<Item = &'static KeySpec> + Clone + use<> {
         self.groups.iter().copied().flatten()
     }
 
-    fn key(&self, name: &str) -> Option<&'static Key> {
+    fn key(&self, name: &str) -> Option<&'static KeySpec> {
         self.keys().find(|key| key.name == name)
     }
 
@@ -89,7 +89,7 @@ impl KeySet {
     }
 }
 
-/// The value of a [`Form::Count`]. As in JSON Schema, `3.0` is whole.
+/// The value of a [`ValueForm::Count`]. As in JSON Schema, `3.0` is whole.
 pub(crate) fn count_of(value: &Json) -> Option<u32> {
     let Json::Number(number) = value else {
         return None;

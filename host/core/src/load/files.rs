@@ -8,13 +8,13 @@ use indexmap::IndexMap;
 use super::checker::{Checker, ChildError, PlannedFile};
 use super::{Catalog, MAX_FILE_SIZE, MAX_FILES, MAX_NESTING, Plugin};
 use crate::diagnostic::{self, Problem, Problems, quoted};
-use crate::document::{Document, JsonFiles, Limits};
+use crate::document::{Document, DocumentLimits, JsonFiles};
 use crate::plan::Plan;
 use crate::{Diagnostics, Name, format, json};
 
 /// In the document, a body is at most five levels deeper than the body around it, and values start
 /// a little deeper still.
-const LIMITS: Limits = Limits {
+const LIMITS: DocumentLimits = DocumentLimits {
     size: MAX_FILE_SIZE,
     depth: 5 * MAX_NESTING + 10 + json::MAX_DEPTH,
     has_expressions: true,

@@ -38,8 +38,9 @@ struct CostWalk<'a> {
 }
 
 impl<'a> CostWalk<'a> {
-    /// Gives the number of ways in which one part of a value can lead back to an open schema.
-    /// Two ways double the work at each level of the value. `repeats` is how often `schema` is applied.
+    /// Returns the number of ways in which one part of a value can lead back to a schema that is
+    /// being visited. Two ways would double the work at each level of the value. `repeats` is how
+    /// often `schema` is applied.
     fn visit(&mut self, schema: &'a Json, mut repeats: usize) -> Result<usize, SchemaError> {
         let Some(keywords) = schema.as_map() else {
             return Ok(0);

@@ -1,7 +1,7 @@
 //! Lays out connected boxes, after Sugiyama: puts each box in a row, orders the rows to avoid
 //! crossings, slides the boxes towards their neighbours, and routes the arrows.
 
-use super::{Layout, Point, Size, TooLarge};
+use super::{Extent, Layout, Point, TooLarge};
 
 /// The most boxes and places where an arrow passes through a row. A chain whose every step also
 /// feeds the last needs these in the square of its length.
@@ -13,7 +13,7 @@ pub(super) const SWEEPS: usize = 12;
 #[derive(Default)]
 pub(super) struct Cell {
     /// Zero for a passing arrow.
-    pub(super) size: Size,
+    pub(super) size: Extent,
     pub(super) row: usize,
     /// Its centre, or while rows are being ordered, its position in its row.
     pub(super) x: f64,
@@ -27,7 +27,7 @@ pub(super) struct Grid {
 }
 
 /// `edges` must hold no cycle.
-pub(super) fn arrange(sizes: &[Size], edges: &[(usize, usize)]) -> Result<Layout, TooLarge> {
+pub(super) fn arrange(sizes: &[Extent], edges: &[(usize, usize)]) -> Result<Layout, TooLarge> {
     let rows = assign_rows(sizes.len(), edges);
     let lengths: usize = edges.iter().map(|&(from, to)| rows[to] - rows[from]).sum();
     if sizes.len() + lengths > MAX_CELLS {
@@ -52,7 +52,7 @@ pub(super) fn arrange(sizes: &[Size], edges: &[(usize, usize)]) -> Result<Layout
         y: bands[cell.row].0,
     };
     Ok(Layout {
-        size: Size {
+        size: Extent {
             width,
             height: bands.last().map_or(0.0, |(_, bottom)| *bottom),
         },
@@ -98,7 +98,7 @@ fn assign_rows(count: usize, edges: &[(usize, usize)]) -> Vec<usize> {
 }
 
 impl Grid {
-    fn add(&mut self, size: Size, row: usize) -> usize {
+    fn add(&mut self, size: Extent, row: usize) -> usize {
         self.rows[row].push(self.cells.len());
         self.cells.push(Cell {
             size,
@@ -111,7 +111,7 @@ impl Grid {
     /// Gives the cells that an arrow goes through, one in each row.
     fn connect(&mut self, from: usize, to: usize) -> Vec<usize> {
         let between = self.cells[from].row + 1..self.cells[to].row;
-        let passing = between.map(|row| self.add(Size::default(), row));
+        let passing = between.map(|row| self.add(Extent::default(), row));
         let chain: Vec<_> = [from].into_iter().chain(passing).chain([to]).collect();
         for pair in chain.windows(2) {
             self.cells[pair[0]].below.push(pair[1]);

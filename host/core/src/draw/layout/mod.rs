@@ -18,13 +18,13 @@ pub(super) struct Point {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Size {
+pub(super) struct Extent {
     pub(super) width: f64,
     pub(super) height: f64,
 }
 
 pub(super) struct Layout {
-    pub(super) size: Size,
+    pub(super) size: Extent,
     /// The top left corner of each box.
     pub(super) corners: Vec<Point>,
     /// For each arrow, the points that it passes through, heading straight down at each.
@@ -39,9 +39,9 @@ struct ConnectedPart {
 }
 
 /// `edges` must hold no cycle.
-pub(super) fn arrange(sizes: &[Size], edges: &[(usize, usize)]) -> Result<Layout, TooLarge> {
+pub(super) fn arrange(sizes: &[Extent], edges: &[(usize, usize)]) -> Result<Layout, TooLarge> {
     let mut whole = Layout {
-        size: Size::default(),
+        size: Extent::default(),
         corners: vec![Point::default(); sizes.len()],
         routes: vec![Vec::new(); edges.len()],
     };
@@ -108,7 +108,7 @@ fn parts(count: usize, edges: &[(usize, usize)]) -> Vec<ConnectedPart> {
 mod tests {
     use super::*;
 
-    const BOX: Size = Size {
+    const BOX: Extent = Extent {
         width: 100.0,
         height: 40.0,
     };
@@ -119,7 +119,7 @@ mod tests {
         for _ in 0..100 {
             let count = random.usize(1..20);
             let sizes: Vec<_> = (0..count)
-                .map(|_| Size {
+                .map(|_| Extent {
                     width: random.u8(60..).into(),
                     height: random.u8(30..).into(),
                 })
@@ -130,7 +130,7 @@ mod tests {
 
             let boxes = || layout.corners.iter().zip(&sizes);
             let touching = |x: (f64, f64), y: (f64, f64)| {
-                let touches = |(at, size): &(&Point, &Size)| {
+                let touches = |(at, size): &(&Point, &Extent)| {
                     x.0 < at.x + size.width && at.x < x.1 && y.0 < at.y + size.height && at.y < y.1
                 };
                 boxes().filter(touches).count()
