@@ -1,11 +1,12 @@
-//! A write as text, ready for a database. It is made on the caller's thread, not the writer's.
+//! Converts values to and from what a database holds.
 
-use backstitch_core::Name;
-use backstitch_machine::{Change, Refusal, Status, Time};
+use std::sync::LazyLock;
+
+use backstitch_machine::Status;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Append, Error, Release, Result, SignalKey};
+use crate::{Error, Result};
 
 /// A row of the journal ends once it is this long, and so does a read.
 pub const CHUNK_BYTES: usize = 1 << 20;
@@ -14,97 +15,15 @@ pub const CHUNK_BYTES: usize = 1 << 20;
 /// one inside another, and templates that take three levels for each of theirs.
 const MAX_DEPTH: usize = 400;
 
-pub struct Encoded {
-    pub from: u64,
-    pub count: u64,
-    pub chunks: Vec<Chunk>,
-    pub changes: Vec<EncodedChange>,
-    /// With the reason for each refusal.
-    pub answers: Vec<(SignalKey, Option<String>)>,
-    pub report: Option<(Status, String)>,
-    pub time: i64,
-    pub release: Option<Release>,
-}
+/// The statuses of finished runs, as a list for SQL's `IN`.
+pub static FINISHED_STATUSES: LazyLock<String> = LazyLock::new(|| {
+    use Status::*;
+    let names = [Succeeded, Failed, Undone, Cancelled].map(|status| format!("'{status}'"));
+    names.join(", ")
+});
 
-/// Records as JSON Lines.
-pub struct Chunk {
-    /// How many records the journal has up to the end of these.
-    pub upto: i64,
-    pub lines: String,
-}
-
-pub enum EncodedChange {
-    AddEffect {
-        position: i64,
-        zones: Name,
-        effect: String,
-    },
-    RemoveEffect(i64),
-    Unlisten(Name),
-}
-
-impl Encoded {
-    pub fn new(append: &Append) -> Self {
-        let mut chunks: Vec<Chunk> = Vec::new();
-        for (number, record) in (append.from + 1..).zip(&append.records) {
-            let (upto, line) = (signed(number), encode(record));
-            match chunks
-                .last_mut()
-                .filter(|chunk| chunk.lines.len() < CHUNK_BYTES)
-            {
-                Some(chunk) => {
-                    chunk.lines.extend(["\n", &line]);
-                    chunk.upto = upto;
-                }
-                None => chunks.push(Chunk { upto, lines: line }),
-            }
-        }
-        let changes = append.changes.iter().map(|change| match change {
-            Change::AddEffect(effect) => EncodedChange::AddEffect {
-                position: signed(effect.position),
-                zones: effect.zones.clone(),
-                effect: encode(effect),
-            },
-            Change::RemoveEffect(position) => EncodedChange::RemoveEffect(signed(*position)),
-            Change::Unlisten(id) => EncodedChange::Unlisten(id.clone()),
-        });
-        Self {
-            from: append.from,
-            count: append.records.len() as u64,
-            chunks,
-            changes: changes.collect(),
-            answers: append
-                .answers
-                .iter()
-                .map(|(key, answer)| (*key, answer.clone().err().map(|Refusal(why)| why)))
-                .collect(),
-            report: append
-                .report
-                .as_ref()
-                .map(|report| (report.status, encode(report))),
-            time: signed(append.time),
-            release: append.release,
-        }
-    }
-
-    /// What its records add to their tenant's usage.
-    pub fn journal_bytes(&self) -> usize {
-        self.chunks.iter().map(|chunk| chunk.lines.len()).sum()
-    }
-
-    /// About how large it is.
-    pub fn bytes(&self) -> usize {
-        let changes = self.changes.iter().map(|change| match change {
-            EncodedChange::AddEffect { effect, .. } => effect.len(),
-            EncodedChange::RemoveEffect(_) | EncodedChange::Unlisten(_) => 0,
-        });
-        let report = self.report.iter().map(|(_, report)| report.len());
-        self.journal_bytes() + changes.chain(report).sum::<usize>()
-    }
-}
-
-/// Databases have no unsigned integers. A time past the last that they can hold is never reached.
-pub fn signed(number: Time) -> i64 {
+/// Databases have no unsigned integers. No time or count reaches the largest that they can hold.
+pub fn signed(number: u64) -> i64 {
     i64::try_from(number).unwrap_or(i64::MAX)
 }
 

@@ -1,4 +1,4 @@
-//! Turns rows of the journal into one page of records.
+//! Reads the journal and the undo log a page at a time.
 
 use std::ops::Range;
 
@@ -6,6 +6,9 @@ use backstitch_machine::Record;
 
 use crate::encoding::{CHUNK_BYTES, decode};
 use crate::{Error, Result};
+
+/// How many entries of an undo log are read at a time.
+pub(crate) const EFFECTS_PER_READ: usize = 256;
 
 /// Collects the records of a range from the journal's rows, starting with the first row that ends
 /// after the range's start.

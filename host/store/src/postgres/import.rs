@@ -10,17 +10,16 @@ use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Transaction};
 
 use super::Postgres;
-use super::database::PATIENT;
-use super::fault::Fault;
-use super::writer::Values;
+use super::database::LONG_IDLE_TIMEOUT;
+use super::error::PgError;
+use super::statement::Values;
 use crate::sqlite::hand_over;
 use crate::{Error, Result};
 
 /// Each table, with the query that gives its columns from SQLite. One named `hashed` is stored as its SHA-256.
 #[rustfmt::skip]
 const TABLES: &[(&str, &str)] = &[
-    ("runs", "key, tenant, id, is_generated, workflow, status, pin, parent, created, updated, NULL, epoch, due,
-              (SELECT max(upto) FROM journal WHERE run = key), report FROM runs"),
+    ("runs", "key, tenant, id, is_generated, workflow, status, pin, parent, created, updated, NULL, epoch, due, report FROM runs"),
     ("journal", "run, upto, lines FROM journal"),
     ("effects", "run, position, zones, effect FROM effects"),
     ("snapshots", "run, records, events, snapshot FROM snapshots"),
@@ -49,7 +48,7 @@ pub struct Imported {
 }
 
 impl Postgres {
-    /// All that the SQLite store at `path` holds is here, and that store drives no run again. If this
+    /// Moves all of the SQLite store at `path` here, after which that store drives no run. If this
     /// fails, neither has changed. This store must be empty, and no run of that one may have a driver.
     pub async fn import(&self, path: PathBuf) -> Result<Imported> {
         let (database, runtime) = (self.database.clone(), tokio::runtime::Handle::current());
@@ -60,7 +59,7 @@ impl Postgres {
                 };
                 runtime
                     .block_on(copied)
-                    .map_err(|fault| database.explain(&fault))
+                    .map_err(|error| database.to_store_error(&error))
             })
         };
         let outcome = tokio::task::spawn_blocking(work).await;
@@ -68,7 +67,7 @@ impl Postgres {
     }
 }
 
-impl From<rusqlite::Error> for Fault {
+impl From<rusqlite::Error> for PgError {
     fn from(error: rusqlite::Error) -> Self {
         Error::Damaged(format!(
             "the SQLite store cannot be read ({error}); nothing was moved"
@@ -81,11 +80,11 @@ async fn copy(
     source: &Connection,
     client: &mut Client,
     name: &str,
-) -> std::result::Result<Imported, Fault> {
+) -> std::result::Result<Imported, PgError> {
     let transaction = client.transaction().await?;
     transaction
         .batch_execute(&format!(
-            "{PATIENT}; LOCK runs, tenants, blobs IN EXCLUSIVE MODE; DELETE FROM usage"
+            "{LONG_IDLE_TIMEOUT}; LOCK runs, tenants, blobs IN EXCLUSIVE MODE; DELETE FROM usage"
         ))
         .await?;
     let contents = "SELECT EXISTS (SELECT FROM runs) OR EXISTS (SELECT FROM tenants) OR EXISTS (SELECT FROM blobs)";
@@ -130,7 +129,7 @@ async fn copy_table(
     transaction: &Transaction<'_>,
     table: &str,
     query: &str,
-) -> std::result::Result<u64, Fault> {
+) -> std::result::Result<u64, PgError> {
     let shape = transaction.prepare(&format!("TABLE {table}")).await?;
     let types: Vec<_> = shape
         .columns()

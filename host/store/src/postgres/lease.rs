@@ -1,4 +1,4 @@
-//! What this process knows of its lease, without asking.
+//! What this process knows of its lease, without asking the database.
 //!
 //! One lease covers all the runs that a process drives. The database's clock says when others may
 //! take them. The process counts from before it asked for the last renewal, and stops a little early,
@@ -17,11 +17,12 @@ use crate::{Claim, RunKey};
 /// Names a term in the table `owners`.
 pub type Owner = i64;
 
-/// A time by both clocks: the steady one stops while the machine sleeps, and the other can be set back.
+/// A time by both clocks: the monotonic one stops while the machine sleeps, and the wall clock can be
+/// set back.
 #[derive(Clone, Copy)]
-pub struct Moment(Instant, SystemTime);
+pub struct Timestamp(Instant, SystemTime);
 
-impl Moment {
+impl Timestamp {
     pub fn now() -> Self {
         Self(Instant::now(), SystemTime::now())
     }
@@ -33,7 +34,7 @@ impl Moment {
 
 struct Term {
     owner: Owner,
-    renewed: Moment,
+    renewed: Timestamp,
     /// The epoch of each run that has a driver here.
     held: HashMap<RunKey, i64>,
 }
@@ -55,14 +56,17 @@ impl Lease {
         }
     }
 
-    fn left_of(&self, term: &Term) -> Duration {
+    fn time_left(&self, term: &Term) -> Duration {
         (self.length * 9 / 10).saturating_sub(term.renewed.elapsed())
     }
 
     /// The term, unless it has run out.
     fn term(&self) -> MutexGuard<'_, Option<Term>> {
         let mut term = self.term.lock().unwrap_or_else(PoisonError::into_inner);
-        if term.take_if(|term| self.left_of(term).is_zero()).is_some() {
+        if term
+            .take_if(|term| self.time_left(term).is_zero())
+            .is_some()
+        {
             tracing::warn!(
                 "this node's lease has run out, so its runs are left for any node to take"
             );
@@ -71,7 +75,7 @@ impl Lease {
         term
     }
 
-    pub fn begin(&self, owner: Owner, asked: Moment) {
+    pub fn begin(&self, owner: Owner, asked: Timestamp) {
         *self.term() = Some(Term {
             owner,
             renewed: asked,
@@ -80,7 +84,7 @@ impl Lease {
         self.began.notify_waiters();
     }
 
-    pub fn renew(&self, asked: Moment) {
+    pub fn renew(&self, asked: Timestamp) {
         if let Some(term) = &mut *self.term() {
             term.renewed = asked;
         }
@@ -107,11 +111,11 @@ impl Lease {
         }
     }
 
-    /// Never returns. It ends each term on time, though nobody asks.
+    /// Ends each term on time, even if nothing else looks at the lease. It never returns.
     pub async fn watch(&self) {
         loop {
             self.next_owner().await;
-            let left = self.term().as_ref().map(|term| self.left_of(term));
+            let left = self.term().as_ref().map(|term| self.time_left(term));
             tokio::time::sleep(left.unwrap_or_default()).await;
         }
     }
@@ -123,7 +127,7 @@ impl Lease {
         }
     }
 
-    pub fn let_go(&self, claim: Claim) {
+    pub fn forget(&self, claim: Claim) {
         if let Some(term) = self.term().as_mut().filter(|term| term.has(claim)) {
             term.held.remove(&claim.run);
         }
@@ -133,7 +137,7 @@ impl Lease {
         self.term().as_ref().is_some_and(|term| term.has(claim))
     }
 
-    /// Looks at the clock whenever it is polled, since a process that wakes has had no timer yet.
+    /// Checks the clock at every poll, since a process that was paused may run before its timers fire.
     pub async fn lost(&self, claim: Claim) {
         let mut ended = std::pin::pin!(self.ended.notified());
         std::future::poll_fn(|context| match self.holds(claim) {

@@ -2,33 +2,36 @@
 
 use tokio_postgres::{Client, GenericClient};
 
-use super::database::PATIENT;
-use super::fault::Fault;
+use super::database::LONG_IDLE_TIMEOUT;
+use super::error::PgError;
 use crate::Error;
 
 /// Number `n` leads from format `n` to format `n + 1`. One that has been released never changes.
 const MIGRATIONS: &[&str] = &[
     concat!(
-        include_str!("001_runs.sql"),
-        include_str!("001_tenants.sql"),
-        include_str!("001_writes.sql")
+        include_str!("migrations/001_runs.sql"),
+        include_str!("migrations/001_tenants.sql"),
+        include_str!("migrations/001_writes.sql")
     ),
-    include_str!("002_batches.sql"),
-    include_str!("003_starts.sql"),
+    include_str!("migrations/002_batches.sql"),
+    include_str!("migrations/003_starts.sql"),
     // An older release would also misread this format's records and headers.
-    include_str!("004_keys.sql"),
-    include_str!("005_segments.sql"),
+    include_str!("migrations/004_keys.sql"),
+    concat!(
+        include_str!("migrations/005_tables.sql"),
+        include_str!("migrations/005_segments.sql")
+    ),
 ];
 
 /// All or nothing, and one process at a time. A store that is up to date is only read.
-pub async fn migrate(client: &mut Client, store: &str) -> Result<(), Fault> {
+pub async fn migrate(client: &mut Client, store: &str) -> Result<(), PgError> {
     if format_of(client, store).await? == MIGRATIONS.len() {
         return Ok(());
     }
     let transaction = client.transaction().await?;
     transaction
         .batch_execute(&format!(
-            "{PATIENT}; SELECT pg_advisory_xact_lock(hashtext('backstitch format'), 0)"
+            "{LONG_IDLE_TIMEOUT}; SELECT pg_advisory_xact_lock(hashtext('backstitch format'), 0)"
         ))
         .await?;
     // Another process may have got there first.
@@ -58,7 +61,7 @@ pub async fn migrate(client: &mut Client, store: &str) -> Result<(), Fault> {
 }
 
 /// 0 where there is no store yet.
-async fn format_of(client: &impl GenericClient, store: &str) -> Result<usize, Fault> {
+async fn format_of(client: &impl GenericClient, store: &str) -> Result<usize, PgError> {
     let refuse = |why: String| Err(Error::Unusable(format!("the store {store} {why}")).into());
     let found = client
         .query_one(

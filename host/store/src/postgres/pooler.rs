@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use super::address::Address;
-use super::fault::{Fault, within};
+use super::error::{PgError, within};
 use super::login::{Session, ask, log_in};
 
 /// Names a server process, even among several servers.
@@ -20,7 +20,7 @@ const SECOND_TIMEOUT: Duration = Duration::from_secs(5);
 ///
 /// Two clients each ask twice which process serves them. A pooler that reuses the last free process
 /// gives both the same one, and one that takes them in turn gives a client two.
-pub async fn check(address: &Address) -> Result<Vec<Session>, Fault> {
+pub async fn check(address: &Address) -> Result<Vec<Session>, PgError> {
     let first = log_in(address, None).await?;
     let mut seen = processes(&first).await?;
     let second = within(SECOND_TIMEOUT, async {
@@ -31,12 +31,12 @@ pub async fn check(address: &Address) -> Result<Vec<Session>, Fault> {
     let (seen_by_second, second) = second.await.ok().unzip();
     seen.extend(processes(&first).await?);
     if seen.len() > 1 || seen_by_second.is_some_and(|other| other.len() > 1 || other == seen) {
-        return Err(Fault::SharedSessions);
+        return Err(PgError::SharedSessions);
     }
     Ok([first].into_iter().chain(second).collect())
 }
 
-async fn processes(session: &Session) -> Result<HashSet<String>, Fault> {
+async fn processes(session: &Session) -> Result<HashSet<String>, PgError> {
     let client = &session.client;
     Ok([ask(client, PROCESS).await?, ask(client, PROCESS).await?].into())
 }

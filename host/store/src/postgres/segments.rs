@@ -5,15 +5,16 @@ use std::ops::Range;
 use async_trait::async_trait;
 use tokio_postgres::Row;
 
-use super::Postgres;
 use super::database::{column, first, number};
 use super::transaction::Transaction;
+use super::{Postgres, usage};
+use crate::catalog::UsageChange;
 use crate::encoding::{CHUNK_BYTES, signed};
 use crate::journal::StoredTexts;
 use crate::{Error, NewSegment, Result, RunKey, Seek, Segments, Snapshot};
 
 /// `FOR KEY SHARE` keeps the run from being removed, but holds up neither an append nor a claim.
-/// The advisory lock makes those who save the same run's segments take turns.
+/// The advisory lock serializes the saves of one run.
 const LOCK: &str = "
     SELECT tenant, pg_advisory_xact_lock(hashtext('backstitch segments'), hashint8(key))
     FROM runs WHERE key = $1 FOR KEY SHARE";
@@ -63,12 +64,7 @@ impl Segments for Postgres {
                 &[&run, &start, &end, &events, &snapshot, &summary, steps],
             )
             .await?;
-        transaction
-            .rows(
-                "SELECT count_usage($1, 0, $2)",
-                &[&tenant, &write.added_bytes],
-            )
-            .await?;
+        usage::add(&transaction, &tenant, UsageChange::bytes(write.added_bytes)).await?;
         transaction.commit().await
     }
 
@@ -90,7 +86,10 @@ impl Segments for Postgres {
                 events,
             ),
         };
-        let rows = self.database.bulk(sql, &[&run, &signed(bound)]).await?;
+        let rows = self
+            .database
+            .execute_slow(sql, &[&run, &signed(bound)])
+            .await?;
         rows.first().map(read_snapshot).transpose()
     }
 

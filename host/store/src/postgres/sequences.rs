@@ -3,10 +3,10 @@
 
 use tokio_postgres::Client;
 
-use super::fault::Fault;
+use super::error::PgError;
 
 /// Moves each sequence past its table's keys. A store whose sequences are ahead is only read.
-pub async fn catch_up(client: &Client) -> Result<(), Fault> {
+pub async fn catch_up(client: &Client) -> Result<(), PgError> {
     let statements = ["runs", "signals"].map(|table| {
         let behind = format!(
             "FROM {table}_key_seq, (SELECT max(key) FROM {table}) AS used
@@ -21,10 +21,10 @@ pub async fn catch_up(client: &Client) -> Result<(), Fault> {
     match client
         .batch_execute(&statements.concat())
         .await
-        .map_err(Fault::from)
+        .map_err(PgError::from)
     {
         // A user or a server that may only read starts no runs.
-        Err(fault) if matches!(fault.code(), Some("42501" | "25006")) => Ok(()),
+        Err(error) if matches!(error.code(), Some("42501" | "25006")) => Ok(()),
         outcome => outcome,
     }
 }

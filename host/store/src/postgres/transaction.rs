@@ -3,9 +3,9 @@
 use tokio_postgres::Row;
 
 use super::database::{
-    BULK_TIMEOUT, Connection, Database, PATIENT, Params, REQUEST_TIMEOUT, query,
+    BULK_TIMEOUT, Connection, Database, LONG_IDLE_TIMEOUT, Params, REQUEST_TIMEOUT, query,
 };
-use super::fault::within;
+use super::error::within;
 use crate::Result;
 
 /// If it is dropped before it ends, its connection is closed, which rolls it back.
@@ -20,7 +20,7 @@ impl<'a> Transaction<'a> {
         let connection = database.connection().await;
         let transaction = Self {
             database,
-            connection: Some(connection.map_err(|error| database.explain(&error))?),
+            connection: Some(connection.map_err(|error| database.to_store_error(&error))?),
         };
         transaction.command("BEGIN").await?;
         Ok(transaction)
@@ -28,12 +28,12 @@ impl<'a> Transaction<'a> {
 
     /// Gives the client longer between statements, so that it can send a large value.
     pub async fn allow_slow_sends(&self) -> Result<()> {
-        self.command(PATIENT).await
+        self.command(LONG_IDLE_TIMEOUT).await
     }
 
     pub async fn rows(&self, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
         let outcome = within(BULK_TIMEOUT, query(&self.connection().0, sql, params)).await;
-        outcome.map_err(|error| self.database.explain(&error))
+        outcome.map_err(|error| self.database.to_store_error(&error))
     }
 
     pub async fn commit(self) -> Result<()> {
@@ -53,7 +53,7 @@ impl<'a> Transaction<'a> {
     async fn command(&self, sql: &str) -> Result<()> {
         let request = async { Ok(self.connection().0.batch_execute(sql).await?) };
         let outcome = within(REQUEST_TIMEOUT, request).await;
-        outcome.map_err(|error| self.database.explain(&error))
+        outcome.map_err(|error| self.database.to_store_error(&error))
     }
 
     fn connection(&self) -> &Connection {

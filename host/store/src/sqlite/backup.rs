@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::ErrorCode;
 
-use super::{Fault, Sqlite, open};
+use super::error::SqliteError;
+use super::{Sqlite, open};
 use crate::{Error, Result, create_private_file};
 
 /// What SQLite and the store keep beside a database, under its name.
@@ -27,9 +28,9 @@ impl Sqlite {
         if !path.is_file() {
             return Err(missing());
         }
-        let of_store = |fault: Fault| fault.explain(path);
-        let cannot = |why: &dyn std::fmt::Display, cure: &str| {
-            format!("cannot back up to {} ({why}); {cure}", copy.display())
+        let of_store = |error: SqliteError| error.into_store_error(path);
+        let cannot = |why: &dyn std::fmt::Display, remedy: &str| {
+            format!("cannot back up to {} ({why}); {remedy}", copy.display())
         };
         let unwritable = |why: &dyn std::fmt::Display| {
             Error::Unavailable(cannot(

@@ -11,13 +11,13 @@ use std::path::{Path, PathBuf};
 pub const MAX_PAGES: i64 = 8000;
 
 const MIN_COMMITS: u64 = 500;
-const COMMITS_PER_LOOK: u64 = 20;
+const COMMITS_PER_SIZE_CHECK: u64 = 20;
 
 pub struct Checkpoints {
     log: PathBuf,
     /// The log's size at the last checkpoint.
     size: u64,
-    /// Since then.
+    /// Commits since the last checkpoint.
     commits: u64,
     is_due: bool,
 }
@@ -40,7 +40,7 @@ impl Checkpoints {
 
     pub fn count_commit(&mut self) {
         self.commits += 1;
-        if self.commits >= MIN_COMMITS && self.commits.is_multiple_of(COMMITS_PER_LOOK) {
+        if self.commits >= MIN_COMMITS && self.commits.is_multiple_of(COMMITS_PER_SIZE_CHECK) {
             self.is_due = self.size_now() > self.size;
         }
     }
@@ -49,7 +49,7 @@ impl Checkpoints {
         self.is_due
     }
 
-    /// One that fails is made up for by the next.
+    /// A failure is ignored, since the next checkpoint does the same work.
     pub fn make(&mut self, connection: &rusqlite::Connection) {
         _ = connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()));
         (self.size, self.commits, self.is_due) = (self.size_now(), 0, false);

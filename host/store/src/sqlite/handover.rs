@@ -4,12 +4,11 @@ use std::path::Path;
 
 use rusqlite::Connection;
 
+use super::error::SqlResult;
+use super::open;
 use super::owner::Owners;
-use super::{Fault, Sql, open};
+use super::sql::Sql;
 use crate::{Error, Result};
-
-/// Starts the message of a write to a store that has moved.
-pub const MOVED: &str = "has moved to";
 
 /// Lets `copy` read the store while nothing writes it. If that succeeds the store can still be read,
 /// but drives no run again, so that no run is ever driven from both.
@@ -24,7 +23,7 @@ pub fn hand_over<T>(
             path.display()
         )));
     }
-    let attempt = || -> std::result::Result<T, Fault> {
+    let attempt = || -> SqlResult<T> {
         let path = path.canonicalize()?;
         let db = open::connect_writer(&path)?;
         db.execute_batch("BEGIN IMMEDIATE")?;
@@ -50,7 +49,8 @@ pub fn hand_over<T>(
         {
             return refuse("has runs that a live process is driving; stop that process first");
         }
-        let message = format!("{MOVED} {destination}").replace('\'', "''");
+        // Triggers seal the file even against a process that has it open, or an older release.
+        let message = format!("has moved to {destination}").replace('\'', "''");
         for table in ["runs", "tenants", "tokens", "versions"] {
             for change in ["INSERT", "UPDATE", "DELETE"] {
                 db.execute_batch(&format!(
@@ -62,5 +62,5 @@ pub fn hand_over<T>(
         db.execute_batch("COMMIT")?;
         Ok(copied)
     };
-    attempt().map_err(|fault| fault.explain(path))
+    attempt().map_err(|error| error.into_store_error(path))
 }

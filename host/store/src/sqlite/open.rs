@@ -8,21 +8,25 @@ use std::time::{Duration, Instant};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior, ffi};
 
-use super::{Fault, checkpoints};
+use super::checkpoints;
+use super::error::SqlResult;
 use crate::{Error, create_private_file, create_private_folder};
 
 /// Number `n` leads from format `n` to format `n + 1`. One that has been released never changes.
 const MIGRATIONS: &[&str] = &[
     concat!(
-        include_str!("001_runs.sql"),
-        include_str!("001_tenants.sql"),
-        include_str!("001_schedules.sql")
+        include_str!("migrations/001_runs.sql"),
+        include_str!("migrations/001_tenants.sql"),
+        include_str!("migrations/001_schedules.sql")
     ),
-    include_str!("002_usage.sql"),
-    include_str!("003_uncounted.sql"),
+    include_str!("migrations/002_usage.sql"),
+    include_str!("migrations/003_uncounted.sql"),
     // No table changes, but an older release would misread the new records and headers.
     "",
-    include_str!("005_segments.sql"),
+    concat!(
+        include_str!("migrations/005_tables.sql"),
+        include_str!("migrations/005_segments.sql")
+    ),
 ];
 
 /// `Stch`, which tells a store from any other database.
@@ -31,8 +35,8 @@ pub const APPLICATION_ID: i32 = 0x5374_6368;
 /// How long to wait for another process's write. One may be storing a plugin of 256 MiB.
 pub const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// More than the store has, so that none is prepared twice.
-const STATEMENTS_KEPT: usize = 128;
+/// More than the store has statements, so that none is prepared twice.
+const STATEMENTS_KEPT: usize = 256;
 
 /// SQLite would make the file readable by all. Its `-wal` and `-shm` files follow this one's
 /// mode and owner.
@@ -47,20 +51,20 @@ pub fn create_if_missing(path: &Path) -> std::io::Result<()> {
     }
 }
 
-pub fn connect(path: &Path) -> Result<Connection, Fault> {
+pub fn connect(path: &Path) -> SqlResult<Connection> {
     let connection = Connection::open_with_flags(
         path,
         OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
     )?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(STATEMENTS_KEPT);
-    // Or SQLite plans some statements for the values that are bound, and compiles them at each use.
+    // Otherwise SQLite plans some statements for the values that are bound, and compiles them at each use.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     Ok(connection)
 }
 
 /// The connection that writes. A file that is not a store is refused before anything changes it.
-pub fn connect_writer(path: &Path) -> Result<Connection, Fault> {
+pub fn connect_writer(path: &Path) -> SqlResult<Connection> {
     // SQLite takes a file of one byte for an empty one, and would write over it.
     if fs::metadata(path)?.len() == 1 {
         return Err(
@@ -76,10 +80,10 @@ pub fn connect_writer(path: &Path) -> Result<Connection, Fault> {
     connection.pragma_update(None, "wal_autocheckpoint", checkpoints::MAX_PAGES)?;
     if format == 0 {
         // It lets a prune give space back, and cannot be turned on later.
-        patiently(|| connection.execute_batch("PRAGMA auto_vacuum = INCREMENTAL"))?;
+        retry_while_busy(|| connection.execute_batch("PRAGMA auto_vacuum = INCREMENTAL"))?;
     }
     // Every time, since a backup is not in WAL mode. A copy that is read-only can be read as it is.
-    match patiently(|| connection.execute_batch("PRAGMA journal_mode = WAL")) {
+    match retry_while_busy(|| connection.execute_batch("PRAGMA journal_mode = WAL")) {
         Err(error) if error.sqlite_error_code() == Some(ErrorCode::ReadOnly) => {}
         outcome => outcome?,
     }
@@ -96,8 +100,8 @@ pub fn connect_writer(path: &Path) -> Result<Connection, Fault> {
     Ok(connection)
 }
 
-/// A change of journal mode can report a busy database at once, without waiting for it.
-fn patiently(action: impl Fn() -> rusqlite::Result<()>) -> rusqlite::Result<()> {
+/// A change of journal mode ignores the busy timeout, so it has to be retried.
+fn retry_while_busy(action: impl Fn() -> rusqlite::Result<()>) -> rusqlite::Result<()> {
     let started = Instant::now();
     loop {
         match action() {
@@ -113,7 +117,7 @@ fn patiently(action: impl Fn() -> rusqlite::Result<()>) -> rusqlite::Result<()> 
 }
 
 /// 0 for an empty file.
-pub fn format_of(connection: &Connection, path: &Path) -> Result<usize, Fault> {
+pub fn format_of(connection: &Connection, path: &Path) -> SqlResult<usize> {
     let (application, format, tables): (i32, u32, i64) = connection.query_row(
         "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version",
         [],

@@ -30,8 +30,8 @@ impl Owners {
         }
     }
 
-    /// Must come before this owner's name is stored.
-    pub fn come_alive(&self) -> io::Result<()> {
+    /// Locks this owner's file. It must be called before the owner's name is stored.
+    pub fn register(&self) -> io::Result<()> {
         let mut lock = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
         if lock.is_none() {
             let file = create_folder_for(&self.folder, Some(&self.store))

@@ -1,8 +1,9 @@
 //! Writes that wait for a commit, and when to make it.
 //!
-//! A commit costs much the same however few it carries. While callers have yet to take up the answers
-//! to earlier ones, the CPU is what holds them back, and committing at once would only take more of it.
-//! So a commit waits until its writes are as many as those answers. When callers keep up, that is at once.
+//! A commit costs about the same however few writes it carries. If callers have not yet read the
+//! answers to earlier commits, the CPU is the bottleneck, and committing at once would only use more
+//! of it. So a commit waits until it has as many writes as there are unread answers. When callers keep
+//! up, it does not wait.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -25,7 +26,7 @@ struct State<T> {
     is_closed: bool,
 }
 
-/// Goes with an answer, and is dropped when that is taken up.
+/// Travels with an answer, and is dropped when the caller reads it.
 pub struct Unread<T>(Arc<Queue<T>>);
 
 impl<T> Queue<T> {
@@ -48,7 +49,7 @@ impl<T> Queue<T> {
         self.state().writes.is_empty()
     }
 
-    /// A queue that is closed drops it.
+    /// A closed queue drops the write.
     pub fn push(&self, write: T) {
         let mut state = self.state();
         if state.is_closed {
@@ -61,7 +62,7 @@ impl<T> Queue<T> {
         }
     }
 
-    /// What it holds can still be taken.
+    /// Refuses new writes. Those that are queued can still be taken.
     pub fn close(&self) {
         self.state().is_closed = true;
         self.is_due.notify_one();
@@ -80,7 +81,7 @@ impl<T> Queue<T> {
         (size > 0).then(|| state.writes.drain(..size).collect())
     }
 
-    /// Counts so many answers as unread.
+    /// Counts `count` answers as unread, until their guards are dropped.
     pub fn answers(self: &Arc<Self>, count: usize) -> Vec<Unread<T>> {
         self.state().unread += count;
         (0..count).map(|_| Unread(self.clone())).collect()

@@ -2,11 +2,13 @@
 
 use async_trait::async_trait;
 use backstitch_machine::Time;
-use rusqlite::params;
+use rusqlite::{Connection, Row, params};
 
-use super::{Sql, Sqlite};
+use super::Sqlite;
+use super::error::SqlResult;
+use super::sql::{Sql, optional_number};
 use crate::encoding::signed;
-use crate::{Cursor, Position, Result, Schedules};
+use crate::{Cursor, Position, Result, Schedules, Version};
 
 #[async_trait]
 impl Schedules for Sqlite {
@@ -14,20 +16,11 @@ impl Schedules for Sqlite {
         let sql = "SELECT tenant, workflow, pin, next, last, is_owed FROM schedules WHERE iif(is_owed, 0, next) <= ?";
         self.read(move |db| {
             db.rows(sql, [signed(now)], |row| {
-                let name = |index| row.get::<_, String>(index).map(Into::into);
-                let time = |index| {
-                    row.get(index)
-                        .map(|time: Option<i64>| time.map(i64::cast_unsigned))
-                };
                 Ok(Cursor {
-                    tenant: name(0)?,
-                    workflow: name(1)?,
-                    pin: name(2)?,
-                    position: Position {
-                        next: time(3)?,
-                        last: time(4)?,
-                        is_owed: row.get(5)?,
-                    },
+                    tenant: row.get(0)?,
+                    workflow: row.get(1)?,
+                    pin: row.get(2)?,
+                    position: read_position(row, 3)?,
                 })
             })
         })
@@ -55,8 +48,41 @@ impl Schedules for Sqlite {
                 old_next,
                 position.is_owed
             ];
-            Ok(db.change(sql, params)? > 0)
+            Ok(db.execute_cached(sql, params)? > 0)
         })
         .await
     }
+}
+
+/// Points the workflow's schedule at a version that has just been deployed.
+pub fn renew(db: &Connection, tenant: &str, version: &Version) -> SqlResult<()> {
+    let sql = "SELECT next, last, is_owed FROM schedules WHERE tenant = ? AND workflow = ?";
+    let mut stored = db.rows(sql, (tenant, &*version.workflow), |row| {
+        read_position(row, 0)
+    })?;
+    let to = stored
+        .pop()
+        .unwrap_or_default()
+        .after_deployment(version.created);
+    let [next, last] = [to.next, to.last].map(|time| time.map(signed));
+    db.execute_cached(
+        "REPLACE INTO schedules VALUES (?, ?, ?, ?, ?, ?)",
+        (
+            tenant,
+            &*version.workflow,
+            &*version.pin,
+            next,
+            last,
+            to.is_owed,
+        ),
+    )?;
+    Ok(())
+}
+
+fn read_position(row: &Row<'_>, first: usize) -> rusqlite::Result<Position> {
+    Ok(Position {
+        next: optional_number(row, first)?,
+        last: optional_number(row, first + 1)?,
+        is_owed: row.get(first + 2)?,
+    })
 }

@@ -5,8 +5,10 @@ use std::ops::Range;
 use async_trait::async_trait;
 use rusqlite::{Connection, Row};
 
-use super::tenancy::number;
-use super::{Fault, Sql, Sqlite, usage};
+use super::error::SqlResult;
+use super::sql::{Sql, number};
+use super::{Sqlite, usage};
+use crate::catalog::UsageChange;
 use crate::encoding::signed;
 use crate::journal::StoredTexts;
 use crate::{NewSegment, Result, RunKey, Seek, Segments, Snapshot};
@@ -56,7 +58,7 @@ fn read_snapshot(row: &Row<'_>) -> rusqlite::Result<Snapshot> {
     })
 }
 
-fn save(db: &Connection, run: RunKey, segment: &NewSegment) -> std::result::Result<(), Fault> {
+fn save(db: &Connection, run: RunKey, segment: &NewSegment) -> SqlResult<()> {
     let (start, end) = (signed(segment.records.start), signed(segment.records.end));
     let sql = "SELECT tenant, coalesce((SELECT octet_length(snapshot) FROM snapshots WHERE run = ?1 AND records = ?2), 0),
                       coalesce(records, 0), coalesce(octet_length(summary), 0)
@@ -73,21 +75,21 @@ fn save(db: &Connection, run: RunKey, segment: &NewSegment) -> std::result::Resu
         return Ok(());
     };
     let write = segment.plan(stored);
-    db.change(
+    db.execute_cached(
         "REPLACE INTO snapshots VALUES (?, ?, ?, ?)",
         (run, end, signed(segment.events), &segment.snapshot),
     )?;
     if write.replaces_summary {
-        db.change(
+        db.execute_cached(
             "REPLACE INTO summaries VALUES (?, ?, ?)",
             (run, end, &segment.summary),
         )?;
     }
     for step in &segment.steps {
-        db.change(
+        db.execute_cached(
             "INSERT INTO segment_steps VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET start = min(start, excluded.start)",
             (run, step, end, start),
         )?;
     }
-    usage::add_bytes(db, &tenant, write.added_bytes)
+    usage::add(db, &tenant, UsageChange::bytes(write.added_bytes))
 }

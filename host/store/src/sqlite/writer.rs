@@ -9,22 +9,23 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::oneshot;
 
 use super::checkpoints::Checkpoints;
+use super::error::SqlResult;
 use super::open::BUSY_TIMEOUT;
 use super::queue::{Queue, Unread};
-use super::{Fault, Sql};
+use super::sql::Sql;
 use crate::Error;
 
-/// A commit that takes longer is too long for an async thread, and two hand-offs add little to it.
-const QUICK: Duration = Duration::from_millis(1);
+/// A slower commit would block an async thread, and a hop to the writer's thread adds little to it.
+const QUICK_COMMIT: Duration = Duration::from_millis(1);
 
 trait Job: Send {
     /// May be called again, if its transaction was rolled back.
-    fn run(&mut self, connection: &Connection) -> Result<(), Fault>;
-    fn finish(self: Box<Self>, outcome: Result<(), Fault>, unread: Unread<AnyJob>);
+    fn run(&mut self, connection: &Connection) -> SqlResult<()>;
+    fn finish(self: Box<Self>, outcome: SqlResult<()>, unread: Unread<AnyJob>);
 }
 
 type AnyJob = Box<dyn Job>;
-type Answer<T> = (Result<Option<T>, Fault>, Unread<AnyJob>);
+type Answer<T> = (SqlResult<Option<T>>, Unread<AnyJob>);
 
 struct Write<F, T> {
     write: F,
@@ -32,74 +33,73 @@ struct Write<F, T> {
     reply: oneshot::Sender<Answer<T>>,
 }
 
-impl<F: Fn(&Connection) -> Result<T, Fault> + Send, T: Send> Job for Write<F, T> {
-    fn run(&mut self, connection: &Connection) -> Result<(), Fault> {
+impl<F: Fn(&Connection) -> SqlResult<T> + Send, T: Send> Job for Write<F, T> {
+    fn run(&mut self, connection: &Connection) -> SqlResult<()> {
         self.value = Some((self.write)(connection)?);
         Ok(())
     }
 
-    fn finish(self: Box<Self>, outcome: Result<(), Fault>, unread: Unread<AnyJob>) {
+    fn finish(self: Box<Self>, outcome: SqlResult<()>, unread: Unread<AnyJob>) {
         let Self { value, reply, .. } = *self;
         _ = reply.send((outcome.map(|()| value), unread));
     }
 }
 
-struct Desk {
+struct WriterState {
     connection: Connection,
-    /// Whether the last commit was.
-    is_quick: bool,
+    last_commit_was_quick: bool,
     checkpoints: Checkpoints,
 }
 
 pub struct Writer {
-    desk: Arc<Mutex<Desk>>,
+    state: Arc<Mutex<WriterState>>,
     queue: Arc<Queue<AnyJob>>,
     thread: Option<JoinHandle<()>>,
 }
 
-/// Should the thread panic, this tells those who wait for it.
-struct Closing(Arc<Queue<AnyJob>>);
+/// Closes the queue when the thread ends, so that a panic leaves no caller waiting.
+struct CloseOnDrop(Arc<Queue<AnyJob>>);
 
-impl Drop for Closing {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         self.0.close();
         while self.0.take().is_some() {}
     }
 }
 
-fn serve(desk: &Mutex<Desk>, Closing(queue): &Closing) {
-    let take_desk = || desk.lock().unwrap_or_else(PoisonError::into_inner);
+fn serve(state: &Mutex<WriterState>, CloseOnDrop(queue): &CloseOnDrop) {
+    let lock_state = || state.lock().unwrap_or_else(PoisonError::into_inner);
     while let Some(group) = queue.take() {
-        let (mut desk, began, mut outcomes) = (take_desk(), Instant::now(), Vec::new());
-        commit(&desk.connection, group, &mut outcomes);
-        desk.is_quick = began.elapsed() < QUICK;
-        desk.checkpoints.count_commit();
-        let is_due = desk.checkpoints.is_due();
-        drop(desk);
+        let (mut state, began, mut outcomes) = (lock_state(), Instant::now(), Vec::new());
+        commit(&state.connection, group, &mut outcomes);
+        state.last_commit_was_quick = began.elapsed() < QUICK_COMMIT;
+        state.checkpoints.count_commit();
+        let is_due = state.checkpoints.is_due();
+        drop(state);
         for (unread, (job, outcome)) in queue.answers(outcomes.len()).into_iter().zip(outcomes) {
             job.finish(outcome, unread);
         }
         if is_due {
-            let desk = &mut *take_desk();
-            desk.checkpoints.make(&desk.connection);
+            let state = &mut *lock_state();
+            state.checkpoints.make(&state.connection);
         }
     }
 }
 
 impl Writer {
     pub fn start(connection: Connection, checkpoints: Checkpoints) -> std::io::Result<Self> {
-        let desk = Arc::new(Mutex::new(Desk {
+        let state = Arc::new(Mutex::new(WriterState {
             connection,
-            is_quick: false,
+            last_commit_was_quick: false,
             checkpoints,
         }));
         let queue = Queue::new();
-        let theirs = (desk.clone(), Closing(queue.clone()));
+        let for_thread = (state.clone(), CloseOnDrop(queue.clone()));
         let thread = std::thread::Builder::new()
             .name("store".into())
-            .spawn(move || serve(&theirs.0, &theirs.1))?;
+            .spawn(move || serve(&for_thread.0, &for_thread.1))?;
         Ok(Self {
-            desk,
+            state,
             queue,
             thread: Some(thread),
         })
@@ -108,8 +108,8 @@ impl Writer {
     /// Gives what `write` did once that is on disk. If it fails, nothing of it is stored.
     pub async fn write<T: Send + 'static>(
         &self,
-        write: impl Fn(&Connection) -> Result<T, Fault> + Send + 'static,
-    ) -> Result<T, Fault> {
+        write: impl Fn(&Connection) -> SqlResult<T> + Send + 'static,
+    ) -> SqlResult<T> {
         let (reply, outcome) = oneshot::channel();
         self.queue.push(Box::new(Write {
             write,
@@ -122,26 +122,28 @@ impl Writer {
             .ok_or_else(|| Error::Unavailable("the store's writer has stopped".into()).into())
     }
 
-    /// The same on the caller's thread, which spares waking two. Gives `None`, having done nothing, if
+    /// Like `write`, but on the caller's thread, which saves two wake-ups.
+    ///
+    /// Gives `None`, having done nothing, if
     /// that would wait for another write, a slow disk or a checkpoint, or on the runtime's only thread.
-    pub fn try_here<T>(
+    pub fn try_inline<T>(
         &self,
-        write: impl Fn(&Connection) -> Result<T, Fault>,
-    ) -> Option<Result<T, Fault>> {
-        let mut desk = self.desk.try_lock().ok()?;
+        write: impl Fn(&Connection) -> SqlResult<T>,
+    ) -> Option<SqlResult<T>> {
+        let mut state = self.state.try_lock().ok()?;
         let has_threads =
             Handle::try_current().ok()?.runtime_flavor() == RuntimeFlavor::MultiThread;
-        let is_quick = desk.is_quick && !desk.checkpoints.is_due();
-        if !is_quick || !has_threads || !self.queue.is_empty() {
+        let is_safe_inline = state.last_commit_was_quick && !state.checkpoints.is_due();
+        if !is_safe_inline || !has_threads || !self.queue.is_empty() {
             return None;
         }
-        let (began, connection) = (Instant::now(), &desk.connection);
+        let (began, connection) = (Instant::now(), &state.connection);
         connection.busy_timeout(Duration::ZERO).ok()?;
         let transaction = Transaction::begin(connection);
         connection.busy_timeout(BUSY_TIMEOUT).ok()?;
         let outcome = transaction.ok()?.commit(write);
-        desk.is_quick = began.elapsed() < QUICK;
-        desk.checkpoints.count_commit();
+        state.last_commit_was_quick = began.elapsed() < QUICK_COMMIT;
+        state.checkpoints.count_commit();
         Some(outcome)
     }
 }
@@ -150,7 +152,9 @@ impl Drop for Writer {
     /// Waits for the last writes. The connection then closes, which folds the write-ahead log into the file.
     fn drop(&mut self) {
         self.queue.close();
-        self.thread.take().map(JoinHandle::join);
+        if let Some(thread) = self.thread.take() {
+            _ = thread.join();
+        }
     }
 }
 
@@ -158,15 +162,15 @@ impl Drop for Writer {
 struct Transaction<'a>(&'a Connection);
 
 impl<'a> Transaction<'a> {
-    fn begin(connection: &'a Connection) -> Result<Self, Fault> {
+    fn begin(connection: &'a Connection) -> SqlResult<Self> {
         connection
-            .change("BEGIN IMMEDIATE", [])
+            .execute_cached("BEGIN IMMEDIATE", [])
             .map(|_| Self(connection))
     }
 
-    fn commit<T>(self, write: impl FnOnce(&Connection) -> Result<T, Fault>) -> Result<T, Fault> {
+    fn commit<T>(self, write: impl FnOnce(&Connection) -> SqlResult<T>) -> SqlResult<T> {
         let value = write(self.0)?;
-        self.0.change("COMMIT", []).map(|_| value)
+        self.0.execute_cached("COMMIT", []).map(|_| value)
     }
 }
 
@@ -178,14 +182,14 @@ impl Drop for Transaction<'_> {
     }
 }
 
-type Outcomes = Vec<(AnyJob, Result<(), Fault>)>;
+type Outcomes = Vec<(AnyJob, SqlResult<()>)>;
 
 fn commit(connection: &Connection, mut jobs: Vec<AnyJob>, outcomes: &mut Outcomes) {
     let write = |db: &Connection| jobs.iter_mut().try_for_each(|job| job.run(db));
     match Transaction::begin(connection).and_then(|transaction| transaction.commit(write)) {
         Ok(()) => outcomes.extend(jobs.into_iter().map(|job| (job, Ok(())))),
-        Err(fault) if jobs.len() == 1 => outcomes.push((jobs.remove(0), Err(fault))),
-        // One run's trouble is not the others'.
+        Err(error) if jobs.len() == 1 => outcomes.push((jobs.remove(0), Err(error))),
+        // Retry each alone, so that one bad write does not fail the others.
         Err(_) => jobs
             .into_iter()
             .for_each(|job| commit(connection, vec![job], outcomes)),

@@ -1,6 +1,8 @@
 //! One suite for every backend, and the tests that concern just one.
 
+mod costs;
 mod fixtures;
+mod migrations;
 mod postgres;
 mod segments;
 mod sqlite;
@@ -25,6 +27,8 @@ macro_rules! suite {
             lists_are_filtered_and_paged,
             a_snapshot_is_found_by_record_event_or_step,
             any_range_of_records_can_be_read,
+            updated_is_the_time_of_the_last_report,
+            an_unlisten_frees_only_the_runs_own_id,
             prune_spares_what_is_still_needed
         );
     };
@@ -50,6 +54,7 @@ macro_rules! tenancy {
             stored_bytes_refuse_new_work_and_never_what_was_accepted,
             a_schedule_is_due_once_deployed_and_moved_by_one_node,
             snapshots_count_as_stored_bytes_and_are_never_refused,
+            a_run_is_active_until_it_finishes_and_again_when_it_is_undone,
             a_removed_tenant_leaves_nothing_to_its_namesake
         );
     };

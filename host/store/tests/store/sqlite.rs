@@ -19,7 +19,7 @@ impl File {
         self.0.path().join("new folder/störe.db")
     }
 
-    fn execute(&self, sql: &str) {
+    pub fn execute(&self, sql: &str) {
         Connection::open(self.path())
             .unwrap()
             .execute_batch(sql)
@@ -95,10 +95,10 @@ async fn a_store_of_format_2_is_carried_on() {
     fs::create_dir(file.path().parent().unwrap()).unwrap();
     file.execute(concat!(
         "PRAGMA journal_mode = WAL; PRAGMA application_id = 0x53746368; PRAGMA user_version = 2;",
-        include_str!("../../src/sqlite/001_runs.sql"),
-        include_str!("../../src/sqlite/001_tenants.sql"),
-        include_str!("../../src/sqlite/001_schedules.sql"),
-        include_str!("../../src/sqlite/002_usage.sql"),
+        include_str!("../../src/sqlite/migrations/001_runs.sql"),
+        include_str!("../../src/sqlite/migrations/001_tenants.sql"),
+        include_str!("../../src/sqlite/migrations/001_schedules.sql"),
+        include_str!("../../src/sqlite/migrations/002_usage.sql"),
         r#"INSERT INTO tenants VALUES ('acme', 0, 36, NULL, NULL, 1, '{}');
            INSERT INTO runs VALUES (1, 'acme', 'a', 0, 'checkout', 'running', 'pin', NULL, 1, 1, 'dead', 1, 0, '{}');
            INSERT INTO journal VALUES (1, 0, 'header'), (1, 1, '[7,{"payload":["sole","old"]}]')"#
@@ -114,7 +114,7 @@ async fn a_store_of_format_2_is_carried_on() {
 }
 
 #[tokio::test]
-async fn a_tenants_small_step_writes_one_page() {
+async fn a_tenants_small_step_writes_only_its_row_and_index_entry() {
     let file = File::new().await;
     let store = node_with_acme(&file, None, None).await;
     let claim = create(&*store, new_run("a")).await;
@@ -130,7 +130,7 @@ async fn a_tenants_small_step_writes_one_page() {
             .await
             .unwrap();
     }
-    assert_eq!((log() - before) / 4096, 10);
+    assert_eq!((log() - before) / 4096, 20);
 }
 
 #[tokio::test]
@@ -162,9 +162,7 @@ async fn a_write_that_fails_half_way_is_rolled_back() {
     let file = File::new().await;
     let store = file.open().await;
     let claim = create(&*store, new_run("a")).await;
-    file.execute(
-        "CREATE TRIGGER trip BEFORE INSERT ON effects BEGIN SELECT raise(FAIL, 'tripped'); END",
-    );
+    file.execute("ALTER TABLE effects RENAME TO hidden");
     let append = Append {
         changes: vec![owing(1, "")],
         ..recording(0, [Json::Null])
@@ -174,7 +172,7 @@ async fn a_write_that_fails_half_way_is_rolled_back() {
         Err(Error::Unavailable(_))
     ));
     assert_eq!(recorded(&*store, claim.run).await, []);
-    file.execute("DROP TRIGGER trip");
+    file.execute("ALTER TABLE hidden RENAME TO effects");
     store.append(claim, &append).await.unwrap();
     assert_eq!(recorded(&*store, claim.run).await, [Json::Null]);
 }
@@ -225,7 +223,8 @@ async fn small_commits_write_over_the_log_rather_than_grow_it() {
         store.append(claim, &write).await.unwrap();
     }
     let log = fs::metadata(file.path().with_extension("db-wal")).unwrap();
-    assert!(log.len() < 1000 * 4096, "{}", log.len());
+    // Each commit writes two pages.
+    assert!(log.len() < 2000 * 4096, "{}", log.len());
 }
 
 /// Such a write may be made on the caller's thread. Here that is the only one that could free the store.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use backstitch_core::Json;
-use backstitch_machine::{Change, Event, Fetch, Refusal, Status};
+use backstitch_machine::{Change, Event, Fetch, Refusal, Report, Status};
 use backstitch_store::*;
 use futures::future::join_all;
 
@@ -547,4 +547,41 @@ pub async fn prune_spares_what_is_still_needed(backend: &impl Backend) {
             "{digest}"
         );
     }
+}
+
+pub async fn updated_is_the_time_of_the_last_report(backend: &impl Backend) {
+    let store = backend.open().await;
+    let claim = create(&*store, new_run("a")).await;
+    let updated = async || store.run(claim.run).await.unwrap().unwrap().updated;
+    let step = Append {
+        time: 200,
+        ..recording(0, [Json::Null])
+    };
+    store.append(claim, &step).await.unwrap();
+    assert_eq!(updated().await, 100);
+    let report = Report {
+        is_halting: true,
+        ..Report::new(Status::Running)
+    };
+    let same_status = Append {
+        report: Some(report),
+        time: 300,
+        ..Append::default()
+    };
+    store.append(claim, &same_status).await.unwrap();
+    assert_eq!(updated().await, 300);
+    assert_eq!(store.report(claim.run).await, Ok(same_status.report));
+}
+
+pub async fn an_unlisten_frees_only_the_runs_own_id(backend: &impl Backend) {
+    let store = backend.open().await;
+    let holder = create(&*store, new_run("a")).await;
+    let other = create(&*store, new_run("b")).await;
+    assert_eq!(store.listen(holder, "id").await, Ok(true));
+    let unlisten = Append {
+        changes: vec![Change::Unlisten("id".into())],
+        ..Append::default()
+    };
+    store.append(other, &unlisten).await.unwrap();
+    assert_eq!(store.listener("acme", "id").await, Ok(Some(holder.run)));
 }

@@ -404,3 +404,33 @@ pub async fn a_schedule_is_due_once_deployed_and_moved_by_one_node(backend: &imp
     store.remove_tenant("acme", false).await.unwrap();
     assert_eq!(due(100).await, None);
 }
+
+pub async fn a_run_is_active_until_it_finishes_and_again_when_it_is_undone(backend: &impl Shared) {
+    use Status::*;
+    let store = node_with_acme(backend, None, None).await;
+    let claim = create(&*store, new_run("a")).await;
+    let statuses = [
+        Queued,
+        Succeeded,
+        RollingBack,
+        Failed,
+        Stuck,
+        Undone,
+        Halted,
+        Cancelled,
+        Failed,
+        Running,
+    ];
+    for (from, status) in (0..).zip(statuses) {
+        let with_record = Append {
+            report: reporting(status).report,
+            ..recording(from, [Json::Null])
+        };
+        for write in [&with_record, &with_record, &reporting(status)] {
+            store.append(claim, write).await.unwrap();
+            let active_runs = store.usage("acme").await.unwrap().active_runs;
+            assert_eq!(active_runs, u64::from(!status.is_finished()), "{status}");
+        }
+    }
+    assert_eq!(recorded(&*store, claim.run).await.len(), statuses.len());
+}

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::Result;
-use super::parameters::Given;
+use super::parameters::Parameter;
 
 /// Where Debian and its relatives keep the system's service file.
 const SYSTEM_FOLDER: &str = "/etc/postgresql-common";
@@ -13,7 +13,7 @@ pub fn in_home(name: &str) -> Option<PathBuf> {
 }
 
 /// The file that defines a service, and the names and values in its section.
-pub fn service(service: &Given) -> Result<(PathBuf, Vec<(String, String)>)> {
+pub fn service(service: &Parameter) -> Result<(PathBuf, Vec<(String, String)>)> {
     let variable = |name| {
         std::env::var_os(name)
             .filter(|it| !it.is_empty())

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use backstitch_core::units::parse_duration;
 use parameters::Parameters;
-pub use tls::Mode;
 use tls::Tls;
+pub use tls::TlsMode;
 use tokio_postgres::Config;
 use tokio_postgres::config::{ChannelBinding, LoadBalanceHosts};
 
@@ -36,9 +36,9 @@ const PACKAGED_SOCKETS: &str = "/var/run/postgresql";
 #[derive(Clone)]
 pub struct Address {
     /// At least one, in the order that they are tried.
-    pub servers: Vec<Server>,
+    pub servers: Vec<Endpoint>,
     pub shuffles_servers: bool,
-    pub role: Role,
+    pub role: ServerRole,
     /// How long one server may take over the whole login.
     pub login_timeout: Option<Duration>,
     pub tls: Tls,
@@ -49,7 +49,7 @@ pub struct Address {
 }
 
 #[derive(Clone)]
-pub struct Server {
+pub struct Endpoint {
     pub config: Config,
     pub is_socket: bool,
     /// Its host and port.
@@ -58,7 +58,7 @@ pub struct Server {
 
 /// `target_session_attrs`: what a server must be.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Role {
+pub enum ServerRole {
     Any,
     ReadWrite,
     ReadOnly,
@@ -67,13 +67,13 @@ pub enum Role {
     PreferStandby,
 }
 
-pub const ROLES: &[(&str, Role)] = &[
-    ("any", Role::Any),
-    ("read-write", Role::ReadWrite),
-    ("read-only", Role::ReadOnly),
-    ("primary", Role::Primary),
-    ("standby", Role::Standby),
-    ("prefer-standby", Role::PreferStandby),
+pub const ROLES: &[(&str, ServerRole)] = &[
+    ("any", ServerRole::Any),
+    ("read-write", ServerRole::ReadWrite),
+    ("read-only", ServerRole::ReadOnly),
+    ("primary", ServerRole::Primary),
+    ("standby", ServerRole::Standby),
+    ("prefer-standby", ServerRole::PreferStandby),
 ];
 
 impl Address {
@@ -111,8 +111,8 @@ impl Address {
         refuse_unsupported(&parameters, &servers)?;
         let are_several = servers.len() > 1;
         let role = match parameters.choice("target_session_attrs", ROLES)? {
-            None | Some(Role::Any) if are_several => Role::ReadWrite,
-            role => role.unwrap_or(Role::Any),
+            None | Some(ServerRole::Any) if are_several => ServerRole::ReadWrite,
+            role => role.unwrap_or(ServerRole::Any),
         };
         let balancing = [
             ("disable", LoadBalanceHosts::Disable),
@@ -175,7 +175,7 @@ fn set_tcp(config: &mut Config, parameters: &Parameters, lease: Duration) -> Res
     Ok(())
 }
 
-fn servers(common: &Config, parameters: &Parameters) -> Result<Vec<Server>> {
+fn servers(common: &Config, parameters: &Parameters) -> Result<Vec<Endpoint>> {
     let hosts = parameters.list::<String>("host", "a name")?;
     let addresses = parameters.list::<IpAddr>("hostaddr", "an IP address")?;
     let ports = parameters.list::<u16>("port", "a number up to 65535")?;
@@ -226,7 +226,7 @@ fn servers(common: &Config, parameters: &Parameters) -> Result<Vec<Server>> {
         if let Some(password) = password {
             config.password(password);
         }
-        Ok(Server {
+        Ok(Endpoint {
             config,
             is_socket: host.starts_with('/') && address.is_none(),
             name: match host.contains(':') {
@@ -239,9 +239,9 @@ fn servers(common: &Config, parameters: &Parameters) -> Result<Vec<Server>> {
 }
 
 /// Refuses each demand that cannot be met, since to ignore it would leave a login less safe than asked.
-fn refuse_unsupported(parameters: &Parameters, servers: &[Server]) -> Result<()> {
+fn refuse_unsupported(parameters: &Parameters, servers: &[Endpoint]) -> Result<()> {
     let off: &[&str] = &["0", "false", "no", "off"];
-    for (name, harmless, what, cure) in [
+    for (name, harmless, what, remedy) in [
         (
             "gssencmode",
             &["disable", "prefer"][..],
@@ -278,7 +278,7 @@ fn refuse_unsupported(parameters: &Parameters, servers: &[Server]) -> Result<()>
         if let Some(given) = parameters.get(name).filter(|_| applies)
             && !harmless.contains(&&*given.text().to_lowercase())
         {
-            return Err(given.unsupported(what, cure));
+            return Err(given.unsupported(what, remedy));
         }
     }
     Ok(())

@@ -66,7 +66,7 @@ const KNOWN: &[(&str, &str)] = &[
 const LISTS: [&str; 3] = ["host", "hostaddr", "port"];
 
 /// A parameter that has a value.
-pub struct Given {
+pub struct Parameter {
     /// A password need not be UTF-8.
     pub bytes: Vec<u8>,
     /// Where it was set, for messages: "`sslmode`" or "PGSSLMODE".
@@ -74,22 +74,22 @@ pub struct Given {
     pub is_in_url: bool,
 }
 
-impl Given {
+impl Parameter {
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.bytes).into()
     }
 
     /// The error for a value that asks for what cannot be done.
-    pub fn unsupported(&self, what: &str, cure: &str) -> String {
+    pub fn unsupported(&self, what: &str, remedy: &str) -> String {
         format!(
-            "{} asks for {what}, which is not supported; {cure}",
+            "{} asks for {what}, which is not supported; {remedy}",
             self.place
         )
     }
 }
 
 #[derive(Default)]
-pub struct Parameters(BTreeMap<&'static str, Given>);
+pub struct Parameters(BTreeMap<&'static str, Parameter>);
 
 impl Parameters {
     pub fn gather(url: &str) -> Result<Self> {
@@ -145,7 +145,7 @@ impl Parameters {
             }
         }
 
-        let mut named = BTreeMap::<_, Given>::new();
+        let mut named = BTreeMap::<_, Parameter>::new();
         for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
             let (name, value) = (parameter.split_once('='))
                 .ok_or("a parameter has no `=`; write `&` in a value as %26")?;
@@ -162,13 +162,13 @@ impl Parameters {
     }
 
     /// An empty value stands for the default.
-    pub fn get(&self, name: &str) -> Option<&Given> {
+    pub fn get(&self, name: &str) -> Option<&Parameter> {
         debug_assert!(KNOWN.iter().any(|(known, _)| *known == name));
         self.0.get(name).filter(|given| !given.bytes.is_empty())
     }
 
     pub fn text(&self, name: &str) -> Option<String> {
-        self.get(name).map(Given::text)
+        self.get(name).map(Parameter::text)
     }
 
     /// `rule` says what `parse` takes.
@@ -178,7 +178,7 @@ impl Parameters {
         rule: &str,
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Result<Option<T>> {
-        let read = |given: &Given| {
+        let read = |given: &Parameter| {
             parse(&given.text()).ok_or_else(|| format!("{} is {rule}", given.place))
         };
         self.get(name).map(read).transpose()
@@ -216,7 +216,7 @@ fn split_port(server: &str) -> Result<(&str, &str)> {
         .ok_or_else(|| "write an IPv6 `host` as in [::1]:5432".into())
 }
 
-fn url_entry(name: &str, value: &str) -> Result<(&'static str, Given)> {
+fn url_entry(name: &str, value: &str) -> Result<(&'static str, Parameter)> {
     let place = format!("`{}`", name.escape_debug());
     entry(name, percent_decode_str(value).collect(), place, true)
 }
@@ -226,7 +226,7 @@ fn entry(
     value: Vec<u8>,
     place: String,
     is_in_url: bool,
-) -> Result<(&'static str, Given)> {
+) -> Result<(&'static str, Parameter)> {
     let (name, bytes) = match (name, &*value) {
         ("ssl", b"true") | ("requiressl", [b'1', ..]) => ("sslmode", "require".into()),
         ("requiressl", _) => ("sslmode", "prefer".into()),
@@ -235,14 +235,14 @@ fn entry(
     };
     let Some((name, _)) = KNOWN.iter().find(|(known, _)| *known == name) else {
         let near = backstitch_core::diagnostic::nearest(name, KNOWN.iter().map(|it| it.0));
-        let cure = near.map_or("remove it".into(), |near| {
+        let remedy = near.map_or("remove it".into(), |near| {
             format!("write `{near}` if you meant that")
         });
-        return Err(format!("{place} is not a supported parameter; {cure}"));
+        return Err(format!("{place} is not a supported parameter; {remedy}"));
     };
     Ok((
         name,
-        Given {
+        Parameter {
             bytes,
             place,
             is_in_url,

@@ -13,7 +13,7 @@ use super::files::in_home;
 use super::parameters::Parameters;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Mode {
+pub enum TlsMode {
     Disable,
     Allow,
     Prefer,
@@ -22,18 +22,18 @@ pub enum Mode {
     VerifyFull,
 }
 
-const MODES: &[(&str, Mode)] = &[
-    ("disable", Mode::Disable),
-    ("allow", Mode::Allow),
-    ("prefer", Mode::Prefer),
-    ("require", Mode::Require),
-    ("verify-ca", Mode::VerifyCa),
-    ("verify-full", Mode::VerifyFull),
+const MODES: &[(&str, TlsMode)] = &[
+    ("disable", TlsMode::Disable),
+    ("allow", TlsMode::Allow),
+    ("prefer", TlsMode::Prefer),
+    ("require", TlsMode::Require),
+    ("verify-ca", TlsMode::VerifyCa),
+    ("verify-full", TlsMode::VerifyFull),
 ];
 
 #[derive(Clone)]
 pub struct Tls {
-    pub mode: Mode,
+    pub mode: TlsMode,
     pub negotiation: SslNegotiation,
     pub connector: MakeRustlsConnect,
 }
@@ -41,14 +41,17 @@ pub struct Tls {
 impl Tls {
     /// No file is read unless TLS may be used, which it is only over TCP.
     pub fn read(parameters: &Parameters, uses_tcp: bool) -> Result<Self> {
-        let mode = match parameters.choice("sslmode", MODES)?.unwrap_or(Mode::Prefer) {
-            _ if !uses_tcp => Mode::Disable,
-            Mode::Disable => Mode::Disable,
-            _ if parameters.text("sslrootcert").as_deref() == Some("system") => Mode::VerifyFull,
+        let mode = match parameters
+            .choice("sslmode", MODES)?
+            .unwrap_or(TlsMode::Prefer)
+        {
+            _ if !uses_tcp => TlsMode::Disable,
+            TlsMode::Disable => TlsMode::Disable,
+            _ if parameters.text("sslrootcert").as_deref() == Some("system") => TlsMode::VerifyFull,
             mode => mode,
         };
         let (verifier, identity) = match mode {
-            Mode::Disable => (Verifier::libpq(None, false), None),
+            TlsMode::Disable => (Verifier::libpq(None, false), None),
             _ => (verifier(parameters, mode)?, identity(parameters)?),
         };
         let client = verifier.into_client(&versions(parameters)?, identity);
@@ -62,7 +65,7 @@ impl Tls {
         let negotiation = parameters.choice("sslnegotiation", &negotiations)?;
         let negotiation = negotiation.unwrap_or(SslNegotiation::Postgres);
         if negotiation == SslNegotiation::Direct {
-            if matches!(mode, Mode::Allow | Mode::Prefer) {
+            if matches!(mode, TlsMode::Allow | TlsMode::Prefer) {
                 return Err(
                     "`sslnegotiation=direct` needs an `sslmode` of require or stronger".into(),
                 );
@@ -78,19 +81,19 @@ impl Tls {
     }
 }
 
-fn verifier(parameters: &Parameters, mode: Mode) -> Result<Verifier> {
-    let is_needed = mode >= Mode::VerifyCa;
+fn verifier(parameters: &Parameters, mode: TlsMode) -> Result<Verifier> {
+    let is_needed = mode >= TlsMode::VerifyCa;
     let file = match parameters.get("sslrootcert") {
         Some(given) if given.text() == "system" => None,
         Some(given) if is_needed => Some((given.place.clone(), given.text().into())),
         // With a weaker mode a stale default could only cost the connection its encryption.
-        None if mode < Mode::Require => None,
+        None if mode < TlsMode::Require => None,
         _ => file(parameters, "sslrootcert", "root.crt"),
     };
     let (trust, checks_name) = match file {
         Some((place, path)) => {
             let found = read_certificates(&path).map_err(|why| format!("{place} {why}"))?;
-            (Trust::new(found), mode == Mode::VerifyFull)
+            (Trust::new(found), mode == TlsMode::VerifyFull)
         }
         // Anybody can have a public authority sign a certificate, so the name is always checked.
         None if is_needed => (Trust::system().unwrap_or_default(), true),

@@ -1,6 +1,7 @@
 //! What concerns PostgreSQL itself.
 
 mod connecting;
+mod fencing;
 mod importing;
 mod leases;
 mod writing;
@@ -33,7 +34,7 @@ async fn connect(url: &str) -> Postgres {
     Postgres::connect(url).await.unwrap()
 }
 
-async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let wait = async {
         while !holds().await {
             tokio::time::sleep(Duration::from_millis(20)).await;

@@ -105,7 +105,6 @@ async fn each_write_of_a_batch_is_judged_by_itself() {
             "SELECT string_agg(({value})::text, ' ' ORDER BY id) FROM runs"
         ))
     };
-    assert_eq!(each_run("length"), "1 0 1 0 1 2");
     assert_eq!(
         each_run("SELECT max(upto) FROM journal WHERE run = key"),
         "1 0 1 0 1 2"
@@ -216,8 +215,8 @@ async fn writes_that_meet_in_a_batch_are_each_made_once() {
         ["first".into(), "second".into()]
     );
     assert_eq!(
-        database.sql("SELECT status, length FROM runs WHERE id = 'a'"),
-        "halted|2"
+        database.sql("SELECT status FROM runs WHERE id = 'a'"),
+        "halted"
     );
 }
 
@@ -225,9 +224,15 @@ async fn writes_that_meet_in_a_batch_are_each_made_once() {
 async fn a_store_of_format_1_is_carried_on() {
     let database = Database::shared();
     database.sql("CREATE SCHEMA backstitch; CREATE TABLE store_format AS SELECT 1 AS version");
-    database.sql(include_str!("../../../src/postgres/001_runs.sql"));
-    database.sql(include_str!("../../../src/postgres/001_tenants.sql"));
-    database.sql(include_str!("../../../src/postgres/001_writes.sql"));
+    database.sql(include_str!(
+        "../../../src/postgres/migrations/001_runs.sql"
+    ));
+    database.sql(include_str!(
+        "../../../src/postgres/migrations/001_tenants.sql"
+    ));
+    database.sql(include_str!(
+        "../../../src/postgres/migrations/001_writes.sql"
+    ));
     database.sql(
         r#"INSERT INTO pins VALUES ('pin', 'pin');
            SELECT append(run_key, 1, 'halted', 1, '{}', 0, '{1}', ARRAY['[7,{"payload":["sole","old"]}]'],

@@ -1,43 +1,42 @@
-//! What can go wrong, and how it is put in words.
+//! Turns PostgreSQL's errors into the store's.
 
 use std::time::Duration;
 
 use deadpool::managed::PoolError;
 
 use crate::Error;
-use crate::tenancy::too_much_stored;
 
-/// An error that has yet to be put in words.
+/// An error inside this backend.
 #[derive(Debug, thiserror::Error)]
-pub enum Fault {
+pub enum PgError {
     #[error("{}", causes(.0))]
     Postgres(#[from] tokio_postgres::Error),
     #[error("{0}")]
     Unreachable(String),
     /// Each way of logging in that was tried, with what came of it.
-    #[error("{}", Vec::from_iter(.0.iter().map(|(way, fault)| format!("{way}: {fault}"))).join("; "))]
-    Attempts(Vec<(String, Fault)>),
+    #[error("{}", Vec::from_iter(.0.iter().map(|(way, error)| format!("{way}: {error}"))).join("; "))]
+    Attempts(Vec<(String, PgError)>),
     #[error("its connections do not keep their server process")]
     SharedSessions,
     #[error(transparent)]
     Store(#[from] Error),
 }
 
-impl From<PoolError<Fault>> for Fault {
-    fn from(error: PoolError<Fault>) -> Self {
+impl From<PoolError<PgError>> for PgError {
+    fn from(error: PoolError<PgError>) -> Self {
         match error {
-            PoolError::Backend(fault) => fault,
+            PoolError::Backend(error) => error,
             other => Self::Unreachable(other.to_string()),
         }
     }
 }
 
-impl Fault {
+impl PgError {
     /// The SQLSTATE, if it was the server that refused.
     pub fn code(&self) -> Option<&str> {
         match self {
             Self::Postgres(error) => error.code().map(|code| code.code()),
-            Self::Attempts(all) => all.iter().rev().find_map(|(_, fault)| fault.code()),
+            Self::Attempts(all) => all.iter().rev().find_map(|(_, error)| error.code()),
             _ => None,
         }
     }
@@ -46,16 +45,17 @@ impl Fault {
     fn has_cause(&self, test: fn(&(dyn std::error::Error + 'static)) -> bool) -> bool {
         match self {
             Self::Postgres(error) => std::error::Error::source(error).is_some_and(test),
-            Self::Attempts(all) => all.iter().any(|(_, fault)| fault.has_cause(test)),
+            Self::Attempts(all) => all.iter().any(|(_, error)| error.has_cause(test)),
             _ => false,
         }
     }
 
-    pub fn explain(&self, store: &str) -> Error {
+    /// Classifies it, and adds the store's name and a remedy.
+    pub fn to_store_error(&self, store: &str) -> Error {
         if let Self::Store(error) = self {
             return error.clone();
         }
-        let say = |what: &str, cure: &str| format!("the store {store} {what} ({self}); {cure}");
+        let say = |what: &str, remedy: &str| format!("the store {store} {what} ({self}); {remedy}");
         let code = self.code().unwrap_or("08000");
         let pooled = || {
             say(
@@ -71,15 +71,14 @@ impl Fault {
                 "has a certificate that is not accepted",
                 "use the host name that is in it, and give its authority as `sslrootcert`, whose default is ~/.postgresql/root.crt or else `system`",
             )),
-            // The client tells this only in words.
+            // tokio-postgres has no type for this cause. It picks only the remedy: the kind of error is
+            // the same as for any failed connection.
             ("08", _) if self.has_cause(|it| it.to_string() == "password missing") => {
                 Error::Unavailable(say(
                     "wants a password",
                     "put it in the URL, in PGPASSWORD, or in a ~/.pgpass of mode 600",
                 ))
             }
-            (_, "BS001") => Error::Fenced,
-            (_, "BS002") => too_much_stored(self.to_string().parse().unwrap_or_default()),
             ("28", _) => Error::Unusable(say(
                 "refused the login",
                 "check the URL's user and password, and the server's pg_hba.conf",
@@ -129,12 +128,12 @@ fn causes(error: &tokio_postgres::Error) -> String {
     }
 }
 
-/// A connection that has gone silent looks like a slow one, until this says otherwise.
+/// Fails `request` after `limit`, since a dead connection cannot be told from a slow one.
 pub async fn within<T>(
     limit: Duration,
-    request: impl Future<Output = Result<T, Fault>>,
-) -> Result<T, Fault> {
+    request: impl Future<Output = Result<T, PgError>>,
+) -> Result<T, PgError> {
     tokio::time::timeout(limit, request)
         .await
-        .unwrap_or_else(|_| Err(Fault::Unreachable(format!("no answer within {limit:?}"))))
+        .unwrap_or_else(|_| Err(PgError::Unreachable(format!("no answer within {limit:?}"))))
 }

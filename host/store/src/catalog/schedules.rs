@@ -6,14 +6,14 @@ use backstitch_machine::Time;
 
 use crate::Result;
 
-/// The store does not read workflows. Each deployment makes its [`Cursor`] due, and whoever finds it
-/// so works out the next tick, if there is one. Withdrawing the workflow removes it.
+/// The store does not read workflows. Each deployment makes its [`Cursor`] due, and the node that
+/// finds it due works out the next tick, if there is one. Withdrawing the workflow removes it.
 #[async_trait]
-pub trait Schedules {
+pub trait Schedules: Send + Sync {
     /// The cursors, of any tenant, that owe a run or whose next tick has come at `now`.
     async fn due_schedules(&self, now: Time) -> Result<Vec<Cursor>>;
 
-    /// The cursor is at `to`, if it was still as `from` has it. Of nodes that try together, one succeeds.
+    /// Moves the cursor to `to`, if it is still at `from`. Of nodes that try together, one succeeds.
     async fn move_schedule(&self, from: &Cursor, to: Position) -> Result<bool>;
 }
 
@@ -39,4 +39,15 @@ pub struct Position {
     pub last: Option<Time>,
     /// Whether that run may be yet to start.
     pub is_owed: bool,
+}
+
+impl Position {
+    /// Where a deployment at `time` leaves the schedule. It is due at once, and keeps a tick that has
+    /// come but whose run has not started.
+    pub(crate) fn after_deployment(self, time: Time) -> Self {
+        Self {
+            next: Some(self.next.map_or(time, |next| next.min(time))),
+            ..self
+        }
+    }
 }
