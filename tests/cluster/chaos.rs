@@ -31,8 +31,11 @@ const SAGA: &str = "
 const STEPS: [&str; 4] = ["first", "last", "left", "right"];
 
 /// Has the database itself note which process wrote each part of a journal, and under which claim.
+/// `is_finished` is for the test's own queries.
 const AUDIT: &str = "
     CREATE TABLE audit (run bigint, upto bigint, epoch bigint, node text, PRIMARY KEY (run, upto));
+    CREATE FUNCTION is_finished(status text) RETURNS boolean LANGUAGE sql
+    AS $$ SELECT status IN ('succeeded', 'failed', 'undone', 'cancelled') $$;
     CREATE FUNCTION note_writer() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
         INSERT INTO audit SELECT key, new.upto, epoch, current_setting('application_name') FROM runs WHERE key = new.run;
         RETURN NULL;
@@ -138,7 +141,7 @@ impl Chaos<'_> {
     /// The keys of the unfinished runs whose last write was by a node with such a name.
     fn runs_of(&self, pattern: &str) -> Vec<String> {
         let sql = format!(
-            "SELECT key FROM runs JOIN audit ON run = key AND upto = length
+            "SELECT key FROM runs JOIN audit ON run = key AND upto = (SELECT max(upto) FROM journal WHERE run = key)
              WHERE owner IS NOT NULL AND NOT is_finished(status) AND node LIKE '{pattern}'"
         );
         self.cluster

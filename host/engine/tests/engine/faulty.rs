@@ -68,62 +68,85 @@ impl FaultyStore {
     }
 }
 
-macro_rules! store {
-    ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
+/// Implements a trait by passing the methods in brackets to the real store.
+macro_rules! delegate {
+    ($trait:ident [$($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*] $($own:tt)*) => {
         #[async_trait::async_trait]
-        impl Store for FaultyStore {
-            async fn create(&self, run: &NewRun, first: &Append) -> Result<Created> {
-                self.write(None, self.inner.create(run, first)).await
-            }
-
-            async fn append(&self, claim: Claim, append: &Append) -> Result<()> {
-                self.write(Some(claim), self.inner.append(claim, append)).await
-            }
-
+        impl $trait for FaultyStore {
             $(async fn $name(&self, $($argument: $type),*) -> Result<$result> {
                 self.inner.$name($($argument),*).await
             })*
+
+            $($own)*
         }
     };
 }
 
-store! {
-    claim(run: RunKey) -> Option<Claim>;
-    records(run: RunKey, range: Range<u64>) -> Vec<Record>;
-    effects(run: RunKey, fetch: &Fetch) -> (Vec<Effect>, bool);
-    listen(claim: Claim, id: &str) -> bool;
-    unlisten_all(claim: Claim) -> ();
-    listener(tenant: &str, id: &str) -> Option<RunKey>;
-    take_lock(claim: Claim, key: &str) -> bool;
-    lend_locks(claim: Claim, child: RunKey) -> ();
-    save_note(claim: Claim, note: NoteKey<'_>, value: Vec<u8>) -> bool;
-    note(run: RunKey, note: NoteKey<'_>) -> Option<Vec<u8>>;
-    send_signal(run: RunKey, event: &Event) -> SignalKey;
-    signals() -> Vec<Signal>;
-    take_answer(signal: SignalKey) -> Option<std::result::Result<(), Refusal>>;
-    run(run: RunKey) -> Option<RunRow>;
-    find(tenant: &str, id: &str) -> Option<RunRow>;
-    find_by_part(tenant: &str, part: &str, limit: usize) -> Vec<RunRow>;
-    list(filter: &Filter) -> Vec<RunRow>;
-    due(now: Time, limit: usize) -> Vec<RunKey>;
-    is_driven(run: RunKey) -> bool;
-    header(run: RunKey) -> Option<String>;
-    report(run: RunKey) -> Option<Report>;
-    blob(digest: &str) -> Option<Vec<u8>>;
-    prune(tenant: &Name, cutoff: Time) -> Pruned;
+delegate! {
+    Journal [
+        records(run: RunKey, range: Range<u64>) -> Vec<Record>;
+        effects(run: RunKey, fetch: &Fetch) -> (Vec<Effect>, bool);
+        header(run: RunKey) -> Option<String>;
+        report(run: RunKey) -> Option<Report>;
+    ]
+
+    async fn create(&self, run: &NewRun, first: &Append) -> Result<Created> {
+        self.write(None, self.inner.create(run, first)).await
+    }
+
+    async fn append(&self, claim: Claim, append: &Append) -> Result<()> {
+        self.write(Some(claim), self.inner.append(claim, append)).await
+    }
 }
 
-#[async_trait::async_trait]
-impl Segments for FaultyStore {
-    async fn save_segment(&self, run: RunKey, segment: &NewSegment) -> Result<()> {
-        self.inner.save_segment(run, segment).await
-    }
+delegate! {
+    Claims [
+        claim(run: RunKey) -> Option<Claim>;
+        is_driven(run: RunKey) -> bool;
+        due(now: Time, limit: usize) -> Vec<RunKey>;
+    ]
+}
 
-    async fn snapshot(&self, run: RunKey, seek: Seek) -> Result<Option<Snapshot>> {
-        self.inner.snapshot(run, seek).await
-    }
+delegate! {
+    Notes [
+        save_note(claim: Claim, note: NoteKey<'_>, value: Vec<u8>) -> bool;
+        note(run: RunKey, note: NoteKey<'_>) -> Option<Vec<u8>>;
+    ]
+}
 
-    async fn segments_with(&self, run: RunKey, step: i64) -> Result<Vec<Range<u64>>> {
-        self.inner.segments_with(run, step).await
-    }
+delegate! {
+    Segments [
+        save_segment(run: RunKey, segment: &NewSegment) -> ();
+        snapshot(run: RunKey, seek: Seek) -> Option<Snapshot>;
+        segments_with(run: RunKey, step: i64) -> Vec<Range<u64>>;
+    ]
+}
+
+delegate! {
+    Inbox [
+        listen(claim: Claim, id: &str) -> bool;
+        unlisten_all(claim: Claim) -> ();
+        listener(tenant: &str, id: &str) -> Option<RunKey>;
+        send_signal(run: RunKey, event: &Event) -> SignalKey;
+        signals() -> Vec<Signal>;
+        take_answer(signal: SignalKey) -> Option<std::result::Result<(), Refusal>>;
+    ]
+}
+
+delegate! {
+    Permits [
+        take_lock(claim: Claim, key: &str) -> bool;
+        lend_locks(claim: Claim, child: RunKey) -> ();
+    ]
+}
+
+delegate! {
+    Catalog [
+        run(run: RunKey) -> Option<RunRow>;
+        find(tenant: &str, id: &str) -> Option<RunRow>;
+        find_by_part(tenant: &str, part: &str, limit: usize) -> Vec<RunRow>;
+        list(filter: &Filter) -> Vec<RunRow>;
+        blob(digest: &str) -> Option<Vec<u8>>;
+        prune(tenant: &Name, cutoff: Time) -> Pruned;
+    ]
 }

@@ -16,15 +16,19 @@ use crate::{Catalog, Filter, Pruned, Result, RunKey, RunRow};
 
 #[async_trait]
 impl Catalog for Postgres {
-async fn run(&self, run: RunKey) -> Result<Option<RunRow>> {
-let sql = select_runs("key = $1");
-Ok(self.database.all(&sql, &[&run], run_row).await?.pop())
-}
+    async fn run(&self, run: RunKey) -> Result<Option<RunRow>> {
+        let sql = select_runs("key = $1");
+        Ok(self.database.all(&sql, &[&run], run_row).await?.pop())
+    }
 
-async fn find(&self, tenant: &str, id: &str) -> Result<Option<RunRow>> {
-let sql = select_runs("tenant = $1 AND id = $2");
-Ok(self.database.all(&sql, &[&tenant, &id], run_row).await?.pop())
-}
+    async fn find(&self, tenant: &str, id: &str) -> Result<Option<RunRow>> {
+        let sql = select_runs("tenant = $1 AND id = $2");
+        Ok(self
+            .database
+            .all(&sql, &[&tenant, &id], run_row)
+            .await?
+            .pop())
+    }
 
     async fn find_by_part(&self, tenant: &str, part: &str, limit: usize) -> Result<Vec<RunRow>> {
         let condition = "tenant = $1 AND $2::text IN (left(id, length($2)), right(id, length($2))) AND is_generated LIMIT $3";
@@ -102,7 +106,9 @@ async fn prune_page(
 }
 
 fn select_runs(condition: &str) -> String {
-    format!("SELECT key, tenant, id, workflow, status, pin, parent, created, updated FROM runs WHERE {condition}")
+    format!(
+        "SELECT key, tenant, id, workflow, status, pin, parent, created, updated FROM runs WHERE {condition}"
+    )
 }
 
 async fn search_runs(db: &Database, condition: &str, params: Params<'_>) -> Result<Vec<RunRow>> {

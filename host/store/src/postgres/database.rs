@@ -45,7 +45,8 @@ pub const SESSION_SETTINGS: &str = "
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
 /// Lets the server plan a query for its parameters.
-const BEGIN_SEARCH: &str = "BEGIN; SET LOCAL plan_cache_mode = auto; SET LOCAL enable_bitmapscan = on";
+const BEGIN_SEARCH: &str =
+    "BEGIN; SET LOCAL plan_cache_mode = auto; SET LOCAL enable_bitmapscan = on";
 
 /// For a transaction that has much to send: the server counts the time to receive it as idle.
 pub const LONG_IDLE_TIMEOUT: &str = "SET LOCAL idle_in_transaction_session_timeout = '1min'";
@@ -250,11 +251,15 @@ async fn send_together(
     } else {
         "BEGIN"
     };
-send_transaction(client, begin, &prepared).await
+    send_transaction(client, begin, &prepared).await
 }
 
 /// Gives the rows of the last statement.
-async fn send_transaction(client: &ClientWrapper, begin: &str, prepared: &[(tokio_postgres::Statement, Vec<&(dyn ToSql + Sync)>)]) -> std::result::Result<Vec<Row>, PgError> {
+async fn send_transaction(
+    client: &ClientWrapper,
+    begin: &str,
+    prepared: &[(tokio_postgres::Statement, Vec<&(dyn ToSql + Sync)>)],
+) -> std::result::Result<Vec<Row>, PgError> {
     let mut queries = Vec::with_capacity(prepared.len());
     for (statement, params) in prepared {
         queries.push(client.query(statement, params));
