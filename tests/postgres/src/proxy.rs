@@ -89,9 +89,9 @@ fn pass_on(mut from: &TcpStream, mut to: &TcpStream, state: &Mutex<State>) {
         if state.lock().unwrap().doomed.take_if(holds).is_some() {
             _ = from.shutdown(Shutdown::Both);
         }
-        if to.write_all(bytes).is_err() {
-            break;
-        }
+        // Reading goes on after a failed write. If the server could not send its first answer, it
+        // would drop the requests that were pipelined behind it.
+        _ = to.write_all(bytes);
     }
     _ = to.shutdown(Shutdown::Write);
 }

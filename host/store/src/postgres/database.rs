@@ -48,7 +48,7 @@ pub const SESSION_SETTINGS: &str = "
 const BEGIN_SEARCH: &str =
     "BEGIN; SET LOCAL plan_cache_mode = auto; SET LOCAL enable_bitmapscan = on";
 
-/// For a transaction that has much to send: the server counts the time to receive it as idle.
+/// For a transaction that has much to send, since the server counts the time to receive it as idle.
 pub const LONG_IDLE_TIMEOUT: &str = "SET LOCAL idle_in_transaction_session_timeout = '1min'";
 
 #[derive(Clone)]

@@ -97,7 +97,7 @@ struct Worker {
     address: Address,
     shared: Arc<HeartbeatState>,
     client: Option<Session>,
-    /// The last name that was, or may have been, stored.
+    /// The last owner key that was, or may have been, stored.
     owner: Option<Owner>,
     /// The runs and epochs that were ours at the last renewal, yet had no driver here.
     orphans: HashSet<(i64, i64)>,

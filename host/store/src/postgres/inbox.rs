@@ -1,4 +1,4 @@
-//! Correlation ids and signals. An id is stored as its SHA-256, which is short and may stand for NUL.
+//! Correlation ids and signals. An id is stored as its SHA-256, since `text` cannot hold NUL.
 
 use std::time::Duration;
 

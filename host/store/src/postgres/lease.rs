@@ -2,8 +2,8 @@
 //!
 //! One lease covers all the runs that a process drives. The database's clock says when others may
 //! take them. The process counts from before it asked for the last renewal, and stops a little early,
-//! so it has always let go by then. A lease that has run out is never renewed: a new term begins, with
-//! a new name and no runs.
+//! so it has always stopped driving them by then. A lease that has run out is never renewed: a new
+//! term begins, with a new owner key and no runs.
 
 use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};

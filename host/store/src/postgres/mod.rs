@@ -105,7 +105,7 @@ impl Postgres {
         &self.heartbeat.shared.lease
     }
 
-    /// The name under which to claim runs.
+    /// The owner key under which to claim runs.
     async fn owner(&self) -> Result<Owner> {
         let owner = tokio::time::timeout(LEASE_TIMEOUT, self.lease().next_owner()).await;
         owner.map_err(|_| {

@@ -124,8 +124,8 @@ impl Writer {
 
     /// Like `write`, but on the caller's thread, which saves two wake-ups.
     ///
-    /// Gives `None`, having done nothing, if
-    /// that would wait for another write, a slow disk or a checkpoint, or on the runtime's only thread.
+    /// Does nothing and gives `None` if it would wait for another write, a slow disk or a checkpoint,
+    /// or would block the runtime's only thread.
     pub fn try_inline<T>(
         &self,
         write: impl Fn(&Connection) -> SqlResult<T>,

@@ -13,13 +13,13 @@ use crate::tenancy::{Shared, node_with_acme};
 const LONG: u64 = 20_000;
 
 /// What a driver does to a run of `length` records that it takes up for three steps.
-async fn take_up(store: &dyn Tenancy, run: RunKey, length: u64) {
+async fn resume_for_three_steps(store: &dyn Tenancy, run: RunKey, length: u64) {
     let claim = store.claim(run).await.unwrap().unwrap();
     assert!(store.header(run).await.unwrap().is_some());
     for from in length..length + 3 {
         let step = Append {
             changes: vec![
-                owing(from, ""),
+                add_effect(from, ""),
                 Change::RemoveEffect(from.saturating_sub(2)),
             ],
             ..recording(from, [Json::Null])
@@ -46,7 +46,7 @@ async fn take_up(store: &dyn Tenancy, run: RunKey, length: u64) {
     assert_eq!(store.take_lock(claim, "key").await, Ok(true));
     assert!(store.usage("acme").await.unwrap().stored_bytes > 0);
     store
-        .append(claim, &leaving(Status::Succeeded))
+        .append(claim, &releasing(Status::Succeeded))
         .await
         .unwrap();
 }
@@ -55,7 +55,7 @@ async fn take_up(store: &dyn Tenancy, run: RunKey, length: u64) {
 async fn halted_run(store: &dyn Tenancy) -> RunKey {
     let claim = create(store, new_run("long")).await;
     let first = Append {
-        changes: vec![owing(0, "")],
+        changes: vec![add_effect(0, "")],
         ..recording(0, [Json::Null])
     };
     store.append(claim, &first).await.unwrap();
@@ -63,7 +63,10 @@ async fn halted_run(store: &dyn Tenancy) -> RunKey {
         .save_segment(claim.run, &segment(0..1, 1, &[1]))
         .await
         .unwrap();
-    store.append(claim, &leaving(Status::Halted)).await.unwrap();
+    store
+        .append(claim, &releasing(Status::Halted))
+        .await
+        .unwrap();
     claim.run
 }
 
@@ -100,7 +103,7 @@ async fn on_postgres_a_long_run_is_taken_up_by_reading_a_few_rows() {
         database.sql(sql).parse::<u64>().unwrap()
     };
     let before = rows_read().await;
-    take_up(&*database.node().await, run, LONG).await;
+    resume_for_three_steps(&*database.node().await, run, LONG).await;
     let read = rows_read().await - before;
     assert!((10..200).contains(&read), "{read}");
 }
@@ -113,7 +116,7 @@ async fn on_postgres_a_step_leaves_the_runs_row_alone() {
     let version = || database.sql("SELECT ctid, xmin FROM runs");
     let before = version();
     let step = Append {
-        changes: vec![owing(1, "")],
+        changes: vec![add_effect(1, "")],
         ..recording(0, [Json::Null])
     };
     store.append(claim, &step).await.unwrap();
@@ -179,12 +182,12 @@ mod on_sqlite {
             };
             add_neighbour("before").await;
             let claim = create(&*store, new_run("short")).await;
-            store.append(claim, &leaving(Status::Halted)).await.unwrap();
+            store.append(claim, &releasing(Status::Halted)).await.unwrap();
             add_neighbour("after").await;
             drop(store);
 
             let store = file.node().await;
-            let read = bytes_read_by(take_up(&*store, claim.run, 0)).await;
+            let read = bytes_read_by(resume_for_three_steps(&*store, claim.run, 0)).await;
             assert!((4096..400_000).contains(&read), "{read}");
         })
         .await;
@@ -197,7 +200,7 @@ mod on_sqlite {
             let run = halted_run(&*node_with_acme(&file, None, None).await).await;
             file.execute(&lengthen("run, n, 0, lines"));
             let store = file.node().await;
-            let read = bytes_read_by(take_up(&*store, run, LONG)).await;
+            let read = bytes_read_by(resume_for_three_steps(&*store, run, LONG)).await;
             // Each index of those tables is over 200 kB.
             assert!((4096..300_000).contains(&read), "{read}");
         })

@@ -51,7 +51,7 @@ pub fn reporting(status: Status) -> Append {
     }
 }
 
-pub fn leaving(status: Status) -> Append {
+pub fn releasing(status: Status) -> Append {
     Append {
         release: Some(Release { due: None }),
         ..reporting(status)
@@ -69,7 +69,7 @@ pub fn recording(from: u64, values: impl IntoIterator<Item = Json>) -> Append {
     }
 }
 
-pub fn owing(position: u64, zones: &str) -> Change {
+pub fn add_effect(position: u64, zones: &str) -> Change {
     let effect = serde_json::json!({"position": position, "zones": zones, "started": 0, "site": {"path": "a", "key": "k"}, "owed": {"alarm": []}});
     Change::AddEffect(serde_json::from_value(effect).unwrap())
 }

@@ -14,10 +14,10 @@ macro_rules! suite {
     ($name:ident: $backend:ty) => {
         suite!($name: $backend,
             records_come_back_exactly_and_in_order,
-            pitfall_16_one_id_makes_one_run,
+            one_id_makes_one_run,
             a_write_that_fails_leaves_nothing,
             a_write_that_is_repeated_happens_once,
-            pitfall_15_a_stale_owner_cannot_write,
+            a_stale_owner_cannot_write,
             a_live_owner_keeps_its_run_and_a_dead_one_loses_it,
             the_undo_log_is_read_newest_first_by_zone,
             correlation_ids_belong_to_one_run_of_a_tenant,

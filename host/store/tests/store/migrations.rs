@@ -61,7 +61,7 @@ async fn carry_on(store: &dyn Tenancy, old_runs: Vec<OldRun>) {
         let last = Append {
             from: length as u64,
             records: recording(0, [Json::Null]).records,
-            ..leaving(Status::Cancelled)
+            ..releasing(Status::Cancelled)
         };
         store.append(claim, &last).await.unwrap();
     }

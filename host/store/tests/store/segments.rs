@@ -67,7 +67,7 @@ pub async fn a_snapshot_is_found_by_record_event_or_step(backend: &impl Backend)
     let found = store.segments_with(run, i64::MIN).await;
     assert_eq!(found, Ok(vec![0..10, 25..30]));
 
-    let last = leaving(Status::Succeeded);
+    let last = releasing(Status::Succeeded);
     store.append(claim, &last).await.unwrap();
     store.prune(&"acme".into(), 200).await.unwrap();
     store.save_segment(run, &early).await.unwrap();
@@ -118,7 +118,7 @@ pub async fn snapshots_count_as_stored_bytes_and_are_never_refused(backend: &imp
         assert_eq!(join_all(saves).await, [Ok(()), Ok(()), Ok(())]);
         assert_eq!(stored().await, header + expected);
     }
-    let last = leaving(Status::Succeeded);
+    let last = releasing(Status::Succeeded);
     store.append(claim, &last).await.unwrap();
     store.prune(&"acme".into(), 200).await.unwrap();
     assert_eq!(stored().await, 0);

@@ -164,7 +164,7 @@ async fn a_write_that_fails_half_way_is_rolled_back() {
     let claim = create(&*store, new_run("a")).await;
     file.execute("ALTER TABLE effects RENAME TO hidden");
     let append = Append {
-        changes: vec![owing(1, "")],
+        changes: vec![add_effect(1, "")],
         ..recording(0, [Json::Null])
     };
     assert!(matches!(
@@ -202,7 +202,7 @@ async fn prune_gives_the_space_back() {
     let claim = create(&*store, new_run("a")).await;
     let large = Append {
         records: recording(0, ["x".repeat(8 << 20).into()]).records,
-        ..leaving(Status::Succeeded)
+        ..releasing(Status::Succeeded)
     };
     store.append(claim, &large).await.unwrap();
     store.prune(&"acme".into(), 200).await.unwrap();

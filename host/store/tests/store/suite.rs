@@ -58,7 +58,7 @@ pub async fn records_come_back_exactly_and_in_order(backend: &impl Backend) {
     assert_eq!(store.blob("document").await.unwrap().unwrap(), b"document");
 }
 
-pub async fn pitfall_16_one_id_makes_one_run(backend: &impl Backend) {
+pub async fn one_id_makes_one_run(backend: &impl Backend) {
     let stores = join_all((0..4).map(|_| backend.open())).await;
     let outcomes = join_all(stores.iter().map(async |store| {
         store
@@ -96,14 +96,14 @@ pub async fn a_write_that_fails_leaves_nothing(backend: &impl Backend) {
         create(&*store, new_run("b")).await,
     );
     let with_a_gap = Append {
-        changes: vec![owing(1, "")],
+        changes: vec![add_effect(1, "")],
         report: reporting(Status::Failed).report,
         ..recording(5, [Json::Null])
     };
-    let sound = recording(0, [Json::Null]);
+    let valid = recording(0, [Json::Null]);
     let (failed, beside) = tokio::join!(
         store.append(claim, &with_a_gap),
-        store.append(other, &sound)
+        store.append(other, &valid)
     );
     assert!(matches!(failed, Err(Error::Damaged(_))), "{failed:?}");
     assert_eq!(beside, Ok(()));
@@ -122,7 +122,7 @@ pub async fn a_write_that_is_repeated_happens_once(backend: &impl Backend) {
     let claim = create(&*store, run.clone()).await;
     assert_eq!(create(&*store, run).await, claim);
     let append = Append {
-        changes: vec![owing(1, "")],
+        changes: vec![add_effect(1, "")],
         release: Some(Release { due: None }),
         ..recording(0, [true.into()])
     };
@@ -133,10 +133,10 @@ pub async fn a_write_that_is_repeated_happens_once(backend: &impl Backend) {
     assert_eq!(positions(&*store, claim.run, "").await, [1]);
 }
 
-pub async fn pitfall_15_a_stale_owner_cannot_write(backend: &impl Backend) {
+pub async fn a_stale_owner_cannot_write(backend: &impl Backend) {
     let (old, new) = (backend.open().await, backend.open().await);
     let stale = create(&*old, new_run("a")).await;
-    old.append(stale, &leaving(Status::Halted)).await.unwrap();
+    old.append(stale, &releasing(Status::Halted)).await.unwrap();
     let fresh = new.claim(stale.run).await.unwrap().unwrap();
     assert_eq!(
         old.append(stale, &recording(0, ["old".into()])).await,
@@ -188,8 +188,8 @@ pub async fn the_undo_log_is_read_newest_first_by_zone(backend: &impl Backend) {
     let claim = create(&*store, new_run("a")).await;
     let zone_of = |position| ["", "4/", "4/9/", "44/"][position as usize % 4];
     let changes = (1..=1000)
-        .map(|position| owing(position, zone_of(position)))
-        .chain([Change::RemoveEffect(5), owing(6, "")]);
+        .map(|position| add_effect(position, zone_of(position)))
+        .chain([Change::RemoveEffect(5), add_effect(6, "")]);
     store
         .append(
             claim,
@@ -410,7 +410,7 @@ pub async fn lists_are_filtered_and_paged(backend: &impl Backend) {
         },
     )
     .await;
-    store.append(c, &leaving(Status::Failed)).await.unwrap();
+    store.append(c, &releasing(Status::Failed)).await.unwrap();
     let all = Filter {
         tenant: "acme".into(),
         limit: 10,
@@ -476,7 +476,7 @@ pub async fn prune_spares_what_is_still_needed(backend: &impl Backend) {
             pin: own_pin,
             ..new_run("old")
         },
-        leaving(Status::Succeeded),
+        releasing(Status::Succeeded),
     )
     .await;
     leave(
@@ -484,23 +484,23 @@ pub async fn prune_spares_what_is_still_needed(backend: &impl Backend) {
             parent: old,
             ..new_run("child of old")
         },
-        leaving(Status::Undone),
+        releasing(Status::Undone),
     )
     .await;
-    let stuck = leave(new_run("stuck"), leaving(Status::Stuck)).await;
+    let stuck = leave(new_run("stuck"), releasing(Status::Stuck)).await;
     leave(
         NewRun {
             parent: stuck,
             ..new_run("child of stuck")
         },
-        leaving(Status::Succeeded),
+        releasing(Status::Succeeded),
     )
     .await;
     leave(
         new_run("recent"),
         Append {
             time: 200,
-            ..leaving(Status::Failed)
+            ..releasing(Status::Failed)
         },
     )
     .await;
@@ -510,7 +510,7 @@ pub async fn prune_spares_what_is_still_needed(backend: &impl Backend) {
             tenant: "other".into(),
             ..new_run("old")
         },
-        leaving(Status::Failed),
+        releasing(Status::Failed),
     )
     .await;
 

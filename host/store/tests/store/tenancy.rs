@@ -138,7 +138,7 @@ pub async fn a_version_stays_while_it_is_current_or_a_run_has_it(backend: &impl 
     assert_eq!(version_numbers(&*store).await, [3, 1]);
 
     store
-        .append(claim, &leaving(Status::Succeeded))
+        .append(claim, &releasing(Status::Succeeded))
         .await
         .unwrap();
     store.prune(&"acme".into(), 1000).await.unwrap();
@@ -207,7 +207,10 @@ pub async fn nodes_together_start_no_more_runs_than_the_quota(backend: &impl Sha
         },
     )
     .await;
-    store.append(child, &leaving(Status::Failed)).await.unwrap();
+    store
+        .append(child, &releasing(Status::Failed))
+        .await
+        .unwrap();
     owner
         .append(claim, &reporting(Status::Halted))
         .await
@@ -259,12 +262,12 @@ pub async fn every_byte_of_a_moving_run_counts_once(backend: &impl Shared) {
             header: String::new(),
             ..new_run(&from.to_string())
         };
-        let started = store.create(&probe, &leaving(Status::Succeeded)).await;
+        let started = store.create(&probe, &releasing(Status::Succeeded)).await;
         assert_eq!(started.is_ok(), expected < QUOTA, "{expected} {started:?}");
     }
     assert!(expected > QUOTA);
     store
-        .append(claim, &leaving(Status::Succeeded))
+        .append(claim, &releasing(Status::Succeeded))
         .await
         .unwrap();
     store.prune(&"acme".into(), 1000).await.unwrap();
@@ -314,7 +317,7 @@ pub async fn stored_bytes_refuse_new_work_and_never_what_was_accepted(backend: &
     assert_eq!(deploy(&*store, "tiny").await, Ok(2));
 
     store
-        .append(claim, &leaving(Status::Succeeded))
+        .append(claim, &releasing(Status::Succeeded))
         .await
         .unwrap();
     store.prune(&"acme".into(), 1000).await.unwrap();
@@ -350,7 +353,7 @@ pub async fn a_removed_tenant_leaves_nothing_to_its_namesake(backend: &impl Shar
         Ok(Removal::Unknown)
     );
     assert_eq!(
-        store.append(claim, &leaving(Status::Failed)).await,
+        store.append(claim, &releasing(Status::Failed)).await,
         Err(Error::Fenced)
     );
 

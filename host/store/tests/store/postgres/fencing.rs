@@ -47,7 +47,7 @@ async fn a_write_that_began_before_a_claim_committed_is_fenced() {
         let write = async {
             match kind {
                 "step" => store.append(claim, &recording(0, [Json::Null])).await,
-                "end" => store.append(claim, &leaving(Status::Succeeded)).await,
+                "end" => store.append(claim, &releasing(Status::Succeeded)).await,
                 "note" => store.save_note(claim, note, vec![1]).await.map(drop),
                 _ => store.listen(claim, "id").await.map(drop),
             }
@@ -69,7 +69,7 @@ async fn a_run_cannot_be_claimed_between_an_appends_fence_and_its_commit() {
     );
     let claim = create(&old, new_run("a")).await;
     // A released run is free to claim, so only the append's lock is in the way.
-    old.append(claim, &leaving(Status::Halted)).await.unwrap();
+    old.append(claim, &releasing(Status::Halted)).await.unwrap();
     let same_row = format!("INSERT INTO journal VALUES ({}, 1, '')", claim.run);
     let obstacle = uncommitted(&database, &same_row).await;
     let claim_meanwhile = async {
@@ -94,7 +94,7 @@ async fn a_new_owner_reads_every_record_that_the_old_one_will_ever_write() {
     );
     for round in 0..20 {
         let stale = create(&old, new_run(&round.to_string())).await;
-        old.append(stale, &leaving(Status::Halted)).await.unwrap();
+        old.append(stale, &releasing(Status::Halted)).await.unwrap();
         let write = async {
             let mut length = 0;
             loop {
@@ -149,7 +149,7 @@ async fn a_child_that_finishes_during_a_loan_keeps_no_lock() {
         child.run
     );
     let lending = uncommitted(&database, &lending).await;
-    let end = leaving(Status::Undone);
+    let end = releasing(Status::Undone);
     let (ended, ()) = tokio::join!(
         store.append(child, &end),
         commit_when_awaited(&database, lending)

@@ -16,7 +16,7 @@ const NOTE: NoteKey<'_> = NoteKey {
 };
 
 /// A store with a row in every table, and its run that waits.
-async fn lived_in() -> (File, RunKey) {
+async fn populated_store() -> (File, RunKey) {
     let file = File::new().await;
     let store = node_with_acme(&file, Some(5), None).await;
     store.add_token(&token("a", "acme")).await.unwrap();
@@ -28,7 +28,7 @@ async fn lived_in() -> (File, RunKey) {
     store.send_signal(claim.run, &Event::Tick).await.unwrap();
     let last = Append {
         records: recording(0, ["é".into(), true.into()]).records,
-        changes: vec![owing(1, "4/")],
+        changes: vec![add_effect(1, "4/")],
         release: Some(Release { due: Some(500) }),
         ..reporting(Status::Halted)
     };
@@ -86,7 +86,7 @@ async fn contents(store: &dyn Tenancy, run: RunKey) -> String {
 
 #[tokio::test]
 async fn everything_moves_and_runs_carry_on_only_in_the_new_store() {
-    let ((file, run), database) = (lived_in().await, Database::shared());
+    let ((file, run), database) = (populated_store().await, Database::shared());
     let (old, new) = (file.node().await, connect(&database.url()).await);
     assert_eq!(
         new.import(file.path()).await,
@@ -135,7 +135,7 @@ async fn everything_moves_and_runs_carry_on_only_in_the_new_store() {
 
 #[tokio::test]
 async fn a_move_that_is_refused_or_fails_changes_neither_store() {
-    let ((file, run), database) = (lived_in().await, Database::shared());
+    let ((file, run), database) = (populated_store().await, Database::shared());
     let (old, new) = (file.node().await, connect(&database.url()).await);
     let refusal = async |path| new.import(path).await.unwrap_err().to_string();
     assert!(

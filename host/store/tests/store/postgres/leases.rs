@@ -14,13 +14,13 @@ use crate::fixtures::*;
 async fn two_nodes(lease: &str) -> (Database, Proxy, Postgres, Postgres) {
     let database = Database::shared();
     let proxy = Proxy::to(database.server.port);
-    let frail = connect(&format!("{}&lease={lease}", database.url_at(proxy.port))).await;
-    let sound = connect(&database.url()).await;
-    (database, proxy, frail, sound)
+    let proxied = connect(&format!("{}&lease={lease}", database.url_at(proxy.port))).await;
+    let direct = connect(&database.url()).await;
+    (database, proxy, proxied, direct)
 }
 
 #[tokio::test]
-async fn pitfall_15_a_node_that_is_cut_off_lets_go_before_another_takes_over() {
+async fn a_node_that_is_cut_off_lets_go_before_another_takes_over() {
     let (_database, proxy, old, new) = two_nodes("3s").await;
     let stale = create(&old, new_run("a")).await;
     assert!(old.lost(stale).now_or_never().is_none());
@@ -73,7 +73,7 @@ async fn the_databases_clock_decides_and_a_lease_that_was_taken_is_not_renewed()
 }
 
 #[tokio::test]
-async fn pitfall_14_a_blip_strands_no_run_with_a_live_node() {
+async fn a_blip_strands_no_run_with_a_live_node() {
     let (_database, proxy, store, other) = two_nodes("5s").await;
     let (kept, unreleased) = (
         create(&store, new_run("a")).await,
@@ -94,7 +94,7 @@ async fn pitfall_14_a_blip_strands_no_run_with_a_live_node() {
     proxy.cut();
     assert!(
         store
-            .append(unreleased, &leaving(Status::Running))
+            .append(unreleased, &releasing(Status::Running))
             .await
             .is_err()
     );

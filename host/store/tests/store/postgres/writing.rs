@@ -30,7 +30,7 @@ async fn writes_share_a_commit_and_one_that_fails_spares_the_rest() {
     let victim = claims[50].run;
     database.sql(&format!("ALTER TABLE effects ADD CHECK (run <> {victim})"));
     let write = Append {
-        changes: vec![owing(1, "")],
+        changes: vec![add_effect(1, "")],
         ..recording(1, [Json::Null])
     };
     let outcomes = join_all(claims.iter().map(|claim| store.append(*claim, &write))).await;
@@ -56,7 +56,7 @@ async fn each_write_of_a_batch_is_judged_by_itself() {
         panic!("{claims:?}")
     };
     let owed = Append {
-        changes: vec![owing(1, ""), owing(2, "")],
+        changes: vec![add_effect(1, ""), add_effect(2, "")],
         ..recording(0, ["first".into()])
     };
     for claim in [repeated, settling] {
@@ -71,7 +71,7 @@ async fn each_write_of_a_batch_is_judged_by_itself() {
     store.claim(stale.run).await.unwrap().unwrap();
     let last = Append {
         records: owed.records.clone(),
-        ..leaving(Status::Succeeded)
+        ..releasing(Status::Succeeded)
     };
     let settled = Append {
         changes: vec![Change::RemoveEffect(1)],
@@ -140,7 +140,7 @@ async fn each_start_of_a_batch_is_judged_by_itself() {
     };
     let finished = Append {
         records: recording(0, ["only".into()]).records,
-        ..leaving(Status::Succeeded)
+        ..releasing(Status::Succeeded)
     };
     let starts = [
         (new_run("d"), &finished),
@@ -207,7 +207,7 @@ async fn writes_that_meet_in_a_batch_are_each_made_once() {
         [Ok(Created::Taken(claim.run)), Ok(Created::New(claim))]
     );
 
-    let (second, halt) = (recording(1, ["second".into()]), leaving(Status::Halted));
+    let (second, halt) = (recording(1, ["second".into()]), releasing(Status::Halted));
     let outcomes = join_all([&second, &halt].map(|write| store.append(claim, write))).await;
     assert_eq!(outcomes, [Ok(()), Ok(())]);
     assert_eq!(
@@ -279,7 +279,7 @@ async fn of_nodes_that_race_exactly_one_wins() {
     let winners = |outcomes: Vec<bool>| outcomes.into_iter().filter(|has_won| *has_won).count();
     for free in create_many(&*stores[0], 20).await {
         stores[0]
-            .append(free, &leaving(Status::Halted))
+            .append(free, &releasing(Status::Halted))
             .await
             .unwrap();
         let (name, nodes) = (free.run.to_string(), || stores.iter().zip(&claims));
@@ -327,7 +327,7 @@ async fn a_prune_never_takes_the_plugins_of_a_run_that_is_starting() {
                 assert!(store.blob(digest).await.unwrap().is_some(), "{digest}");
             }
             store
-                .append(claim, &leaving(Status::Succeeded))
+                .append(claim, &releasing(Status::Succeeded))
                 .await
                 .unwrap();
         }
@@ -364,7 +364,10 @@ async fn usage_outlives_the_connections_that_counted_it() {
     eventually("closed connections to be folded", async || {
         let store = database.open().await;
         let claim = create(&*store, new_run(&fastrand::u64(..).to_string())).await;
-        store.append(claim, &leaving(Status::Failed)).await.unwrap();
+        store
+            .append(claim, &releasing(Status::Failed))
+            .await
+            .unwrap();
         database.sql("SELECT count(*) <= 2 FROM usage") == "t"
     })
     .await;
