@@ -3,8 +3,8 @@
 //! A [`Bundle`] is an OCI image layout in a tar. It is checked whole when it is read, and is never
 //! unpacked to disk. A [`SecretKey`] signs it in minisign's format, and a [`Registry`] keeps it.
 //!
-//! `backstitch::bundle` re-exports the stable part of this crate, item by item. [`pack`],
-//! [`Contents`] and [`source`] are for the other crates of this workspace.
+//! `backstitch::bundle` re-exports the stable part of this crate, item by item. The rest, such as
+//! [`pack`], [`Contents`] and [`source`], is for the other crates of this workspace.
 
 mod archive;
 mod bundle;
@@ -17,7 +17,7 @@ pub mod source;
 
 pub use bundle::{Bundle, Contents, pack};
 pub use keys::{PublicKey, SecretKey};
-pub use manifest::{Manifest, Needs};
+pub use manifest::{Manifest, Needs, needs_by_kind, needs_of_kind};
 pub use registry::{Reference, Registry};
 
 /// The version of the format that is written, and the newest that is read.

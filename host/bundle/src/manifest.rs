@@ -31,8 +31,6 @@ pub struct Manifest {
 }
 
 /// The grants that a bundle asks for. Asking grants nothing.
-///
-/// As JSON, it has a list for each kind of grant, and `unstated`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -50,6 +48,33 @@ pub struct Needs {
     other: BTreeMap<String, BTreeSet<String>>,
     /// The plugins that may need more, because the workflow does not say all that they reach.
     pub unstated: BTreeSet<String>,
+}
+
+/// Each kind of grant in `needs`, by key, with its entries. The kinds may include some that this
+/// version does not know. This is not a method, so that it stays out of the stable API.
+pub fn needs_by_kind(needs: &Needs) -> impl Iterator<Item = (&str, &BTreeSet<String>)> {
+    let fields = [
+        ("dirs", &needs.dirs),
+        ("http", &needs.http),
+        ("services", &needs.services),
+        ("secrets", &needs.secrets),
+    ];
+    let other = needs
+        .other
+        .iter()
+        .map(|(kind, entries)| (kind.as_str(), entries));
+    fields.into_iter().chain(other)
+}
+
+/// The entries of the kind of grant with this key, for editing.
+pub fn needs_of_kind<'a>(needs: &'a mut Needs, kind: &str) -> &'a mut BTreeSet<String> {
+    match kind {
+        "dirs" => &mut needs.dirs,
+        "http" => &mut needs.http,
+        "services" => &mut needs.services,
+        "secrets" => &mut needs.secrets,
+        _ => needs.other.entry(kind.into()).or_default(),
+    }
 }
 
 impl Manifest {

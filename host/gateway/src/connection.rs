@@ -18,61 +18,63 @@ use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Commons, Routing, WriteTimeoutStream};
+use crate::{FrontState, Routing, WriteTimeoutStream};
 
 /// The request line and the headers together.
 const MAX_HEAD: u32 = 64 << 10;
 const MAX_STREAMS: u32 = 100;
 
-/// How long a connection to a removed listener stays open for a request that is on its way.
-const LAST_CALL: Duration = Duration::from_secs(1);
+/// How long a connection to a removed listener stays open, in case a request is already in transit.
+const CLOSE_GRACE: Duration = Duration::from_secs(1);
 
-/// What a listener's connections know of it.
+/// Accepts and serves one listener's connections.
 #[derive(Clone)]
-pub struct Door {
-    pub commons: Arc<Commons>,
+pub struct Acceptor {
+    pub state: Arc<FrontState>,
     pub routing: watch::Receiver<Arc<Routing>>,
     pub closing: CancellationToken,
 }
 
-/// One connection. Each request holds it until it stops.
-pub struct Client {
+/// One client connection. Each open request holds a reference to it.
+pub struct ClientConnection {
     pub address: IpAddr,
     pub scheme: &'static str,
-    has_asked: AtomicBool,
-    _place: Option<OwnedSemaphorePermit>,
+    had_request: AtomicBool,
+    _permit: Option<OwnedSemaphorePermit>,
 }
 
-impl Client {
-    /// Ends once no request has been open or begun for `patience`.
-    async fn idle(self: &Arc<Self>, patience: Duration) {
-        sleep(patience).await;
-        while self.has_asked.swap(false, Relaxed) || Arc::strong_count(self) > 1 {
-            sleep(patience).await;
+impl ClientConnection {
+    /// Completes once no request has been open for `client_timeout`.
+    async fn idle(self: &Arc<Self>, client_timeout: Duration) {
+        sleep(client_timeout).await;
+        while self.had_request.swap(false, Relaxed) || Arc::strong_count(self) > 1 {
+            sleep(client_timeout).await;
         }
     }
 }
 
-impl Door {
+impl Acceptor {
     pub async fn accept(self, socket: TcpListener) {
         while let Some(accepted) = self.closing.run_until_cancelled(socket.accept()).await {
             match accepted {
                 Ok((stream, peer)) => {
-                    // Taken after accepting, so that a quiet listener keeps no place from a busy one.
-                    let place = self
+                    // The permit is taken after accepting, so that an idle listener does not hold
+                    // one that a busy listener needs.
+                    let permit = self
                         .closing
-                        .run_until_cancelled(self.commons.places.clone().acquire_owned())
+                        .run_until_cancelled(self.state.connection_permits.clone().acquire_owned())
                         .await;
-                    self.admit(stream, peer, place.and_then(Result::ok));
+                    self.spawn_connection(stream, peer, permit.and_then(Result::ok));
                 }
                 Err(error) => {
-                    // Most likely there are no file descriptors, which only time can cure.
+                    // The process has probably run out of file descriptors, so wait for some to
+                    // close.
                     tracing::warn!(target: "backstitch_gateway::front::connection", %error, "the gateway cannot accept a connection");
                     sleep(Duration::from_millis(100)).await;
                 }
             }
         }
-        // The system has accepted these already, and closing the socket would reset them.
+        // Serve the connections in the kernel's backlog, which closing the socket would reset.
         let Ok(socket) = socket.into_std() else {
             return;
         };
@@ -85,46 +87,51 @@ impl Door {
                 .set_nonblocking(true)
                 .and_then(|()| TcpStream::from_std(stream))
             {
-                self.admit(stream, peer, None);
+                self.spawn_connection(stream, peer, None);
             }
         }
     }
 
-    fn admit(&self, stream: TcpStream, peer: SocketAddr, place: Option<OwnedSemaphorePermit>) {
-        let (door, patience) = (self.clone(), self.commons.client_timeout);
+    fn spawn_connection(
+        &self,
+        stream: TcpStream,
+        peer: SocketAddr,
+        permit: Option<OwnedSemaphorePermit>,
+    ) {
+        let (acceptor, client_timeout) = (self.clone(), self.state.client_timeout);
         let (stream, tls) = (
-            WriteTimeoutStream::new(stream, patience),
+            WriteTimeoutStream::new(stream, client_timeout),
             self.routing.borrow().tls.clone(),
         );
-        let client = Arc::new(Client {
+        let client = Arc::new(ClientConnection {
             address: peer.ip().to_canonical(),
             scheme: if tls.is_some() { "https" } else { "http" },
-            has_asked: AtomicBool::new(false),
-            _place: place,
+            had_request: AtomicBool::new(false),
+            _permit: permit,
         });
-        self.commons.tasks.spawn(async move {
+        self.state.tasks.spawn(async move {
             let Some(tls) = tls else {
-                return door.converse(stream, client).await;
+                return acceptor.serve(stream, client).await;
             };
-            if let Ok(Ok(stream)) = timeout(patience, tls.accept(stream)).await {
-                Box::pin(door.converse(stream, client)).await;
+            if let Ok(Ok(stream)) = timeout(client_timeout, tls.accept(stream)).await {
+                Box::pin(acceptor.serve(stream, client)).await;
             }
         });
     }
 
-    async fn converse(
+    async fn serve(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        client: Arc<Client>,
+        client: Arc<ClientConnection>,
     ) {
-        let patience = self.commons.client_timeout;
+        let client_timeout = self.state.client_timeout;
         let service = service_fn(|request: Request<Incoming>| {
-            client.has_asked.store(true, Relaxed);
-            let (door, client, version) = (self.clone(), client.clone(), request.version());
+            client.had_request.store(true, Relaxed);
+            let (acceptor, client, version) = (self.clone(), client.clone(), request.version());
             async move {
-                let routing = door.routing.borrow().clone();
-                let mut response = door.commons.dispatch(&routing, client, request).await;
-                if door.closing.is_cancelled()
+                let routing = acceptor.routing.borrow().clone();
+                let mut response = acceptor.state.dispatch(&routing, client, request).await;
+                if acceptor.closing.is_cancelled()
                     && version < Version::HTTP_2
                     && response.status() != StatusCode::SWITCHING_PROTOCOLS
                 {
@@ -139,7 +146,7 @@ impl Door {
         builder
             .http1()
             .timer(TokioTimer::new())
-            .header_read_timeout(patience)
+            .header_read_timeout(client_timeout)
             .max_buf_size(MAX_HEAD as usize);
         builder
             .http2()
@@ -150,13 +157,13 @@ impl Door {
             pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
         tokio::select! {
             _ = connection.as_mut() => return,
-            () = client.idle(patience) => {}
-            () = async { self.closing.cancelled().await; sleep(LAST_CALL).await } => {}
+            () = client.idle(client_timeout) => {}
+            () = async { self.closing.cancelled().await; sleep(CLOSE_GRACE).await } => {}
         }
         connection.as_mut().graceful_shutdown();
         tokio::select! {
             _ = connection => {}
-            () = client.idle(patience) => {}
+            () = client.idle(client_timeout) => {}
         }
     }
 }

@@ -9,77 +9,81 @@ use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
 use tracing::Instrument;
 
-use crate::connection::Client;
-use crate::refusal::Refusal;
-use crate::{Commons, Routing, TraceContext};
+use crate::connection::ClientConnection;
+use crate::error_response::ErrorResponse;
+use crate::{FrontState, Routing, TraceContext};
 use backstitch_net::config::{Destination, Route};
 use backstitch_net::services::{RequestTrace, Side};
 
-/// A request that has found its route.
-pub struct Visit<'a> {
-    pub client: &'a Client,
+/// What is known about a request once it has matched a route.
+pub struct MatchedRequest<'a> {
+    pub client: &'a ClientConnection,
     /// As the client wrote it.
     pub authority: Authority,
     /// In lower case, with no port or trailing dot.
     pub host: String,
     /// The route's host and path.
     pub route: String,
-    /// How many bytes of the request's path the route's covers.
+    /// The length in bytes of the part of the request's path that the route's prefix matched.
     pub prefix: usize,
     pub context: Option<TraceContext>,
     pub trace: &'a Arc<RequestTrace>,
 }
 
-impl Commons {
+impl FrontState {
     pub async fn dispatch(
         &self,
         routing: &Routing,
-        client: Arc<Client>,
+        client: Arc<ClientConnection>,
         request: Request<Incoming>,
     ) -> Response<Body> {
         let span = RequestTrace::span("server", request.method());
         let context = self.backend.adopt(&span, request.headers());
-        let trace = self.gateway.trace_inbound(span.clone(), client.clone());
+        let trace = self.registry.trace_inbound(span.clone(), client.clone());
         let request =
             request.map(|body| trace.watch(Side::Request, body, Some(self.client_timeout)));
         let answer = self
             .answer(routing, &client, context, &trace, request)
             .instrument(span)
             .await;
-        trace.respond(answer.unwrap_or_else(Refusal::into_response))
+        trace.respond(answer.unwrap_or_else(ErrorResponse::into_response))
     }
 
     async fn answer(
         &self,
         routing: &Routing,
-        client: &Client,
+        client: &ClientConnection,
         context: Option<TraceContext>,
         trace: &Arc<RequestTrace>,
         request: Request<Body>,
-    ) -> Result<Response<Body>, Refusal> {
+    ) -> Result<Response<Body>, ErrorResponse> {
         if matches!(*request.method(), Method::CONNECT | Method::TRACE) {
-            return Err(Refusal::new(
+            return Err(ErrorResponse::new(
                 StatusCode::NOT_IMPLEMENTED,
                 "the gateway takes neither CONNECT nor TRACE",
             ));
         }
-        let authority = authority(&request)
-            .ok_or_else(|| Refusal::bad_request("the request needs one well-formed `Host`"))?;
+        let authority = authority(&request).ok_or_else(|| {
+            ErrorResponse::bad_request("the request needs one well-formed `Host`")
+        })?;
         let (host, path) = (authority.host(), request.uri().path());
         let host = host.strip_suffix('.').unwrap_or(host).to_ascii_lowercase();
         if !path.starts_with('/') || has_dot_segment(path) {
-            return Err(Refusal::bad_request(
+            return Err(ErrorResponse::bad_request(
                 "the path must start with `/`, and have no `.` or `..` segment",
             ));
         }
-        let fitting = routing
-            .routes
-            .iter()
-            .filter_map(|route| Some((route, fit(route, &host)?, covered(&route.path, path)?)));
+        let fitting = routing.routes.iter().filter_map(|route| {
+            Some((
+                route,
+                match_host(route, &host)?,
+                match_path(&route.path, path)?,
+            ))
+        });
         let (route, (_, pattern), prefix) = fitting
             .max_by_key(|(_, (closeness, _), prefix)| (*closeness, *prefix))
             .ok_or_else(|| {
-                Refusal::new(StatusCode::NOT_FOUND, "no route has this host and path")
+                ErrorResponse::new(StatusCode::NOT_FOUND, "no route has this host and path")
             })?;
 
         let name = format!(
@@ -90,7 +94,7 @@ impl Commons {
                 &route.path
             }
         );
-        let visit = Visit {
+        let matched = MatchedRequest {
             client,
             authority,
             host,
@@ -101,14 +105,14 @@ impl Commons {
         };
         match &route.destination {
             Destination::Service(proxy) => {
-                trace.matched(&visit.route, &proxy.service);
-                self.proxy(proxy, &routing.services[&proxy.service], visit, request)
+                trace.matched(&matched.route, &proxy.service);
+                self.proxy(proxy, &routing.services[&proxy.service], matched, request)
                     .await
             }
             Destination::Run(hook) => {
-                trace.matched(&visit.route, "");
+                trace.matched(&matched.route, "");
                 trace.routed_to_run();
-                self.deliver(hook, visit, request).await
+                self.deliver(hook, matched, request).await
             }
         }
     }
@@ -124,15 +128,16 @@ fn authority(request: &Request<Body>) -> Option<Authority> {
     (!authority.as_str().contains('@')).then_some(authority)
 }
 
-/// A target might resolve one, in any of these spellings, to a path that its route does not cover.
+/// Whether the path has a `.` or `..` segment in any spelling. A target might resolve it to a path
+/// outside the route.
 fn has_dot_segment(path: &str) -> bool {
     let path = percent_decode_str(path).decode_utf8_lossy();
     path.split(['/', '\\'])
         .any(|segment| matches!(segment.split(';').next(), Some("." | "..")))
 }
 
-/// How closely the route names the host, and with which of its hosts.
-fn fit<'a>(route: &'a Route, host: &str) -> Option<(u8, &'a str)> {
+/// How specifically the route matches the host (higher is closer), and with which of its patterns.
+fn match_host<'a>(route: &'a Route, host: &str) -> Option<(u8, &'a str)> {
     let parent = host
         .split_once('.')
         .filter(|(label, _)| !label.is_empty())
@@ -147,8 +152,8 @@ fn fit<'a>(route: &'a Route, host: &str) -> Option<(u8, &'a str)> {
     fits.max().or(route.hosts.is_empty().then_some((0, "")))
 }
 
-/// How many bytes of `path` are `prefix`, which must end where a segment does.
-fn covered(prefix: &str, path: &str) -> Option<usize> {
+/// How many bytes of `path` match `prefix`, if it matches as whole segments.
+fn match_path(prefix: &str, path: &str) -> Option<usize> {
     let mut segments = path.split('/').skip(1);
     prefix.split('/').skip(1).try_fold(0, |length, wanted| {
         let segment = segments.next()?;

@@ -1,4 +1,4 @@
-//! A `workflow` or `interrupt` route: checks a request, and makes a value of it.
+//! A `workflow` or `interrupt` route: checks a request, and turns it into the `request` variable.
 
 use std::sync::Arc;
 
@@ -14,21 +14,21 @@ use ring::hmac;
 use tokio::sync::SemaphorePermit;
 use tokio::time::{Duration, Instant, timeout_at};
 
-use crate::dispatch::Visit;
-use crate::refusal::Refusal;
-use crate::{Commons, Delivery};
+use crate::dispatch::MatchedRequest;
+use crate::error_response::ErrorResponse;
+use crate::{Delivery, FrontState};
 use backstitch_net::config::{Hook, REQUEST_FIELDS, Signature};
 
-/// Bytes a second. A body that comes more slowly is cut off.
-const SLOWEST: f64 = 16_384.0;
+/// The slowest accepted upload, in bytes a second.
+const MIN_UPLOAD_RATE: f64 = 16_384.0;
 
-impl Commons {
+impl FrontState {
     pub async fn deliver(
         &self,
         hook: &Arc<Hook>,
-        visit: Visit<'_>,
+        matched: MatchedRequest<'_>,
         request: Request<Body>,
-    ) -> Result<Response<Body>, Refusal> {
+    ) -> Result<Response<Body>, ErrorResponse> {
         let (head, body) = request.into_parts();
         if !hook.methods.contains(&head.method) {
             let allowed = hook
@@ -38,11 +38,10 @@ impl Commons {
                 .collect::<Vec<_>>()
                 .join(", ");
             let detail = format!("this route takes {allowed}; its `methods` can add others");
-            return Err(
-                Refusal::new(StatusCode::METHOD_NOT_ALLOWED, detail).with(header::ALLOW, &allowed)
-            );
+            return Err(ErrorResponse::new(StatusCode::METHOD_NOT_ALLOWED, detail)
+                .with(header::ALLOW, &allowed));
         }
-        let (bytes, _room) = self.read(body, hook.max_body).await?;
+        let (bytes, _reserved) = self.read(body, hook.max_body).await?;
         if let Some(signature) = hook
             .signature
             .as_ref()
@@ -52,27 +51,28 @@ impl Commons {
                 "the header {} must hold the body's signature",
                 signature.header
             );
-            return Err(Refusal::new(StatusCode::UNAUTHORIZED, detail));
+            return Err(ErrorResponse::new(StatusCode::UNAUTHORIZED, detail));
         }
         let delivery = Delivery {
-            variables: Json::object([("request", describe(&head, &visit.host, &bytes)?)]),
-            route: visit.route,
-            context: visit.context,
+            variables: Json::object([("request", describe(&head, &matched.host, &bytes)?)]),
+            route: matched.route,
+            context: matched.context,
         };
         drop(bytes);
         Ok(self.backend.deliver(hook.clone(), delivery).await)
     }
 
-    /// Room is taken as bytes come, so a stranger cannot fill it with promises.
+    /// Reads a body within the shared memory budget. That is charged as bytes arrive, so a client
+    /// cannot exhaust it by declaring a large `Content-Length`.
     async fn read(
         &self,
         mut body: Body,
         limit: u64,
-    ) -> Result<(Vec<u8>, Option<SemaphorePermit<'_>>), Refusal> {
-        let (mut bytes, mut room, began) =
+    ) -> Result<(Vec<u8>, Option<SemaphorePermit<'_>>), ErrorResponse> {
+        let (mut bytes, mut reserved, began) =
             (Vec::new(), None::<SemaphorePermit<'_>>, Instant::now());
         let too_large = || {
-            Refusal::new(
+            ErrorResponse::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 format!("the body is larger than this route's `max_body` of {limit} bytes"),
             )
@@ -81,12 +81,12 @@ impl Commons {
             return Err(too_large());
         }
         loop {
-            let earned = Duration::from_secs_f64(bytes.len() as f64 / SLOWEST);
+            let earned = Duration::from_secs_f64(bytes.len() as f64 / MIN_UPLOAD_RATE);
             let data = match timeout_at(began + self.client_timeout + earned, body.frame()).await {
-                Ok(None) => return Ok((bytes, room)),
+                Ok(None) => return Ok((bytes, reserved)),
                 Ok(Some(Ok(frame))) => frame.into_data().unwrap_or_default(),
                 Ok(Some(Err(_))) | Err(_) => {
-                    return Err(Refusal::new(
+                    return Err(ErrorResponse::new(
                         StatusCode::REQUEST_TIMEOUT,
                         "the body was cut off, or came too slowly",
                     ));
@@ -96,18 +96,18 @@ impl Commons {
                 return Err(too_large());
             }
             let more = self
-                .bodies
+                .body_budget
                 .try_acquire_many(data.len() as u32)
                 .map_err(|_| {
-                    Refusal::new(
+                    ErrorResponse::new(
                         StatusCode::SERVICE_UNAVAILABLE,
                         "too many bodies are being read; try again",
                     )
                     .with(header::RETRY_AFTER, "1")
                 })?;
-            match &mut room {
-                Some(room) => room.merge(more),
-                None => room = Some(more),
+            match &mut reserved {
+                Some(reserved) => reserved.merge(more),
+                None => reserved = Some(more),
             }
             bytes.extend_from_slice(&data);
         }
@@ -137,7 +137,7 @@ fn is_signed(signature: &Signature, headers: &HeaderMap, body: &[u8]) -> bool {
     tag.is_some_and(|tag| hmac::verify(&signature.key, body, &tag).is_ok())
 }
 
-fn describe(head: &Parts, host: &str, body: &[u8]) -> Result<Json, Refusal> {
+fn describe(head: &Parts, host: &str, body: &[u8]) -> Result<Json, ErrorResponse> {
     let headers = head.headers.keys().map(|name| {
         let values = head
             .headers
@@ -159,7 +159,7 @@ fn describe(head: &Parts, host: &str, body: &[u8]) -> Result<Json, Refusal> {
     Ok(Json::object(REQUEST_FIELDS.into_iter().zip(values)))
 }
 
-/// Of a name that is repeated, the last counts.
+/// Parses a form. If a name is repeated, its last value counts.
 fn form(text: &str) -> Json {
     Json::object(
         url::form_urlencoded::parse(text.as_bytes())
@@ -167,14 +167,14 @@ fn form(text: &str) -> Json {
     )
 }
 
-fn parse(headers: &HeaderMap, text: &str, is_utf8: bool) -> Result<Json, Refusal> {
+fn parse(headers: &HeaderMap, text: &str, is_utf8: bool) -> Result<Json, ErrorResponse> {
     let text = text.trim_start_matches('\u{feff}');
     let media_type = headers
         .get(header::CONTENT_TYPE)
         .and_then(|it| it.to_str().ok()?.split(';').next());
     let media_type = media_type.unwrap_or_default().trim().to_ascii_lowercase();
     if !is_utf8 {
-        Err(Refusal::new(
+        Err(ErrorResponse::new(
             StatusCode::UNSUPPORTED_MEDIA_TYPE,
             "the body must be UTF-8 text, and not compressed",
         ))
@@ -182,7 +182,7 @@ fn parse(headers: &HeaderMap, text: &str, is_utf8: bool) -> Result<Json, Refusal
         Ok(Json::Null)
     } else if media_type.ends_with("/json") || media_type.ends_with("+json") {
         Json::parse(text).map_err(|why| {
-            Refusal::bad_request(format!(
+            ErrorResponse::bad_request(format!(
                 "the body is not the JSON that its type says: {why:.500}"
             ))
         })
@@ -192,7 +192,7 @@ fn parse(headers: &HeaderMap, text: &str, is_utf8: bool) -> Result<Json, Refusal
         .then(|| Json::parse(text).ok())
         .flatten()
     {
-        // `curl -d` calls everything a form.
+        // `curl -d` labels every body as a form, even JSON.
         Ok(json)
     } else if media_type == "application/x-www-form-urlencoded" {
         Ok(form(text))

@@ -7,9 +7,9 @@
 
 mod connection;
 mod dispatch;
+mod error_response;
 mod hook;
 mod proxy;
-mod refusal;
 mod stream;
 mod tunnel;
 
@@ -36,17 +36,17 @@ use tokio_util::task::TaskTracker;
 /// The `tracing` target of the listeners' events. Operators filter their logs by it.
 const LOG_TARGET: &str = "backstitch_gateway::front";
 
-/// What runs workflows behind the front.
+/// Starts runs and answers interrupts for the gateway's webhooks.
 #[async_trait::async_trait]
 pub trait Backend: Send + Sync {
-    /// Does what a route asks, for a request that has passed its checks.
+    /// Carries out a webhook's action, for a request that has passed its checks.
     async fn deliver(&self, hook: Arc<Hook>, delivery: Delivery) -> Response<Body>;
 
-    /// Makes a new span a child of the one that the client's headers name, and gives what to pass on.
+    /// Makes `span` a child of the span in the client's headers, and returns the context to forward.
     fn adopt(&self, span: &tracing::Span, headers: &http::HeaderMap) -> Option<TraceContext>;
 }
 
-/// A place in a trace, as the headers of W3C Trace Context give it.
+/// The headers of W3C Trace Context.
 #[derive(Clone)]
 pub struct TraceContext {
     /// `traceparent`.
@@ -65,7 +65,7 @@ pub struct Delivery {
     pub context: Option<TraceContext>,
 }
 
-/// What clients may take.
+/// Limits on the gateway's clients.
 #[derive(Clone, Copy)]
 pub struct ClientLimits {
     /// Connections that are open, on all listeners together. Further ones wait.
@@ -74,33 +74,34 @@ pub struct ClientLimits {
     pub client_timeout: Duration,
 }
 
-/// Listens for the routes of a table.
+/// The gateway's listeners, which follow the routes in the configuration file.
 pub struct Front {
-    commons: Arc<Commons>,
+    state: Arc<FrontState>,
     /// By the address that the file gives.
-    listeners: Mutex<BTreeMap<SocketAddr, Listener>>,
+    listeners: Mutex<BTreeMap<SocketAddr, OpenListener>>,
 }
 
 /// What all listeners share.
-struct Commons {
-    gateway: ServiceRegistry,
+struct FrontState {
+    registry: ServiceRegistry,
     backend: Arc<dyn Backend>,
     client_timeout: Duration,
-    places: Arc<Semaphore>,
+    connection_permits: Arc<Semaphore>,
     /// Bytes of hooks' bodies in memory.
-    bodies: Semaphore,
+    body_budget: Semaphore,
     connections: Connections,
     tasks: TaskTracker,
 }
 
-/// Dropping it starts to drain it.
-struct Listener {
+/// An open listener. Dropping it starts a graceful shutdown.
+struct OpenListener {
     address: SocketAddr,
     routing: watch::Sender<Arc<Routing>>,
     _open: DropGuard,
 }
 
-/// A listener's part of one table. A request sees one of these, whole.
+/// One listener's routes and services. A reload replaces it whole, so a request never sees a
+/// mixture.
 struct Routing {
     routes: Vec<Route>,
     tls: Option<Tls>,
@@ -108,19 +109,20 @@ struct Routing {
 }
 
 impl Front {
-    /// With no listeners yet.
-    pub fn new(gateway: ServiceRegistry, backend: Arc<dyn Backend>, bounds: ClientLimits) -> Self {
-        let commons = Commons {
-            connections: gateway.connections(),
-            gateway,
+    /// Starts with no listeners.
+    pub fn new(registry: ServiceRegistry, backend: Arc<dyn Backend>, limits: ClientLimits) -> Self {
+        let state = FrontState {
+            connections: registry.connections(),
+            registry,
             backend,
-            client_timeout: bounds.client_timeout,
-            places: Semaphore::new(bounds.max_connections.min(Semaphore::MAX_PERMITS)).into(),
-            bodies: Semaphore::new(4 * MAX_BODY as usize),
+            client_timeout: limits.client_timeout,
+            connection_permits: Semaphore::new(limits.max_connections.min(Semaphore::MAX_PERMITS))
+                .into(),
+            body_budget: Semaphore::new(4 * MAX_BODY as usize),
             tasks: TaskTracker::new(),
         };
         Self {
-            commons: commons.into(),
+            state: state.into(),
             listeners: Mutex::default(),
         }
     }
@@ -128,7 +130,7 @@ impl Front {
     /// Replaces the routes and the gateway's services, or else changes nothing and says why.
     pub fn apply(&self, mut config: ConfigFile) -> Result<(), String> {
         let mut listeners = locked(&self.listeners);
-        if self.commons.tasks.is_closed() {
+        if self.state.tasks.is_closed() {
             return Err("the gateway is shutting down".into());
         }
         let mut sockets = BTreeMap::new();
@@ -146,7 +148,7 @@ impl Front {
         }
 
         let wanted = std::mem::take(&mut config.listeners);
-        let services = self.commons.gateway.apply(config);
+        let services = self.state.registry.apply(config);
         listeners.retain(|address, _| wanted.contains_key(address));
         for (address, listener) in wanted {
             let routing = Arc::new(Routing {
@@ -164,12 +166,12 @@ impl Front {
         Ok(())
     }
 
-    /// [Applies](Self::apply) a later reading of the file, and tells the log and the metrics how that went.
+    /// [Applies](Self::apply) a reloaded file, and records the outcome in the log and the metrics.
     pub fn reload(&self, config: Result<ConfigFile, Diagnostics>) {
         let outcome = config
             .map_err(|problems| backstitch_core::diagnostic::brief(&problems))
             .and_then(|config| self.apply(config));
-        self.commons.gateway.count_reload(outcome.is_ok());
+        self.state.registry.count_reload(outcome.is_ok());
         match outcome {
             Ok(()) => tracing::info!(target: LOG_TARGET, "the configuration was reloaded"),
             Err(error) => tracing::error!(
@@ -184,17 +186,17 @@ impl Front {
         &self,
         (socket, address): (TcpListener, SocketAddr),
         routing: Arc<Routing>,
-    ) -> Listener {
+    ) -> OpenListener {
         let (routing, receiver) = watch::channel(routing);
-        let door = connection::Door {
-            commons: self.commons.clone(),
+        let acceptor = connection::Acceptor {
+            state: self.state.clone(),
             routing: receiver,
             closing: CancellationToken::new(),
         };
-        let open = door.closing.clone().drop_guard();
-        self.commons.tasks.spawn(door.accept(socket));
+        let open = acceptor.closing.clone().drop_guard();
+        self.state.tasks.spawn(acceptor.accept(socket));
         tracing::info!(target: LOG_TARGET, %address, "the gateway is listening");
-        Listener {
+        OpenListener {
             address,
             routing,
             _open: open,
@@ -209,11 +211,11 @@ impl Front {
             .collect()
     }
 
-    /// Drains every listener, for good. It does not wait for WebSockets.
+    /// Closes every listener permanently, and waits for open requests, but not for WebSockets.
     pub async fn close(&self) {
-        self.commons.tasks.close();
+        self.state.tasks.close();
         locked(&self.listeners).clear();
-        self.commons.tasks.wait().await;
+        self.state.tasks.wait().await;
     }
 }
 

@@ -5,51 +5,52 @@ use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version, heade
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 
-use crate::dispatch::Visit;
-use crate::refusal::Refusal;
-use crate::{Commons, tunnel};
+use crate::dispatch::MatchedRequest;
+use crate::error_response::ErrorResponse;
+use crate::{FrontState, tunnel};
 use backstitch_net::config::Proxy;
-use backstitch_net::services::{Caller, Service};
+use backstitch_net::services::{Service, ServiceCaller};
 
-/// What a client could use to pass for another, beside `X-Forwarded-*`.
+/// Headers, besides `X-Forwarded-*`, with which a client could fake its address.
 const FORGEABLE: [&str; 2] = ["forwarded", "x-real-ip"];
 
-impl Commons {
+impl FrontState {
     pub async fn proxy(
         &self,
         proxy: &Proxy,
         service: &Service,
-        visit: Visit<'_>,
+        matched: MatchedRequest<'_>,
         mut request: Request<Body>,
-    ) -> Result<Response<Body>, Refusal> {
+    ) -> Result<Response<Body>, ErrorResponse> {
         let named = proxy
             .sticky_header
             .as_ref()
             .and_then(|name| request.headers().get(name));
         let affinity = named.map_or_else(
-            || visit.client.address.to_string().into(),
+            || matched.client.address.to_string().into(),
             |it| it.as_bytes().to_vec(),
         );
         let is_websocket = request.version() == Version::HTTP_11 && is_websocket(request.headers());
         let client = is_websocket.then(|| hyper::upgrade::on(&mut request));
 
         let stripped = if proxy.strips_path {
-            strip(&mut request, visit.prefix)?
+            strip(&mut request, matched.prefix)?
         } else {
             String::new()
         };
-        // Only the chunks have been decoded, and the header that names any other coding goes no further.
+        // Hyper decodes only `chunked`. `Transfer-Encoding` is not forwarded, so the target could
+        // not decode any other.
         if tokens(request.headers(), "transfer-encoding")
             .any(|it| !it.eq_ignore_ascii_case("chunked"))
         {
-            return Err(Refusal::new(
+            return Err(ErrorResponse::new(
                 StatusCode::NOT_IMPLEMENTED,
                 "the gateway takes no `Transfer-Encoding` but `chunked`; use `Content-Encoding`",
             ));
         }
         let wants_trailers = has_token(request.headers(), "te", "trailers");
-        pass_on(request.headers_mut(), is_websocket);
-        introduce(request.headers_mut(), &visit, &stripped);
+        remove_hop_by_hop(request.headers_mut(), is_websocket);
+        set_forwarding_headers(request.headers_mut(), &matched, &stripped);
         if !request.body().is_end_stream() {
             announce_body(request.headers_mut());
         }
@@ -59,33 +60,39 @@ impl Commons {
                 .insert(header::TE, HeaderValue::from_static("trailers"));
         }
 
-        let caller = Caller {
+        let caller = ServiceCaller {
             affinity: &affinity,
-            patience: Timeouts::default(),
+            timeouts: Timeouts::default(),
             connections: &self.connections,
-            base: &format!("{}://{}{stripped}", visit.client.scheme, visit.authority),
-            trace: visit.trace,
+            base: &format!(
+                "{}://{}{stripped}",
+                matched.client.scheme, matched.authority
+            ),
+            trace: matched.trace,
         };
         let mut response =
             service
                 .send(request, caller)
                 .await
                 .map_err(|error| match error.kind {
-                    SendErrorKind::ReadTimeout => Refusal::new(
+                    SendErrorKind::ReadTimeout => ErrorResponse::new(
                         StatusCode::GATEWAY_TIMEOUT,
                         "the service took too long to answer",
                     ),
-                    SendErrorKind::Unavailable(_) => Refusal::new(
+                    SendErrorKind::Unavailable(_) => ErrorResponse::new(
                         StatusCode::BAD_GATEWAY,
                         "the service has no healthy target; try again",
                     ),
-                    _ => Refusal::new(StatusCode::BAD_GATEWAY, "the service gave no usable answer"),
+                    _ => ErrorResponse::new(
+                        StatusCode::BAD_GATEWAY,
+                        "the service gave no usable answer",
+                    ),
                 })?;
 
         let is_upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         if is_upgraded {
             let client = client.ok_or_else(|| {
-                Refusal::new(
+                ErrorResponse::new(
                     StatusCode::BAD_GATEWAY,
                     "the service switched protocols unasked",
                 )
@@ -94,18 +101,18 @@ impl Commons {
             tokio::spawn(tunnel::join(
                 client,
                 target,
-                visit.trace.clone(),
+                matched.trace.clone(),
                 self.client_timeout,
             ));
         }
-        pass_on(response.headers_mut(), is_upgraded);
+        remove_hop_by_hop(response.headers_mut(), is_upgraded);
         *response.version_mut() = Version::default();
         Ok(response.map(|body| Body::new(body.map_err(Into::into))))
     }
 }
 
-/// Takes the first `length` bytes off the path, and gives them.
-fn strip(request: &mut Request<Body>, length: usize) -> Result<String, Refusal> {
+/// Removes the first `length` bytes of the path, and returns them.
+fn strip(request: &mut Request<Body>, length: usize) -> Result<String, ErrorResponse> {
     let whole = request.uri().path_and_query().map_or("/", |it| it.as_str());
     let (prefix, rest) = whole.split_at_checked(length).unwrap_or(("", whole));
     let (prefix, rest) = (
@@ -114,7 +121,7 @@ fn strip(request: &mut Request<Body>, length: usize) -> Result<String, Refusal> 
     );
     *request.uri_mut() = rest
         .parse()
-        .map_err(|_| Refusal::bad_request("the path is malformed"))?;
+        .map_err(|_| ErrorResponse::bad_request("the path is malformed"))?;
     Ok(prefix)
 }
 
@@ -130,13 +137,13 @@ fn has_token(headers: &HeaderMap, name: &str, token: &str) -> bool {
     tokens(headers, name).any(|it| it.eq_ignore_ascii_case(token))
 }
 
-/// No other upgrade is passed on: `h2c` would lead past the routes.
+/// Only WebSocket upgrades are forwarded. An `h2c` tunnel would bypass the routes.
 fn is_websocket(headers: &HeaderMap) -> bool {
     has_token(headers, "connection", "upgrade") && has_token(headers, "upgrade", "websocket")
 }
 
-/// Leaves only the headers that are meant for the far end.
-fn pass_on(headers: &mut HeaderMap, is_websocket: bool) {
+/// Removes the hop-by-hop headers.
+fn remove_hop_by_hop(headers: &mut HeaderMap, is_websocket: bool) {
     if headers.contains_key(header::TRANSFER_ENCODING) {
         headers.remove(header::CONTENT_LENGTH);
     }
@@ -150,40 +157,41 @@ fn pass_on(headers: &mut HeaderMap, is_websocket: bool) {
     }
 }
 
-/// Tells the target who is asking, in place of what the client says of itself.
-fn introduce(headers: &mut HeaderMap, visit: &Visit<'_>, stripped: &str) {
-    let is_claim = |name: &str| {
+/// Sets `Host`, the `X-Forwarded-*` headers and the trace context, replacing any that the client
+/// sent.
+fn set_forwarding_headers(headers: &mut HeaderMap, matched: &MatchedRequest<'_>, stripped: &str) {
+    let is_forwarding_header = |name: &str| {
         name.replace('_', "-").starts_with("x-forwarded-") || FORGEABLE.contains(&name)
     };
-    let claims: Vec<_> = headers
+    let forged: Vec<_> = headers
         .keys()
-        .filter(|name| is_claim(name.as_str()))
+        .filter(|name| is_forwarding_header(name.as_str()))
         .cloned()
         .collect();
-    for name in claims {
+    for name in forged {
         headers.remove(name);
     }
-    // HTTP/2 may split them, and HTTP/1.1 may not.
+    // HTTP/2 may split cookies over several headers, but HTTP/1.1 needs them in one.
     let cookies: Vec<_> = headers
         .get_all(header::COOKIE)
         .iter()
         .map(HeaderValue::as_bytes)
         .collect();
     let cookies = cookies.join(&b"; "[..]);
-    let parent = visit.context.as_ref().map(|it| &*it.parent);
-    let state = visit.context.as_ref().and_then(|it| it.state.as_deref());
+    let parent = matched.context.as_ref().map(|it| &*it.parent);
+    let state = matched.context.as_ref().and_then(|it| it.state.as_deref());
     if parent.is_some() {
-        // The client's may belong to a `traceparent` that was not accepted.
+        // The client's `tracestate` may belong to a `traceparent` that was rejected.
         headers.remove("tracestate");
     }
     for (name, value) in [
-        ("host", visit.authority.as_str().as_bytes()),
+        ("host", matched.authority.as_str().as_bytes()),
         (
             "x-forwarded-for",
-            visit.client.address.to_string().as_bytes(),
+            matched.client.address.to_string().as_bytes(),
         ),
-        ("x-forwarded-host", visit.authority.as_str().as_bytes()),
-        ("x-forwarded-proto", visit.client.scheme.as_bytes()),
+        ("x-forwarded-host", matched.authority.as_str().as_bytes()),
+        ("x-forwarded-proto", matched.client.scheme.as_bytes()),
         ("x-forwarded-prefix", stripped.as_bytes()),
         ("traceparent", parent.unwrap_or_default().as_bytes()),
         ("tracestate", state.unwrap_or_default().as_bytes()),

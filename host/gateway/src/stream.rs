@@ -1,4 +1,4 @@
-//! A client's socket: how slow it may be, and whether it is encrypted.
+//! A client's socket: its write timeout, and TLS.
 
 use std::io;
 use std::path::Path;
@@ -33,7 +33,7 @@ impl Tls {
         self
     }
 
-    /// Shakes hands.
+    /// Starts the TLS handshake.
     pub fn accept(self, stream: WriteTimeoutStream) -> Accept<WriteTimeoutStream> {
         TlsAcceptor::from(self.0).accept(stream)
     }
@@ -42,17 +42,17 @@ impl Tls {
 /// Fails a write when the client has read nothing for too long.
 pub struct WriteTimeoutStream {
     stream: TcpStream,
-    patience: Duration,
+    timeout: Duration,
     stalled: Option<Pin<Box<Sleep>>>,
 }
 
 impl WriteTimeoutStream {
-    /// Also has small writes sent at once.
-    pub fn new(stream: TcpStream, patience: Duration) -> Self {
+    /// Also sets `TCP_NODELAY`.
+    pub fn new(stream: TcpStream, timeout: Duration) -> Self {
         _ = stream.set_nodelay(true);
         Self {
             stream,
-            patience,
+            timeout,
             stalled: None,
         }
     }
@@ -76,7 +76,7 @@ impl AsyncWrite for WriteTimeoutStream {
     ) -> Poll<io::Result<usize>> {
         let Self {
             stream,
-            patience,
+            timeout,
             stalled,
         } = &mut *self;
         let written = Pin::new(stream).poll_write(cx, bytes);
@@ -85,7 +85,7 @@ impl AsyncWrite for WriteTimeoutStream {
             return written;
         }
         stalled
-            .get_or_insert_with(|| Box::pin(sleep(*patience)))
+            .get_or_insert_with(|| Box::pin(sleep(*timeout)))
             .as_mut()
             .poll(cx)
             .map(|()| Err(io::ErrorKind::TimedOut.into()))

@@ -1,4 +1,4 @@
-//! A WebSocket: bytes are copied as they are, and frames are only counted.
+//! Proxies a WebSocket. Bytes are copied unchanged, and frames are parsed only to count them.
 
 use std::io;
 use std::pin::pin;
@@ -14,12 +14,12 @@ use backstitch_net::services::{RequestTrace, Side};
 
 const BUFFER: usize = 16 << 10;
 
-/// Once one end has closed, the other has `patience` to do the same.
+/// Copies both ways. Once one end has closed, the other has `close_timeout` to do the same.
 pub async fn join(
     client: OnUpgrade,
     target: OnUpgrade,
     trace: Arc<RequestTrace>,
-    patience: Duration,
+    close_timeout: Duration,
 ) {
     let (client, target) = match tokio::try_join!(client, target) {
         Ok((client, target)) => (split(TokioIo::new(client)), split(TokioIo::new(target))),
@@ -33,7 +33,7 @@ pub async fn join(
         ended = &mut down => (ended, up),
     };
     match ended {
-        Ok(()) => _ = timeout(patience, other).await,
+        Ok(()) => _ = timeout(close_timeout, other).await,
         Err(error) => trace.exception(&error),
     }
 }
@@ -44,7 +44,7 @@ async fn copy(
     side: Side,
     trace: &RequestTrace,
 ) -> io::Result<()> {
-    let (mut buffer, mut frames) = (vec![0; BUFFER], Frames::default());
+    let (mut buffer, mut frames) = (vec![0; BUFFER], WebSocketFrames::default());
     loop {
         let length = from.read(&mut buffer).await?;
         if length == 0 {
@@ -58,14 +58,14 @@ async fn copy(
 
 /// Finds where frames end, by RFC 6455, section 5.2.
 #[derive(Default)]
-struct Frames {
+struct WebSocketFrames {
     head: Vec<u8>,
-    /// How much of the payload has gone by.
+    /// How many bytes of the current payload have been read.
     passed: u64,
 }
 
-impl Frames {
-    /// Tells `ended` the size of each payload that ends in `bytes`.
+impl WebSocketFrames {
+    /// Calls `ended` with the size of each payload that ends in `bytes`.
     fn read(&mut self, mut bytes: &[u8], mut ended: impl FnMut(u64)) {
         loop {
             let Some(size) = self.payload_size() else {
@@ -87,7 +87,7 @@ impl Frames {
         }
     }
 
-    /// `None` until the head is whole.
+    /// `None` until the frame's header is complete.
     fn payload_size(&self) -> Option<u64> {
         let ([_, second], rest) = self.head.split_first_chunk()?;
         let (short, mask) = (second & 0x7f, if second & 0x80 == 0 { 0 } else { 4 });

@@ -1,11 +1,11 @@
-//! Takes percent-encoding and JSON's escapes out of text, wherever they stand.
+//! Decodes percent-encoding and JSON escapes anywhere in a text.
 //!
 //! Encoders disagree on which characters to escape, so the text is decoded rather than every
 //! encoding of a value searched for.
 
 use std::ops::Range;
 
-/// How often text is decoded. JSON that is quoted in JSON, in a URL, has three layers.
+/// How many times text is decoded. JSON that is quoted in JSON, in a URL, has three layers.
 const MAX_LAYERS: usize = 4;
 
 /// The longest escape, that of a surrogate pair.
@@ -38,13 +38,14 @@ impl<'a> Layers<'a> {
             .chain(self.decoded.iter().map(Vec::as_slice))
     }
 
-    /// Turns ranges of a layer, which are in order and apart, into ranges of the text as it is.
+    /// Maps ranges of a decoded layer, which must be sorted and disjoint, to ranges of the original
+    /// text.
     pub fn locate<'r>(&self, layer: usize, ranges: impl Iterator<Item = &'r mut Range<usize>>) {
         let mut ranges: Vec<_> = ranges.collect();
         let outer: Vec<_> = self.iter().take(layer).collect();
         for text in outer.into_iter().rev() {
             let (mut escapes, mut shift) = (escapes(text).peekable(), 0);
-            // An edge inside a decoded character moves out, to take in the whole escape.
+            // A boundary inside a decoded character moves outwards, to cover the whole escape.
             let mut locate = |at: usize, is_end: bool| loop {
                 match escapes.peek() {
                     Some(escape) if escape.range.start - shift + escape.length <= at => {
@@ -113,7 +114,7 @@ fn escape_at(text: &[u8], start: usize) -> Option<Escape> {
                 character(0x10000 + ((high & 0x3ff) << 10) + (low & 0x3ff))?,
             )
         }
-        // As Rust's messages quote a character.
+        // Rust's `\u{…}` escape, as in panic messages.
         [_, b'u', b'{', ref rest @ ..] => {
             let digits = rest.iter().take(7).position(|it| *it == b'}')?;
             (digits + 4, character(hex(3, digits)?)?)
@@ -146,7 +147,7 @@ fn decode(text: &[u8]) -> Option<Vec<u8>> {
     })
 }
 
-/// Where the escapes start that `text` breaks off in, or else its end.
+/// Where an incomplete escape at the end of `text` starts. If there is none, the text's length.
 pub fn unfinished_from(text: &[u8]) -> usize {
     let is_unfinished = |rest: &[u8]| {
         let fits = |shape: &[u8]| {
@@ -160,7 +161,8 @@ pub fn unfinished_from(text: &[u8]) -> usize {
         fits(b"%00") || fits(br"\u0000") || fits(br"\ud000\ud000")
     };
     let mut end = text.len();
-    // An escape of the inner layer may itself break off in one of the outer layer.
+    // An incomplete escape of an inner layer may itself end in an incomplete escape of an outer
+    // layer.
     for _ in 0..MAX_LAYERS {
         let mut starts = end.saturating_sub(LONGEST)..end;
         end = starts

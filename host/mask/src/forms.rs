@@ -7,15 +7,16 @@ use url::{Position, Url};
 use crate::escapes::Layers;
 use crate::is_short;
 
-/// A shorter stretch of base64, or part of a URL, would match nearly anything.
+/// A shorter piece of base64, or part of a URL, would match nearly anything.
 const SHORTEST_DERIVED: usize = 3;
 
 /// About how much longer all the forms of a value are than the value.
 pub const GROWTH: usize = 16;
 
-pub struct Form {
+pub struct EncodedForm {
     pub bytes: Vec<u8>,
-    /// Whether other text may hold it by chance, so that it is searched for only where it was given.
+    /// Whether other text may contain it by chance. If so, it is searched for only once its value
+    /// has been given.
     pub is_common: bool,
     /// Whether it is only a part of a URL.
     pub is_part: bool,
@@ -23,10 +24,10 @@ pub struct Form {
     pub is_embedded: bool,
 }
 
-/// The one form of a value that is too large for more.
-pub fn as_written(value: &str) -> Option<Form> {
+/// The only form searched for when a value is too large to index.
+pub fn as_written(value: &str) -> Option<EncodedForm> {
     let trimmed = Some(value.trim()).filter(|it| !it.is_empty())?;
-    Some(Form {
+    Some(EncodedForm {
         bytes: trimmed.into(),
         is_common: is_short(trimmed),
         is_part: false,
@@ -34,12 +35,13 @@ pub fn as_written(value: &str) -> Option<Form> {
     })
 }
 
-pub fn of(value: &str) -> Vec<Form> {
+pub fn of(value: &str) -> Vec<EncodedForm> {
     let mut forms = Vec::new();
     let mut add = |text: &str, is_common, is_part| {
-        // Text around a value is decoded with it, and forms write a space as `+`.
+        // Decoding the text also decodes escapes inside the value, and HTML forms write a space as
+        // `+`.
         for text in [text, &text.replace(' ', "+")] {
-            forms.extend(Layers::of(text.as_bytes()).iter().map(|bytes| Form {
+            forms.extend(Layers::of(text.as_bytes()).iter().map(|bytes| EncodedForm {
                 bytes: bytes.into(),
                 is_common,
                 is_part,
@@ -68,7 +70,7 @@ pub fn of(value: &str) -> Vec<Form> {
         add(&part, is_short(&part) || is_words, true);
     }
     let encoded = [trimmed, value].into_iter().flat_map(base64_forms);
-    forms.extend(encoded.map(|text| Form {
+    forms.extend(encoded.map(|text| EncodedForm {
         bytes: text.into(),
         is_common: is_short(trimmed),
         is_part: false,
@@ -79,7 +81,8 @@ pub fn of(value: &str) -> Vec<Form> {
     forms
 }
 
-/// Its own encoding, and the characters that it alone decides at each offset in a longer text.
+/// The value's base64, alone and as part of longer data. In longer data it can start at three byte
+/// offsets, and only the characters that do not depend on its neighbours are searched for.
 fn base64_forms(value: &str) -> Vec<String> {
     let inside = (0..3).map(|offset| {
         let encoded = STANDARD_NO_PAD.encode([&[0; 2][..offset], value.as_bytes()].concat());
@@ -94,10 +97,10 @@ fn base64_forms(value: &str) -> Vec<String> {
     both.collect()
 }
 
-/// What a message may quote of a URL that is itself the credential, such as a webhook's.
+/// The parts that a message may quote of a URL that is itself a credential, such as a webhook's.
 fn parts_of_url(value: &str) -> Vec<String> {
     let Some(url) = Url::parse(value).ok().filter(Url::has_host) else {
-        // It may be the end of one, and messages leave a query out.
+        // The value may be only the end of a URL, and messages often leave the query out.
         let halves = value
             .split_once(['?', '#'])
             .map(<[_; 2]>::from)

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use serde_json::value::RawValue;
+
 use crate::Masker;
 
 impl Masker {
@@ -11,7 +13,7 @@ impl Masker {
         if self.is_empty() {
             return Cow::Borrowed(json);
         }
-        if serde_json::from_str::<&serde_json::value::RawValue>(json).is_err() {
+        if serde_json::from_str::<&RawValue>(json).is_err() {
             return self.mask(json);
         }
         let (mut masked, mut copied, mut at) = (String::new(), 0, 0);
@@ -39,18 +41,13 @@ impl Masker {
     }
 }
 
-/// The string or the number with which some valid JSON starts.
+/// The string or number at the start of `json`, which is the rest of a valid document.
 fn literal_at(json: &str) -> &str {
-    let mut is_escaped = false;
-    let length = match json.strip_prefix('"') {
-        Some(rest) => (rest.bytes())
-            .position(|byte| {
-                let is_end = byte == b'"' && !is_escaped;
-                is_escaped = byte == b'\\' && !is_escaped;
-                is_end
-            })
-            .map(|end| end + 2),
-        None => json.find(|c: char| !c.is_ascii_digit() && !"+-.eE".contains(c)),
-    };
-    &json[..length.unwrap_or(json.len())]
+    match serde_json::Deserializer::from_str(json)
+        .into_iter::<&RawValue>()
+        .next()
+    {
+        Some(Ok(literal)) => literal.get(),
+        _ => json,
+    }
 }

@@ -19,18 +19,19 @@ use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use aho_corasick::AhoCorasick;
 
 use crate::escapes::Layers;
-use crate::forms::Form;
+use crate::forms::EncodedForm;
 
-/// How many bytes of forms go into one automaton, which takes some 25 times as many.
+/// How many bytes of encoded forms go into the automaton, which needs about 25 times as much memory.
 const MAX_INDEXED: usize = 1 << 20;
 
-/// Nobody cuts text to less than this.
+/// Text shorter than this is assumed not to have been truncated.
 const SHORTEST_CUT: usize = 80;
 
 /// What is displayed in place of a secret or a sensitive value.
 pub const MASK: &str = "***";
 
-/// Whether other data may well hold this value by chance, as the order `4711` holds `471`.
+/// Whether a value is so short that other data may contain it by chance, as the order `4711`
+/// contains `471`.
 pub fn is_short(value: &str) -> bool {
     value.trim().len() < 8
 }
@@ -44,7 +45,7 @@ pub enum Reach {
     Anywhere = 2,
 }
 
-/// A stretch of text that holds a value.
+/// A range of text that holds a value.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Found {
     /// Its bytes.
@@ -56,9 +57,10 @@ pub struct Found {
 }
 
 /// Searches for values as written, percent-encoded in whole or in part, escaped as in JSON, and in
-/// base64. Of a URL it also finds the parts. Clones share all their state.
+/// base64. If a value is a URL, it also finds its parts. Clones share all their state.
 ///
-/// A [short](is_short) value is found only once it has been [given](Self::give).
+/// A [short](is_short) value is found only after [`give`](Self::give) says that the text's author
+/// has seen it.
 #[derive(Clone, Default)]
 pub struct Masker {
     patterns: Option<Arc<Patterns>>,
@@ -70,8 +72,8 @@ struct Patterns {
     values: Vec<String>,
     positions: HashMap<String, usize>,
     /// Each with the position of its value.
-    forms: Vec<(usize, Form)>,
-    /// Has the first forms. The rest are searched for one by one.
+    forms: Vec<(usize, EncodedForm)>,
+    /// Finds the first forms in `forms`. The rest did not fit, and are searched for one by one.
     finder: AhoCorasick,
 }
 
@@ -79,7 +81,7 @@ impl Masker {
     /// Masks these values. Blank ones are left alone.
     pub fn new(values: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         let (mut distinct, mut positions, mut forms) = (Vec::new(), HashMap::new(), Vec::new());
-        let (mut room, mut bulky) = (MAX_INDEXED, Vec::new());
+        let (mut room, mut unindexed) = (MAX_INDEXED, Vec::new());
         for value in values {
             let (value, position) = (value.as_ref(), distinct.len());
             if positions.contains_key(value) {
@@ -92,17 +94,17 @@ impl Masker {
                     forms.extend(forms::of(value).into_iter().map(|it| (position, it)));
                     room = left;
                 }
-                None => bulky.extend(forms::as_written(value).map(|it| (position, it))),
+                None => unindexed.extend(forms::as_written(value).map(|it| (position, it))),
             }
         }
-        if forms.is_empty() && bulky.is_empty() {
+        if forms.is_empty() && unindexed.is_empty() {
             return Self::default();
         }
         // A DFA would be quicker to search with, but takes long to build for a long value.
         let finder = AhoCorasick::builder()
             .kind(Some(aho_corasick::AhoCorasickKind::NoncontiguousNFA))
             .build(forms.iter().map(|(_, form)| &form.bytes));
-        forms.append(&mut bulky);
+        forms.append(&mut unindexed);
         let patterns = Patterns {
             finder: finder.expect("the values are far smaller than 2GiB"),
             values: distinct,
@@ -127,7 +129,8 @@ impl Masker {
         }
     }
 
-    /// Says that whoever writes the text has been given `value`, which is found from now on.
+    /// Records that the text's author has been given `value`, so that it is searched for from now
+    /// on.
     pub fn give(&self, value: &str, reach: Reach) {
         if let Some(position) = self
             .patterns
@@ -138,8 +141,9 @@ impl Masker {
         }
     }
 
-    /// Like [`give`](Self::give), for a value that was put in `text` where `masked` has [`MASK`].
-    /// If it was joined to other characters there, it may come back so.
+    /// Like [`give`](Self::give), for a value that was inserted into `text` where `masked` has
+    /// [`MASK`]. If it was inserted inside a longer word or number, it is searched for inside words
+    /// too.
     pub fn give_within(&self, value: &str, text: &str, masked: &str) {
         let joined = |text: &str| {
             let places = text.match_indices(value.trim());
@@ -161,7 +165,9 @@ impl Masker {
     /// Gives every value.
     #[must_use]
     pub fn with_all_given(self, reach: Reach) -> Self {
-        (self.given.iter()).for_each(|given| _ = given.fetch_max(reach as u8, Relaxed));
+        for given in self.given.iter() {
+            given.fetch_max(reach as u8, Relaxed);
+        }
         self
     }
 
@@ -188,11 +194,12 @@ impl Masker {
             .patterns
             .as_ref()
             .filter(|_| text.len() >= SHORTEST_CUT);
-        let begun = patterns.map_or(0, |it| it.longest_begun(kept.as_bytes()));
+        let begun = patterns.map_or(0, |it| it.partial_match_length(kept.as_bytes()));
         let (before, begun) = kept.split_at(kept.floor_char_boundary(kept.len() - begun));
-        match is_short(begun) {
-            true => masked,
-            false => [before, MASK].concat().into(),
+        if is_short(begun) {
+            masked
+        } else {
+            [before, MASK].concat().into()
         }
     }
 
@@ -203,14 +210,14 @@ impl Masker {
         }
     }
 
-    /// Where the values are, in order. Where two overlap, the later one has what is left of its stretch.
+    /// The matches, in order. Where two overlap, the later one is trimmed.
     pub fn find(&self, text: &str) -> Vec<Found> {
         let mut found = self.find_in_bytes(text.as_bytes());
         // A form that was decoded may start or end inside a character.
         for Found { range, .. } in &mut found {
             *range = text.floor_char_boundary(range.start)..text.ceil_char_boundary(range.end);
         }
-        apart(found)
+        without_overlaps(found)
     }
 
     fn find_in_bytes(&self, bytes: &[u8]) -> Vec<Found> {
@@ -231,7 +238,7 @@ impl Masker {
                     }
                 };
                 if is_wanted {
-                    // Joining the hits that overlap bounds how many are kept.
+                    // Merge overlapping matches, which bounds how many are kept.
                     let mut is_part = form.is_part;
                     while let Some(last) = found.pop_if(|it| {
                         it.value == *value && (range.start + 1..=range.end).contains(&it.range.end)
@@ -246,11 +253,11 @@ impl Masker {
                     });
                 }
             }
-            let mut found = apart(found);
+            let mut found = without_overlaps(found);
             layers.locate(layer, found.iter_mut().map(|it| &mut it.range));
             all.append(&mut found);
         }
-        apart(all)
+        without_overlaps(all)
     }
 
     /// The most bytes that one value can take in text.
@@ -272,14 +279,14 @@ impl Masker {
             let layers = Layers::of(&bytes[from..end]);
             for (layer, text) in layers.iter().enumerate() {
                 let ends = [text.len(), escapes::unfinished_from(text)];
-                let starts = ends.map(|end| end - patterns.longest_begun(&text[..end]));
+                let starts = ends.map(|end| end - patterns.partial_match_length(&text[..end]));
                 let mut begun = starts[0].min(starts[1])..text.len();
                 layers.locate(layer, [&mut begun].into_iter());
                 split = split.min(from + begun.start);
             }
         }
         let mut found = self.find_in_bytes(bytes).into_iter().rev();
-        // One value may run into the next, so that the stretch before is a part of it too.
+        // Adjacent matches may have overlapped before they were trimmed, so split before them all.
         let first = found.find(|it| it.range.start < split && split < it.range.end);
         first.map_or(split, |first| {
             found.fold(first.range.start, |at, it| {
@@ -297,7 +304,7 @@ impl Patterns {
     fn hits<'a>(
         &'a self,
         text: &'a [u8],
-    ) -> impl Iterator<Item = (&'a (usize, Form), Range<usize>)> {
+    ) -> impl Iterator<Item = (&'a (usize, EncodedForm), Range<usize>)> {
         let indexed = self.finder.find_overlapping_iter(text);
         let others = self.forms[self.finder.patterns_len()..].iter();
         let others = others
@@ -311,12 +318,15 @@ impl Patterns {
             .chain(others)
     }
 
-    /// The length of the longest end of `text` that is the start of a form.
-    fn longest_begun(&self, text: &[u8]) -> usize {
-        let begun = self.forms.iter().filter_map(|(_, Form { bytes, .. })| {
-            let mut lengths = (1..=text.len().min(bytes.len() - 1)).rev();
-            lengths.find(|length| text.ends_with(&bytes[..*length]))
-        });
+    /// The length of the longest suffix of `text` that is a proper prefix of a form.
+    fn partial_match_length(&self, text: &[u8]) -> usize {
+        let begun = self
+            .forms
+            .iter()
+            .filter_map(|(_, EncodedForm { bytes, .. })| {
+                let mut lengths = (1..=text.len().min(bytes.len() - 1)).rev();
+                lengths.find(|length| text.ends_with(&bytes[..*length]))
+            });
         begun.max().unwrap_or(0)
     }
 }
@@ -325,11 +335,11 @@ impl Patterns {
 pub fn mask_with_all<'a>(maskers: &[Masker], text: &'a str) -> Cow<'a, str> {
     mask_found(
         text,
-        &apart(maskers.iter().flat_map(|it| it.find(text)).collect()),
+        &without_overlaps(maskers.iter().flat_map(|it| it.find(text)).collect()),
     )
 }
 
-/// `text` with [`MASK`] for each of these stretches. Those that touch are masked as one.
+/// `text` with [`MASK`] in place of each match. Adjacent matches become one mask.
 pub fn mask_found<'a>(text: &'a str, found: &[Found]) -> Cow<'a, str> {
     let (mut masked, mut copied) = (String::new(), 0);
     for Found { range, .. } in found {
@@ -344,7 +354,8 @@ pub fn mask_found<'a>(text: &'a str, found: &[Found]) -> Cow<'a, str> {
     }
 }
 
-fn apart(mut found: Vec<Found>) -> Vec<Found> {
+/// Sorts matches, and trims each so that it starts after the previous one ends.
+fn without_overlaps(mut found: Vec<Found>) -> Vec<Found> {
     found.sort_by_key(|it| (it.range.start, usize::MAX - it.range.end));
     let mut covered = 0;
     found.retain_mut(|Found { range, .. }| {
@@ -355,6 +366,7 @@ fn apart(mut found: Vec<Found>) -> Vec<Found> {
     found
 }
 
+/// Whether `range` is a whole word or number, and not part of a longer one.
 fn is_word(text: &[u8], range: Range<usize>) -> bool {
     // `beyond` goes outwards from `edge`.
     fn is_joined<'a>(edge: u8, mut beyond: impl Iterator<Item = &'a u8>) -> bool {

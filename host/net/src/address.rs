@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-/// Any public address, and the others that the operator granted.
+/// Allows every public address, and the private ones that the operator granted.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct AddressPolicy {
     is_open: bool,
@@ -12,7 +12,8 @@ pub struct AddressPolicy {
 }
 
 impl AddressPolicy {
-    /// Every address, for hosts that the operator chose rather than a plugin.
+    /// Allows every address. It is for hosts that the operator chose, and never for a plugin's
+    /// choice.
     pub fn open() -> Self {
         Self {
             is_open: true,
@@ -59,11 +60,11 @@ fn is_public_v6(ip: Ipv6Addr) -> bool {
     let carries_public =
         |high: u16, low: u16| is_public_v4((u32::from(high) << 16 | u32::from(low)).into());
     match ip.segments() {
-        // NAT64 and 6to4 lead to the IPv4 address inside them.
+        // NAT64 and 6to4 addresses are routed to the IPv4 address that they embed.
         [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => {
             carries_public(high, low)
         }
-        // Protocol assignments, which hold Teredo, and documentation.
+        // IETF protocol assignments (including Teredo), and documentation ranges.
         [0x2001, 0..=0x1ff | 0xdb8, ..] | [0x3fff, 0..=0xfff, ..] => false,
         // Global unicast.
         [first, ..] => (0x2000..=0x3fff).contains(&first),

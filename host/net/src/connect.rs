@@ -1,4 +1,4 @@
-//! Connections, each dialled to an address that was checked first.
+//! Opens connections. Each address is checked against the policy before it is dialled.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -20,30 +20,32 @@ use tokio::sync::OnceCell;
 use tower_service::Service;
 use url::Host;
 
-use crate::goaway::Watched;
+use crate::goaway::GoAwayWatcher;
 use crate::{Authorities, BoxError, ConnectOptions, Protocol, SendErrorKind, tls};
 
 type Connecting<T> = Pin<Box<dyn Future<Output = Result<T, BoxError>> + Send>>;
 
-/// What came of a request's own dialling, which the pool does not tell.
+/// The outcome of the connection attempt that a request caused. Hyper's pool does not report it.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Dialling {
-    /// It was given a connection from the pool.
-    Spared,
+pub(crate) enum DialOutcome {
+    /// The request got a pooled connection.
+    Pooled,
     Connected,
     Failed,
 }
 
 tokio::task_local! {
-    static DIALLING: Cell<Dialling>;
+    static DIAL_OUTCOME: Cell<DialOutcome>;
 }
 
-pub(crate) async fn watch_dialling<F: Future>(request: F) -> (F::Output, Dialling) {
-    let watched = async { (request.await, DIALLING.with(Cell::get)) };
-    DIALLING.scope(Cell::new(Dialling::Spared), watched).await
+pub(crate) async fn with_dial_outcome<F: Future>(request: F) -> (F::Output, DialOutcome) {
+    let watched = async { (request.await, DIAL_OUTCOME.with(Cell::get)) };
+    DIAL_OUTCOME
+        .scope(Cell::new(DialOutcome::Pooled), watched)
+        .await
 }
 
-/// Names and trust, which are the same for every tenant.
+/// Name resolution and trusted certificates, which all tenants share.
 #[derive(Default)]
 pub struct Network {
     hosts: BTreeMap<String, Vec<SocketAddr>>,
@@ -60,7 +62,7 @@ impl Network {
         }
     }
 
-    /// Trusts these in place of the system's, where a connection's [`ConnectOptions`] name none.
+    /// Trusts these in place of the system's certificates, unless [`ConnectOptions`] names others.
     #[must_use]
     pub fn trusting(self, authorities: Authorities) -> Self {
         Self {
@@ -84,13 +86,13 @@ impl Network {
     }
 
     /// Reading the system's roots takes milliseconds, so it waits for the first `https` request.
-    async fn tls(&self, terms: &ConnectOptions) -> io::Result<ClientConfig> {
+    async fn tls(&self, options: &ConnectOptions) -> io::Result<ClientConfig> {
         let system = async || tokio::task::spawn_blocking(|| tls::trusting(None)).await?;
-        let mut config = match terms.authorities.as_ref().or(self.authorities.as_ref()) {
+        let mut config = match options.authorities.as_ref().or(self.authorities.as_ref()) {
             Some(authorities) => tls::trusting(Some(authorities))?,
             None => self.tls.get_or_try_init(system).await?.clone(),
         };
-        config.alpn_protocols = match terms.protocol {
+        config.alpn_protocols = match options.protocol {
             Protocol::Auto => vec![b"h2".to_vec(), b"http/1.1".to_vec()],
             Protocol::Http1 => vec![b"http/1.1".to_vec()],
             Protocol::Http2 => vec![b"h2".to_vec()],
@@ -99,18 +101,18 @@ impl Network {
     }
 }
 
-/// Resolves, checks, dials and, for `https`, shakes hands.
+/// Resolves a host, checks its addresses, connects and, for `https`, does the TLS handshake.
 #[derive(Clone)]
 pub(crate) struct Connector {
     pub network: Arc<Network>,
-    pub terms: Arc<ConnectOptions>,
+    pub options: Arc<ConnectOptions>,
 }
 
 impl Connector {
     async fn connect(self, uri: Uri) -> Result<MaybeHttpsStream<TokioIo<TcpStream>>, BoxError> {
         let is_tls = uri.scheme_str() == Some("https");
         let port = uri.port_u16().unwrap_or(if is_tls { 443 } else { 80 });
-        // The parser that grants use, so that both mean the same host.
+        // Grants use the same parser, so that both agree on which host this is.
         let found = match Host::parse(uri.host().unwrap_or_default())? {
             Host::Ipv4(address) => vec![(address, port).into()],
             Host::Ipv6(address) => vec![(address.to_canonical(), port).into()],
@@ -125,12 +127,12 @@ impl Connector {
             .ok_or_else(|| SendErrorKind::Dns("it has no address".into()))?;
         let allowed: Vec<_> = found
             .into_iter()
-            .filter(|&address| self.terms.addresses.allows(address))
+            .filter(|&address| self.options.addresses.allows(address))
             .collect();
         if allowed.is_empty() {
             return Err(SendErrorKind::NotPublic(first).into());
         }
-        let mut checked = Checked(allowed);
+        let mut checked = CheckedAddresses(allowed);
         if !is_tls {
             return Ok(MaybeHttpsStream::Http(
                 Service::<Uri>::call(&mut checked, uri).await?,
@@ -138,7 +140,7 @@ impl Connector {
         }
         let tls = self
             .network
-            .tls(&self.terms)
+            .tls(&self.options)
             .await
             .map_err(|error| SendErrorKind::Roots(error.to_string()))?;
         HttpsConnector::from((checked, tls)).call(uri).await
@@ -146,7 +148,7 @@ impl Connector {
 }
 
 impl Service<Uri> for Connector {
-    type Response = TokioIo<Watched<TokioIo<MaybeHttpsStream<TokioIo<TcpStream>>>>>;
+    type Response = TokioIo<GoAwayWatcher<TokioIo<MaybeHttpsStream<TokioIo<TcpStream>>>>>;
     type Error = BoxError;
     type Future = Connecting<Self::Response>;
 
@@ -156,26 +158,31 @@ impl Service<Uri> for Connector {
 
     fn call(&mut self, uri: Uri) -> Self::Future {
         let connecting = self.clone().connect(uri);
-        let is_http2 = self.terms.protocol == Protocol::Http2;
+        let is_http2 = self.options.protocol == Protocol::Http2;
         Box::pin(async move {
             let stream = connecting.await;
-            let dialling = if stream.is_ok() {
-                Dialling::Connected
+            let dial_outcome = if stream.is_ok() {
+                DialOutcome::Connected
             } else {
-                Dialling::Failed
+                DialOutcome::Failed
             };
-            // A request that found a pooled connection meanwhile has left this to another task.
-            _ = DIALLING.try_with(|it| it.set(dialling));
-            Ok(TokioIo::new(Watched::new(TokioIo::new(stream?), is_http2)))
+            // This fails harmlessly if the request took a pooled connection meanwhile, and hyper
+            // moved this attempt to another task.
+            _ = DIAL_OUTCOME.try_with(|it| it.set(dial_outcome));
+            Ok(TokioIo::new(GoAwayWatcher::new(
+                TokioIo::new(stream?),
+                is_http2,
+            )))
         })
     }
 }
 
-/// Dials these addresses and no others, whatever it is asked for, so DNS gets no second say.
+/// Connects only to these checked addresses, whatever URI it is given. A second DNS lookup could
+/// return a different address.
 #[derive(Clone)]
-struct Checked(Vec<SocketAddr>);
+struct CheckedAddresses(Vec<SocketAddr>);
 
-impl Service<Uri> for Checked {
+impl Service<Uri> for CheckedAddresses {
     type Response = TokioIo<TcpStream>;
     type Error = BoxError;
     type Future = Connecting<Self::Response>;
@@ -192,7 +199,7 @@ impl Service<Uri> for Checked {
     }
 }
 
-impl Service<Name> for Checked {
+impl Service<Name> for CheckedAddresses {
     type Response = std::vec::IntoIter<SocketAddr>;
     type Error = Infallible;
     type Future = Ready<Result<Self::Response, Infallible>>;

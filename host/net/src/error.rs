@@ -1,4 +1,4 @@
-//! Why a request got no answer.
+//! Why a request got no response.
 
 use std::error::Error;
 use std::io;
@@ -9,17 +9,17 @@ use hyper_util::client::legacy;
 use crate::goaway::is_retired;
 use crate::replay::MAX_COPY;
 
-/// Why a request got no answer.
+/// Why a request got no response.
 #[derive(Debug, thiserror::Error)]
 #[error("{kind}")]
 pub struct SendError {
-    /// What went wrong.
+    /// The cause.
     pub kind: SendErrorKind,
-    /// Whether no server has processed the request, so that it may be sent elsewhere.
+    /// Whether the request is known to be unprocessed, so that it is safe to send it elsewhere.
     pub is_unsent: bool,
 }
 
-/// What went wrong.
+/// The cause of a [`SendError`].
 #[derive(Clone, Debug, thiserror::Error)]
 #[expect(missing_docs, reason = "the messages say it")]
 pub enum SendErrorKind {
@@ -50,7 +50,7 @@ pub enum SendErrorKind {
          having failed or gone past {}MiB; let the step `retry`",
         MAX_COPY >> 20
     )]
-    BodySpent,
+    BodyNotReplayable,
     #[error("the exchange is not valid HTTP")]
     Protocol,
     /// A service has no target to take the request.
@@ -59,7 +59,7 @@ pub enum SendErrorKind {
 }
 
 impl SendErrorKind {
-    /// As an error from before anything was sent.
+    /// The error for a request that no server has processed.
     pub fn unsent(self) -> SendError {
         SendError {
             kind: self,
@@ -100,7 +100,8 @@ impl SendErrorKind {
 /// Whether an HTTP/2 server has said that it did not process the request (RFC 9113, 8.7).
 pub(crate) fn is_declined(error: &legacy::Error) -> bool {
     causes(error).any(|cause| match cause.downcast_ref::<h2::Error>() {
-        // `h2` fails a stream with the server's GOAWAY only if it is past that frame's last stream.
+        // `h2` fails a stream with the server's GOAWAY only if its id is above that frame's last
+        // stream id.
         Some(it) => {
             it.is_remote() && (it.is_go_away() || it.reason() == Some(h2::Reason::REFUSED_STREAM))
         }

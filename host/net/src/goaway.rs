@@ -1,7 +1,8 @@
-//! Watches an HTTP/2 connection for the server's last GOAWAY.
+//! Watches an HTTP/2 connection for the server's final GOAWAY.
 //!
-//! A request that waits for a free stream is cancelled by hyper at any GOAWAY, with no word of which.
-//! After the last one it can never leave, but after a mere warning it still may (RFC 9113, 6.8).
+//! At any GOAWAY, hyper cancels the requests that are waiting for a free stream, and does not say
+//! which kind of GOAWAY it was. After the final one such a request can never be sent, but after an
+//! advance warning it still may be (RFC 9113, 6.8).
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -15,7 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 const GOAWAY: u8 = 7;
 const HEAD_BYTES: usize = 9;
-/// The last stream that a warning names.
+/// The last stream id in a GOAWAY that is only an advance warning.
 const ANY_STREAM: u32 = u32::MAX >> 1;
 
 #[derive(Clone, Default)]
@@ -28,17 +29,17 @@ pub(crate) fn is_retired(connection: &Connected) -> bool {
     extras.get::<Retired>().is_some_and(|it| it.0.load(SeqCst))
 }
 
-/// Follows the frames that a server sends.
+/// Parses just enough of the server's frames to find a GOAWAY.
 #[derive(Default)]
-struct Frames {
-    /// The current frame's head so far, and the last stream after it if it is a GOAWAY.
+struct FrameParser {
+    /// The current frame's header so far. For a GOAWAY, the last stream id follows it.
     start: Vec<u8>,
-    /// What is left of its payload after that.
+    /// How many bytes of the current frame's payload are still to be skipped.
     skipped: usize,
     retired: Retired,
 }
 
-impl Frames {
+impl FrameParser {
     fn read(&mut self, mut bytes: &[u8]) {
         loop {
             let skip = self.skipped.min(bytes.len());
@@ -66,21 +67,21 @@ impl Frames {
 }
 
 /// A connection that [`is_retired`] can be asked about.
-pub(crate) struct Watched<T> {
+pub(crate) struct GoAwayWatcher<T> {
     stream: T,
     /// `None` in HTTP/1.1.
-    frames: Option<Frames>,
+    frames: Option<FrameParser>,
 }
 
-impl<T: Connection> Watched<T> {
-    /// `is_http2` is for a stream on which that was not negotiated.
+impl<T: Connection> GoAwayWatcher<T> {
+    /// `is_http2` is for a connection that uses HTTP/2 without negotiating it through ALPN.
     pub fn new(stream: T, is_http2: bool) -> Self {
-        let frames = (is_http2 || stream.connected().is_negotiated_h2()).then(Frames::default);
+        let frames = (is_http2 || stream.connected().is_negotiated_h2()).then(FrameParser::default);
         Self { stream, frames }
     }
 }
 
-impl<T: Connection> Connection for Watched<T> {
+impl<T: Connection> Connection for GoAwayWatcher<T> {
     fn connected(&self) -> Connected {
         match &self.frames {
             Some(frames) => self.stream.connected().extra(frames.retired.clone()),
@@ -89,7 +90,7 @@ impl<T: Connection> Connection for Watched<T> {
     }
 }
 
-impl<T: AsyncRead + Unpin> AsyncRead for Watched<T> {
+impl<T: AsyncRead + Unpin> AsyncRead for GoAwayWatcher<T> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -104,7 +105,7 @@ impl<T: AsyncRead + Unpin> AsyncRead for Watched<T> {
     }
 }
 
-impl<T: AsyncWrite + Unpin> AsyncWrite for Watched<T> {
+impl<T: AsyncWrite + Unpin> AsyncWrite for GoAwayWatcher<T> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -148,7 +149,7 @@ mod tests {
         let warning = frame(GOAWAY, b"\x7f\xff\xff\xff\0\0\0\0soon");
         let before = [frame(4, &[]), frame(0, &last), warning].concat();
         for size in 1..=before.len() {
-            let mut frames = Frames::default();
+            let mut frames = FrameParser::default();
             before.chunks(size).for_each(|it| frames.read(it));
             assert!(!frames.retired.0.load(SeqCst), "{size}");
             last.chunks(size).for_each(|it| frames.read(it));

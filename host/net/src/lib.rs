@@ -13,6 +13,7 @@ mod address;
 mod connect;
 mod error;
 mod goaway;
+mod options;
 mod pool;
 mod replay;
 mod send;
@@ -25,7 +26,8 @@ pub use address::AddressPolicy;
 pub use connect::Network;
 pub use error::{SendError, SendErrorKind};
 use http::{Request, Response};
-pub use pool::{ConnectOptions, Connections, Protocol};
+pub use options::{ConnectOptions, Protocol};
+pub use pool::Connections;
 pub use replay::Replay;
 pub use send::{Sender, Timeouts, announce_body};
 pub use tls::Authorities;
@@ -36,25 +38,27 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// A body that streams.
 pub type Body = http_body_util::combinators::UnsyncBoxBody<bytes::Bytes, BoxError>;
 
-/// What stands behind `http://NAME/`.
+/// Routes a plugin's request for `http://NAME/` to a target of that service.
 #[async_trait::async_trait]
 pub trait ServiceRouter: Send + Sync {
-    /// Sends a request of the run `run` to one of the service's targets. An error names no address.
+    /// Sends a request to one of the service's targets. `run` is the calling run's id. Errors never
+    /// name a target's address, since tenants read them.
     async fn send(
         &self,
         service: &str,
         run: &str,
         request: Request<Body>,
-        patience: Timeouts,
+        timeouts: Timeouts,
         connections: &Connections,
     ) -> Result<Response<Body>, SendError>;
 }
 
-/// An extension of a service's response: secrets that the request carried, and a plugin must not see.
+/// A response extension with the secrets that were added to the request. They must be masked before
+/// a plugin sees the response.
 #[derive(Clone)]
 pub struct Credentials(pub Arc<[String]>);
 
-/// Whether a service can have this name, which must be a host name and no address.
+/// Whether a service may have this name. It must be a valid host name, and not an IP address.
 pub fn is_service_name(name: &str) -> bool {
     let is_plain = |c: char| matches!(c, 'a'..='z' | '0'..='9' | '-' | '_');
     name.starts_with(|c: char| c.is_ascii_lowercase())
@@ -63,7 +67,7 @@ pub fn is_service_name(name: &str) -> bool {
         && name != "localhost"
 }
 
-/// What [`is_service_name`] asks for.
+/// The rule that [`is_service_name`] checks, for error messages.
 pub const SERVICE_NAME_RULE: &str = "a service's name is up to 63 lower-case letters, digits, `-` and `_`, starts with a letter, and is not `localhost`";
 
 /// Headers that apply to a single connection, and so are never forwarded.

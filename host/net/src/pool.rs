@@ -1,4 +1,4 @@
-//! Open connections.
+//! Connection pools.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -9,42 +9,18 @@ use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioTimer;
 
 use crate::connect::Connector;
-use crate::tasks::Together;
-use crate::{AddressPolicy, Authorities, Network, Sender, ServiceRouter};
+use crate::tasks::GroupingExecutor;
+use crate::{ConnectOptions, Network, Protocol, Sender, ServiceRouter};
 
 /// Under the 5s after which common servers close an idle connection, so that a request is not
 /// sent into one that is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 const IDLE_PER_HOST: usize = 64;
 
-/// Which HTTP is spoken.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub enum Protocol {
-    /// HTTP/2 where TLS agrees on it, and else HTTP/1.1.
-    #[default]
-    Auto,
-    /// HTTP/1.1.
-    Http1,
-    /// HTTP/2, even without TLS.
-    Http2,
-}
-
-/// All that two requests must have in common to share a connection. By default, only public
-/// addresses are dialled.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct ConnectOptions {
-    /// Which addresses may be dialled.
-    pub addresses: AddressPolicy,
-    /// Which HTTP is spoken.
-    pub protocol: Protocol,
-    /// Whom to trust, if not the system's authorities.
-    pub authorities: Option<Authorities>,
-}
-
 /// One tenant's open HTTP connections. Clones share them.
 ///
-/// A connection is reused only on the same [`ConnectOptions`], so it never stands in for a check that would
-/// have failed.
+/// A connection is reused only under equal [`ConnectOptions`], so reuse never bypasses an address or
+/// certificate check.
 #[derive(Clone)]
 pub struct Connections {
     network: Arc<Network>,
@@ -53,7 +29,7 @@ pub struct Connections {
 }
 
 impl Connections {
-    /// None yet.
+    /// An empty pool.
     pub fn new(network: Arc<Network>) -> Self {
         Self {
             network,
@@ -62,7 +38,7 @@ impl Connections {
         }
     }
 
-    /// The same connections, which also lead to these services.
+    /// The same pool, with a router for named services.
     #[must_use]
     pub fn with_services(&self, services: Arc<dyn ServiceRouter>) -> Self {
         Self {
@@ -71,24 +47,24 @@ impl Connections {
         }
     }
 
-    /// The services that they lead to.
+    /// The router for named services, if there is one.
     pub fn services(&self) -> Option<&dyn ServiceRouter> {
         self.services.as_deref()
     }
 
-    /// Those that are made on these terms.
-    pub fn sender(&self, terms: ConnectOptions) -> Sender {
+    /// The sender whose connections are made with these options.
+    pub fn sender(&self, options: ConnectOptions) -> Sender {
         let mut senders = self.senders.lock().unwrap_or_else(PoisonError::into_inner);
-        let sender = senders.entry(terms).or_insert_with_key(|terms| {
-            let client = Client::builder(Together)
+        let sender = senders.entry(options).or_insert_with_key(|options| {
+            let client = Client::builder(GroupingExecutor)
                 .timer(TokioTimer::new())
                 .pool_timer(TokioTimer::new())
                 .pool_idle_timeout(IDLE_TIMEOUT)
                 .pool_max_idle_per_host(IDLE_PER_HOST)
-                .http2_only(terms.protocol == Protocol::Http2)
+                .http2_only(options.protocol == Protocol::Http2)
                 .build(Connector {
                     network: self.network.clone(),
-                    terms: Arc::new(terms.clone()),
+                    options: Arc::new(options.clone()),
                 });
             Sender(client.into())
         });

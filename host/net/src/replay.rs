@@ -10,85 +10,88 @@ use hyper::body::{Body as _, Frame, SizeHint};
 
 use crate::{Body, BoxError};
 
-/// An HTTP/2 server lets one window of a stream leave before it has taken it, commonly 1MiB at most.
+/// How much of a body is kept for resending. An HTTP/2 server may refuse a stream after one
+/// flow-control window of it has been sent, which is commonly at most 1MiB.
 pub(crate) const MAX_COPY: usize = 2 << 20;
 
-/// A body that streams, with a copy of what has been read. The copy ends with this value.
-pub struct Replay(Arc<Mutex<Shared>>);
+/// A streaming body that keeps a copy of what has been read, until this value is dropped.
+pub struct Replay(Arc<Mutex<ReplayState>>);
 
-struct Shared {
+struct ReplayState {
     source: Body,
     has_ended: bool,
     /// `None` once the body cannot be read again.
-    kept: Option<Kept>,
-    /// The one reader that may go on. A connection can hold an earlier one for a while.
-    turn: u32,
-    /// Whether that reader has been asked anything.
-    is_touched: bool,
-    /// What that reader gets before the rest of the source.
-    owed: Kept,
+    copy: Option<BodyCopy>,
+    /// The number of the only reader that may still read. A connection can hold an older one for a
+    /// while.
+    generation: u32,
+    /// Whether hyper has called any method of the current reader.
+    was_used: bool,
+    /// What the current reader must replay before it continues with the source.
+    pending: BodyCopy,
 }
 
 #[derive(Clone, Default)]
-struct Kept {
+struct BodyCopy {
     data: Vec<u8>,
     trailers: Option<HeaderMap>,
 }
 
-fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
+fn lock(shared: &Mutex<ReplayState>) -> MutexGuard<'_, ReplayState> {
     shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Replay {
     /// Nothing is read until the body is sent.
     pub fn new(source: Body) -> Self {
-        Self(Arc::new(Mutex::new(Shared {
+        Self(Arc::new(Mutex::new(ReplayState {
             has_ended: source.is_end_stream(),
             source,
-            kept: Some(Kept::default()),
-            turn: 0,
-            is_touched: false,
-            owed: Kept::default(),
+            copy: Some(BodyCopy::default()),
+            generation: 0,
+            was_used: false,
+            pending: BodyCopy::default(),
         })))
     }
 
     /// Whether the body can still be read from its start.
-    pub fn is_whole(&self) -> bool {
-        lock(&self.0).kept.is_some()
+    pub fn can_replay(&self) -> bool {
+        lock(&self.0).copy.is_some()
     }
 
-    /// Reads the body from its start, if it is whole. Earlier readers fail from now on.
-    pub(crate) fn reader(&self) -> Option<Reader> {
+    /// A reader from the start of the body, if that is still possible. Earlier readers fail from now
+    /// on.
+    pub(crate) fn reader(&self) -> Option<ReplayReader> {
         let mut shared = lock(&self.0);
-        shared.owed = shared.kept.clone()?;
-        shared.turn += 1;
-        shared.is_touched = false;
-        Some(Reader {
+        shared.pending = shared.copy.clone()?;
+        shared.generation += 1;
+        shared.was_used = false;
+        Some(ReplayReader {
             shared: self.0.clone(),
-            turn: shared.turn,
+            generation: shared.generation,
         })
     }
 
-    /// Whether the last reader was asked anything. No head is written before that, since a head
-    /// says whether a body follows.
-    pub(crate) fn is_touched(&self) -> bool {
-        lock(&self.0).is_touched
+    /// Whether hyper has used the latest reader. If not, nothing was sent: hyper cannot write a
+    /// request's head without asking whether a body follows.
+    pub(crate) fn was_used(&self) -> bool {
+        lock(&self.0).was_used
     }
 }
 
 impl Drop for Replay {
     fn drop(&mut self) {
-        lock(&self.0).kept = None;
+        lock(&self.0).copy = None;
     }
 }
 
-impl Shared {
+impl ReplayState {
     fn next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        if !self.owed.data.is_empty() {
-            let data = std::mem::take(&mut self.owed.data);
+        if !self.pending.data.is_empty() {
+            let data = std::mem::take(&mut self.pending.data);
             return Poll::Ready(Some(Ok(Frame::data(data.into()))));
         }
-        if let Some(trailers) = self.owed.trailers.take() {
+        if let Some(trailers) = self.pending.trailers.take() {
             return Poll::Ready(Some(Ok(Frame::trailers(trailers))));
         }
         if self.has_ended {
@@ -96,15 +99,15 @@ impl Shared {
         }
         let frame = ready!(Pin::new(&mut self.source).poll_frame(cx));
         match &frame {
-            Some(Ok(frame)) => self.kept = self.kept.take().and_then(|kept| kept.with(frame)),
-            Some(Err(_)) => self.kept = None,
+            Some(Ok(frame)) => self.copy = self.copy.take().and_then(|copy| copy.with(frame)),
+            Some(Err(_)) => self.copy = None,
             None => self.has_ended = true,
         }
         Poll::Ready(frame)
     }
 }
 
-impl Kept {
+impl BodyCopy {
     fn with(mut self, frame: &Frame<Bytes>) -> Option<Self> {
         match frame.data_ref() {
             Some(data) if self.data.len() + data.len() > MAX_COPY => return None,
@@ -115,22 +118,22 @@ impl Kept {
     }
 }
 
-/// The body of one try.
-pub(crate) struct Reader {
-    shared: Arc<Mutex<Shared>>,
-    turn: u32,
+/// The body of one attempt.
+pub(crate) struct ReplayReader {
+    shared: Arc<Mutex<ReplayState>>,
+    generation: u32,
 }
 
-impl Reader {
-    /// `None` if a later reader has taken over.
-    fn touch(&self) -> Option<MutexGuard<'_, Shared>> {
-        let mut shared = Some(lock(&self.shared)).filter(|it| it.turn == self.turn)?;
-        shared.is_touched = true;
+impl ReplayReader {
+    /// Marks this reader as used. It gives `None` if a later reader has replaced it.
+    fn mark_used(&self) -> Option<MutexGuard<'_, ReplayState>> {
+        let mut shared = Some(lock(&self.shared)).filter(|it| it.generation == self.generation)?;
+        shared.was_used = true;
         Some(shared)
     }
 }
 
-impl hyper::body::Body for Reader {
+impl hyper::body::Body for ReplayReader {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -138,21 +141,21 @@ impl hyper::body::Body for Reader {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        match self.touch() {
+        match self.mark_used() {
             Some(mut shared) => shared.next(cx),
             None => Poll::Ready(Some(Err("the request has been sent again".into()))),
         }
     }
 
     fn is_end_stream(&self) -> bool {
-        self.touch().is_some_and(|it| {
-            let is_owed = !it.owed.data.is_empty() || it.owed.trailers.is_some();
-            !is_owed && (it.has_ended || it.source.is_end_stream())
+        self.mark_used().is_some_and(|it| {
+            let has_pending = !it.pending.data.is_empty() || it.pending.trailers.is_some();
+            !has_pending && (it.has_ended || it.source.is_end_stream())
         })
     }
 
     fn size_hint(&self) -> SizeHint {
-        let Some(shared) = self.touch() else {
+        let Some(shared) = self.mark_used() else {
             return SizeHint::default();
         };
         let rest = if shared.has_ended {
@@ -161,9 +164,9 @@ impl hyper::body::Body for Reader {
             shared.source.size_hint().exact()
         };
         // A length would rule out the chunks that trailers need in HTTP/1.1.
-        let rest = rest.filter(|_| shared.owed.trailers.is_none());
+        let rest = rest.filter(|_| shared.pending.trailers.is_none());
         rest.map_or_else(SizeHint::default, |rest| {
-            SizeHint::with_exact(rest.saturating_add(shared.owed.data.len() as u64))
+            SizeHint::with_exact(rest.saturating_add(shared.pending.data.len() as u64))
         })
     }
 }

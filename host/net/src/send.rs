@@ -10,29 +10,29 @@ use hyper::body::Incoming;
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::capture_connection;
 
-use crate::connect::{Connector, Dialling, watch_dialling};
+use crate::connect::{Connector, DialOutcome, with_dial_outcome};
 use crate::error::is_declined;
-use crate::replay::Reader;
-use crate::tasks::gathering;
+use crate::replay::ReplayReader;
+use crate::tasks::group_spawned;
 use crate::{Body, Replay, SendError, SendErrorKind};
 
-/// The wait before each further try. A connection that retires needs none, but a busy server does.
-const PAUSES_MS: [u64; 10] = [0, 0, 5, 10, 20, 40, 80, 160, 320, 320];
+/// The delay before each retry. A retired connection needs none, but a busy server does.
+const RETRY_DELAYS_MS: [u64; 10] = [0, 0, 5, 10, 20, 40, 80, 160, 320, 320];
 
-/// How long a request waits. `None` is for ever.
+/// A request's timeouts. `None` means no limit.
 #[derive(Clone, Copy, Default)]
 pub struct Timeouts {
-    /// For a connection.
+    /// For getting a connection.
     pub connect: Option<Duration>,
-    /// From then, for the head of the answer.
-    pub answer: Option<Duration>,
+    /// From getting a connection to receiving the response's headers.
+    pub response: Option<Duration>,
 }
 
 /// Sends requests. Clones share their connections.
 #[derive(Clone)]
-pub struct Sender(pub(crate) Arc<Client<Connector, Reader>>);
+pub struct Sender(pub(crate) Arc<Client<Connector, ReplayReader>>);
 
-/// Says in a request's headers that it has a body, if no length does.
+/// Marks a request as chunked, unless it has a `Content-Length`.
 ///
 /// Over HTTP/1.1 the client would otherwise drop the body of a GET or HEAD. HTTP/2 leaves the header out.
 pub fn announce_body(headers: &mut HeaderMap) {
@@ -44,35 +44,36 @@ pub fn announce_body(headers: &mut HeaderMap) {
     }
 }
 
-/// A try that got no answer.
-struct Miss {
+/// An attempt that got no response.
+struct FailedAttempt {
     error: SendError,
-    /// Whether another try is harmless, and may well go better.
-    is_passing: bool,
+    /// Whether another attempt is safe, and may succeed.
+    is_retryable: bool,
 }
 
-impl From<SendError> for Miss {
+impl From<SendError> for FailedAttempt {
     fn from(error: SendError) -> Self {
         Self {
             error,
-            is_passing: false,
+            is_retryable: false,
         }
     }
 }
 
 impl Sender {
-    /// Gives the answer once its head has come. `connected` is called when the request starts to leave.
+    /// Returns the response once its headers have arrived. `connected` is called when the request
+    /// has a connection.
     ///
-    /// A request that the server did not take is sent again, and so is a safe one whose pooled
-    /// connection closed.
+    /// A request is sent again if the server did not process it, or if its method is safe and its
+    /// pooled connection closed.
     pub async fn send(
         &self,
         request: Request<Body>,
-        patience: Timeouts,
+        timeouts: Timeouts,
         connected: impl FnOnce(),
     ) -> Result<Response<Incoming>, SendError> {
         let (head, body) = request.into_parts();
-        self.send_parts(&head, &Replay::new(body), patience, connected)
+        self.send_parts(&head, &Replay::new(body), timeouts, connected)
             .await
     }
 
@@ -81,17 +82,17 @@ impl Sender {
         &self,
         head: &Parts,
         body: &Replay,
-        patience: Timeouts,
+        timeouts: Timeouts,
         connected: impl FnOnce(),
     ) -> Result<Response<Incoming>, SendError> {
-        let (mut connected, mut pauses) = (Some(connected), PAUSES_MS.into_iter());
+        let (mut connected, mut delays) = (Some(connected), RETRY_DELAYS_MS.into_iter());
         loop {
-            let miss = match self.try_once(head, body, patience, &mut connected).await {
+            let failed = match self.try_once(head, body, timeouts, &mut connected).await {
                 Ok(response) => return Ok(response),
-                Err(miss) => miss,
+                Err(failed) => failed,
             };
-            match pauses.next().filter(|_| miss.is_passing) {
-                None => return Err(miss.error),
+            match delays.next().filter(|_| failed.is_retryable) {
+                None => return Err(failed.error),
                 Some(0) => {}
                 Some(ms) => tokio::time::sleep(Duration::from_millis(ms)).await,
             }
@@ -102,13 +103,15 @@ impl Sender {
         &self,
         head: &Parts,
         body: &Replay,
-        patience: Timeouts,
+        timeouts: Timeouts,
         connected: &mut Option<impl FnOnce()>,
-    ) -> Result<Response<Incoming>, Miss> {
-        let reader = body.reader().ok_or(SendErrorKind::BodySpent.unsent())?;
+    ) -> Result<Response<Incoming>, FailedAttempt> {
+        let reader = body
+            .reader()
+            .ok_or(SendErrorKind::BodyNotReplayable.unsent())?;
         let mut request = Request::from_parts(head.clone(), reader);
         let mut connection = capture_connection(&mut request);
-        let mut response = pin!(gathering(watch_dialling(self.0.request(request))));
+        let mut response = pin!(group_spawned(with_dial_outcome(self.0.request(request))));
         let connecting = async {
             tokio::select! {
                 biased;
@@ -116,38 +119,38 @@ impl Sender {
                 () = async { connection.wait_for_connection_metadata().await; } => None,
             }
         };
-        let early = within(patience.connect, connecting).await;
+        let early = within(timeouts.connect, connecting).await;
         let early = early.ok_or(SendErrorKind::ConnectTimeout.unsent())?;
         if connection.connection_metadata().is_some()
             && let Some(connected) = connected.take()
         {
             connected();
         }
-        let (response, dialling) = match early {
+        let (response, dial_outcome) = match early {
             Some(response) => response,
-            None => within(patience.answer, response).await.ok_or(SendError {
+            None => within(timeouts.response, response).await.ok_or(SendError {
                 kind: SendErrorKind::ReadTimeout,
                 is_unsent: false,
             })?,
         };
         response.map_err(|error| {
             let kind = SendErrorKind::of(&error);
-            let is_unsent = error.is_connect() || !body.is_touched();
+            let is_unsent = error.is_connect() || !body.was_used();
             let has_closed_first = is_unsent
-                && dialling != Dialling::Failed
+                && dial_outcome != DialOutcome::Failed
                 && matches!(kind, SendErrorKind::Terminated | SendErrorKind::Protocol);
             if has_closed_first || is_declined(&error) {
-                return Miss {
+                return FailedAttempt {
                     error: SendErrorKind::Declined.unsent(),
-                    is_passing: true,
+                    is_retryable: true,
                 };
             }
-            // A new connection that closes says that the server is at fault, and not the pool.
+            // Only a pooled connection can be stale. If a new one closes, the server has a problem.
             let is_stale =
-                dialling == Dialling::Spared && matches!(kind, SendErrorKind::Terminated);
-            Miss {
+                dial_outcome == DialOutcome::Pooled && matches!(kind, SendErrorKind::Terminated);
+            FailedAttempt {
                 error: SendError { kind, is_unsent },
-                is_passing: is_stale && head.method.is_safe() && body.is_whole(),
+                is_retryable: is_stale && head.method.is_safe() && body.can_replay(),
             }
         })
     }

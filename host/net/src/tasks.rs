@@ -1,9 +1,10 @@
 //! Runs the two halves of an HTTP/2 connection in one task.
 //!
-//! Hyper starts two tasks at once for a connection. One hands requests to the other, which writes
-//! them, and then looks whether the connection has failed. If the other can run in between, the
-//! GOAWAY that a request has caused is reported as if it had turned that request away, and sending
-//! it again repeats its effect. So tasks that start together take turns, in their order.
+//! Hyper spawns two tasks for a connection. The first queues a request for the second to write, and
+//! then checks whether the connection has failed. If the second can run between those steps, a
+//! GOAWAY that the request itself caused is reported as having refused it, and resending it would
+//! repeat its effect. So futures that are spawned in one poll share one task, and are polled in
+//! order.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -13,15 +14,15 @@ use std::task::Poll;
 type Job = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 tokio::task_local! {
-    /// What has been started during this poll.
+    /// The futures that hyper has spawned during the current poll.
     static STARTED: RefCell<Vec<Job>>;
 }
 
 /// The executor for hyper.
 #[derive(Clone)]
-pub(crate) struct Together;
+pub(crate) struct GroupingExecutor;
 
-impl hyper::rt::Executor<Job> for Together {
+impl hyper::rt::Executor<Job> for GroupingExecutor {
     fn execute(&self, job: Job) {
         let mut jobs = vec![job];
         _ = STARTED.try_with(|started| started.borrow_mut().append(&mut jobs));
@@ -29,8 +30,8 @@ impl hyper::rt::Executor<Job> for Together {
     }
 }
 
-/// Makes one task of all that `work` starts in one poll.
-pub(crate) async fn gathering<F: Future>(work: F) -> F::Output {
+/// Runs `work`, and puts all the futures that it spawns in one poll into a single task.
+pub(crate) async fn group_spawned<F: Future>(work: F) -> F::Output {
     let mut work = pin!(work);
     let polling = poll_fn(|cx| {
         let poll = work.as_mut().poll(cx);
@@ -44,7 +45,7 @@ fn spawn(mut jobs: Vec<Job>) {
     if jobs.is_empty() {
         return;
     }
-    tokio::spawn(gathering(poll_fn(move |cx| {
+    tokio::spawn(group_spawned(poll_fn(move |cx| {
         jobs.retain_mut(|job| job.as_mut().poll(cx).is_pending());
         if jobs.is_empty() {
             Poll::Ready(())

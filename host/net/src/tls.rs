@@ -1,4 +1,4 @@
-//! Whom a connection trusts.
+//! The certificates that a connection trusts.
 
 use std::io;
 use std::sync::Arc;
@@ -25,7 +25,8 @@ impl Authorities {
     }
 }
 
-/// With no `authorities` it reads the system's, which takes milliseconds.
+/// A TLS client configuration. With no `authorities` it reads the system's, which takes
+/// milliseconds.
 pub(crate) fn trusting(authorities: Option<&Authorities>) -> io::Result<ClientConfig> {
     let trust = match authorities {
         Some(authorities) => authorities.trust(),

@@ -20,7 +20,7 @@ struct Client {
 }
 
 impl Client {
-    /// Of a server that hands each connection to `serve`.
+    /// A client of a new server, which hands each connection to `serve`.
     async fn of<F: Future<Output: Send> + Send + 'static>(
         protocol: Protocol,
         serve: impl Fn(TcpStream) -> F + Send + 'static,
@@ -60,7 +60,7 @@ type Seen = Arc<Mutex<Vec<(Vec<u8>, Option<HeaderMap>)>>>;
 async fn resetting(reason: Reason, times: usize, bytes: usize) -> (Client, Seen) {
     let seen = Seen::default();
     let log = seen.clone();
-    let answer = async move |request: Request<h2::RecvStream>| {
+    let response = async move |request: Request<h2::RecvStream>| {
         let is_reset = log.lock().unwrap().len() < times;
         let (mut stream, mut data) = (request.into_body(), Vec::new());
         while let Some(chunk) = stream.data().await {
@@ -77,13 +77,13 @@ async fn resetting(reason: Reason, times: usize, bytes: usize) -> (Client, Seen)
         if is_reset { Err(stream) } else { Ok(()) }
     };
     let serve = move |stream| {
-        let answer = answer.clone();
+        let response = response.clone();
         async move {
             let mut connection = h2::server::handshake(stream).await.unwrap();
             while let Some(Ok((request, mut respond))) = connection.accept().await {
-                let answer = answer.clone();
+                let response = response.clone();
                 tokio::spawn(async move {
-                    match answer(request).await {
+                    match response(request).await {
                         Ok(()) => drop(respond.send_response(Response::new(()), true)),
                         Err(_stream) => respond.send_reset(reason),
                     }
@@ -142,7 +142,7 @@ async fn a_body_past_the_copy_is_reported_as_unsent() {
         .await
         .unwrap_err();
     assert!(
-        error.is_unsent && matches!(error.kind, SendErrorKind::BodySpent),
+        error.is_unsent && matches!(error.kind, SendErrorKind::BodyNotReplayable),
         "{error:?}"
     );
     assert_eq!(seen.lock().unwrap().len(), 1);
@@ -228,14 +228,14 @@ async fn retire(
             .await?;
         if kind == headers && stream <= last {
             taken.fetch_add(1, SeqCst);
-            let mut answer = frame(headers, 5, stream, b"\x88");
+            let mut response = frame(headers, 5, stream, b"\x88");
             if stream == last {
-                answer.splice(
+                response.splice(
                     ..0,
                     frame(goaway, 0, 0, &(u64::from(last) << 32).to_be_bytes()),
                 );
             }
-            socket.write_all(&answer).await?;
+            socket.write_all(&response).await?;
         }
     }
 }
@@ -284,8 +284,8 @@ async fn closing_after(answers: usize) -> (Client, Arc<AtomicUsize>) {
                     count.fetch_add(1, SeqCst);
                     return;
                 }
-                let answer = b"HTTP/1.1 204 No Content\r\n\r\n";
-                lines.get_mut().write_all(answer).await.unwrap();
+                let response = b"HTTP/1.1 204 No Content\r\n\r\n";
+                lines.get_mut().write_all(response).await.unwrap();
             }
         }
     };

@@ -131,3 +131,23 @@ impl Limits {
             .max_value(self.0.max_value.max(default.max_value))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stored_grants_keep_their_released_form() {
+        let stored = r#"{"dirs":[],"http":[],"services":["pay"],"secrets":["A"],"secret_files":{"A":"/a"},"config":"/c"}"#;
+        let grants: Grants = serde_json::from_str(stored).unwrap();
+        assert_eq!(serde_json::to_string(&grants).unwrap(), stored);
+    }
+
+    #[test]
+    fn a_header_with_an_unknown_kind_of_grant_says_so() {
+        let why = why_header_is_unreadable(r#"{"grants":{"dirs":[],"printers":["hall"]}}"#);
+        assert!(why.contains("`printers` is not a kind of grant"), "{why}");
+        let why = why_header_is_unreadable(r#"{"grants":{},"setup":"sensitive"}"#);
+        assert_eq!(why, "its header cannot be read");
+    }
+}

@@ -13,12 +13,12 @@ use sha2::{Digest, Sha256};
 use wasmtime::Engine;
 use wasmtime::component::Component;
 
-pub(crate) struct Cache {
+pub(crate) struct CodeCache {
     path: PathBuf,
     engine: Engine,
 }
 
-impl Cache {
+impl CodeCache {
     pub fn new(root: PathBuf, engine: Engine) -> Self {
         let mut hasher = DefaultHasher::new();
         (
@@ -26,7 +26,7 @@ impl Cache {
             engine.precompile_compatibility_hash(),
         )
             .hash(&mut hasher);
-        // Only its owner may use a folder, so one that root made must not stand in a service's way.
+        // A cache folder is private to its owner, so each user needs a different one.
         #[cfg(unix)]
         rustix::process::geteuid().as_raw().hash(&mut hasher);
         Self {
@@ -42,8 +42,8 @@ impl Cache {
             .ok()
     }
 
-    pub fn put(&self, digest: &str, component: &Component, facts: &impl Serialize) {
-        if let Err(error) = self.write(digest, component, facts) {
+    pub fn put(&self, digest: &str, component: &Component, metadata: &impl Serialize) {
+        if let Err(error) = self.write(digest, component, metadata) {
             tracing::debug!("cannot cache {digest} in {}: {error}", self.path.display());
         }
     }
@@ -52,10 +52,10 @@ impl Cache {
         let dir = self.open()?;
         let (code, manifest) = file_names(digest);
         let manifest = dir.read_to_string(manifest)?;
-        let (stated, facts) = manifest.split_once('\n').unwrap_or_default();
+        let (stated, metadata) = manifest.split_once('\n').unwrap_or_default();
         let actual = checksum(
             digest,
-            facts,
+            metadata,
             BufReader::with_capacity(1 << 16, dir.open(&code)?),
         )?;
         wasmtime::ensure!(stated == actual, "the entry is damaged");
@@ -68,14 +68,14 @@ impl Cache {
         // that the file is what `write` got from `serialize`, and `write` never changes a file in
         // place, so the mapping stays as it is.
         let component = unsafe { Component::deserialize_file(&self.engine, self.path.join(code)) }?;
-        Ok((component, serde_json::from_str(facts)?))
+        Ok((component, serde_json::from_str(metadata)?))
     }
 
     fn write(
         &self,
         digest: &str,
         component: &Component,
-        facts: &impl Serialize,
+        metadata: &impl Serialize,
     ) -> wasmtime::Result<()> {
         let mut builder = std::fs::DirBuilder::new();
         #[cfg(unix)]
@@ -84,8 +84,11 @@ impl Cache {
         let dir = self.open()?;
 
         let code = component.serialize()?;
-        let facts = serde_json::to_string(facts)?;
-        let manifest = format!("{}\n{facts}", checksum(digest, &facts, code.as_slice())?);
+        let metadata = serde_json::to_string(metadata)?;
+        let manifest = format!(
+            "{}\n{metadata}",
+            checksum(digest, &metadata, code.as_slice())?
+        );
         let (code_name, manifest_name) = file_names(digest);
         replace(&dir, &code_name, &code)?;
         Ok(replace(&dir, &manifest_name, manifest.as_bytes())?)
@@ -112,9 +115,9 @@ fn file_names(digest: &str) -> (String, String) {
     (format!("{stem}.cwasm"), format!("{stem}.manifest"))
 }
 
-/// Guards against accidents only: whoever can change the code can change this too.
-fn checksum(digest: &str, facts: &str, mut code: impl BufRead) -> io::Result<String> {
-    let mut hash = Sha256::new().chain_update(digest).chain_update(facts);
+/// Detects corruption only. Anyone who can change the code can change the checksum too.
+fn checksum(digest: &str, metadata: &str, mut code: impl BufRead) -> io::Result<String> {
+    let mut hash = Sha256::new().chain_update(digest).chain_update(metadata);
     while let chunk @ [_, ..] = code.fill_buf()? {
         hash.update(chunk);
         let read = chunk.len();
@@ -130,4 +133,9 @@ fn replace(dir: &Dir, name: &str, contents: &[u8]) -> io::Result<()> {
         .inspect_err(|_| {
             dir.remove_file(&draft).ok();
         })
+}
+
+/// A component's digest, which is its key in the cache.
+pub(crate) fn digest(bytes: &[u8]) -> String {
+    format!("sha256:{}", hex::encode(Sha256::digest(bytes)))
 }

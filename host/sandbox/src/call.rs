@@ -7,7 +7,7 @@ use crate::{Call, CompensateResult, Failure, Limits, Log, RunResult, UndoResult}
 /// One call to make.
 #[derive(Clone, Debug)]
 pub struct Request {
-    /// What the step is told.
+    /// The arguments and context that the step receives.
     pub call: Call,
     /// Which of the step's functions is called.
     pub phase: Phase,
@@ -53,7 +53,7 @@ pub enum Outcome {
 }
 
 impl Request {
-    /// Checks what goes in. A rollback is never refused.
+    /// Checks the size of the inputs. A rollback is never refused.
     pub(crate) fn check(&self, limits: &Limits) -> Result<(), Failure> {
         if matches!(self.phase, Phase::Run) {
             limits.check_value("the step's `with`", self.call.args.len())?;

@@ -19,7 +19,7 @@ impl Deadline {
     }
 
     /// Awaits `call`, or gives `None` once the time is up.
-    pub async fn bound<F: Future>(&self, mut call: Pin<&mut F>) -> Option<F::Output> {
+    pub async fn enforce<F: Future>(&self, mut call: Pin<&mut F>) -> Option<F::Output> {
         // Most calls finish in one poll, and never touch the runtime's timers.
         let mut timer = pin!(None::<Sleep>);
         poll_fn(|cx| {
@@ -29,7 +29,8 @@ impl Deadline {
             let Some(deadline) = *lock(&self.0) else {
                 return Poll::Pending;
             };
-            // The timer alone would not do: it stays pending in a poll that used up tokio's budget.
+            // The timer is not enough: it stays pending if the call has used up tokio's cooperative
+            // budget.
             if Instant::now() >= deadline {
                 return Poll::Ready(None);
             }
@@ -48,7 +49,7 @@ impl Deadline {
         .await
     }
 
-    /// Awaits `work` without counting its time. Must be awaited within [`Self::bound`].
+    /// Awaits `work` without counting its time. Must be awaited within [`Self::enforce`].
     pub async fn excluding<F: Future>(&self, work: F) -> F::Output {
         let left = lock(&self.0)
             .take()

@@ -10,23 +10,25 @@ use std::time::Duration;
 
 use wasmtime::Engine;
 
-/// How long a guest runs before it gives way to other tasks.
+/// How long a guest runs before it yields to other tasks.
 pub(crate) const SLICE: Duration = Duration::from_millis(2);
 
-/// A call that is younger does not give way. Most end first, and a switch would cost more than they do.
+/// A call does not yield until it is this old. Most finish sooner, and a task switch would cost more
+/// than the call.
 pub(crate) const GRACE: Duration = Duration::from_micros(250);
 
-/// The lower half of [`Signals::polls`] counts those under way, and the upper half all there have been.
+/// The low 32 bits of [`TickerState::polls`] count the polls in progress, and the high 32 bits all
+/// that have begun.
 const ONE_BEGUN: u64 = 1 << 32;
 
 /// Advances the engine's epoch while guests are running, and sleeps otherwise.
 pub(crate) struct Ticker {
-    signals: Arc<Signals>,
+    signals: Arc<TickerState>,
     thread: Thread,
 }
 
 #[derive(Default)]
-struct Signals {
+struct TickerState {
     polls: AtomicU64,
     asleep: AtomicBool,
     stopped: AtomicBool,
@@ -34,7 +36,7 @@ struct Signals {
 
 impl Ticker {
     pub fn start(engine: Engine) -> io::Result<Self> {
-        let signals = Arc::<Signals>::default();
+        let signals = Arc::<TickerState>::default();
         let shared = signals.clone();
         let builder = thread::Builder::new().name("backstitch-epoch".into());
         let thread = builder
@@ -44,7 +46,8 @@ impl Ticker {
         Ok(Self { signals, thread })
     }
 
-    /// Awaits guest code. Time passes only during a poll, so a guest that waits costs nothing.
+    /// Awaits guest code. The epoch advances only while a guest is being polled, so a waiting guest
+    /// costs nothing.
     pub async fn drive<F: Future>(&self, mut guest: Pin<&mut F>) -> F::Output {
         poll_fn(|cx| {
             self.signals.polls.fetch_add(ONE_BEGUN + 1, SeqCst);
@@ -58,13 +61,15 @@ impl Ticker {
     }
 }
 
-fn tick(engine: &Engine, signals: &Signals) {
+fn tick(engine: &Engine, signals: &TickerState) {
     let mut seen = 0;
     while !signals.stopped.load(SeqCst) {
-        // Raised before the count is read: a guest that starts now is either counted or sees it.
+        // Set before the count is read, so a guest that starts now is either counted or sees the
+        // flag and wakes this thread.
         signals.asleep.store(true, SeqCst);
         let polls = signals.polls.load(SeqCst);
-        // Between brief calls it stays awake, or each would have to wake it.
+        // Park only after a whole slice with no poll. Otherwise each short call would pay to wake
+        // this thread.
         if std::mem::replace(&mut seen, polls) == polls && polls.is_multiple_of(ONE_BEGUN) {
             thread::park();
         }
@@ -81,7 +86,7 @@ impl Drop for Ticker {
     }
 }
 
-struct Running<'a>(&'a Signals);
+struct Running<'a>(&'a TickerState);
 
 impl Drop for Running<'_> {
     fn drop(&mut self) {

@@ -1,5 +1,5 @@
-//! A plugin's three functions. The generated bindings would look up and type-check all five of its
-//! exports for each instance, where a fresh one calls just one.
+//! Calls a plugin's `run`, `compensate` and `undo`. The generated bindings would look up and
+//! type-check all five exports for each instance, though a fresh instance calls only one.
 
 use wasmtime::Store;
 use wasmtime::component::{ComponentExportIndex, Instance, InstancePre, TypedFunc};
@@ -48,7 +48,8 @@ impl Linked {
         let Exports { instance, run } = match exports {
             Some(exports) => exports,
             None => exports.insert(Exports {
-                // Boxed, since it is large and would be copied with each future around it.
+                // Boxed, since this future is large and would be copied with each future that wraps
+                // it.
                 instance: Box::pin(self.component.instantiate_async(&mut *store)).await?,
                 run: None,
             }),

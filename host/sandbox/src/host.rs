@@ -5,7 +5,7 @@ use crate::{Failure, Log, Masker};
 /// The engine's side of one call. Its futures are dropped if the call is cut off.
 #[async_trait::async_trait]
 pub trait Host: Send + Sync {
-    /// Hears each log as it is written. The plugin waits meanwhile, so this must not block.
+    /// Receives each log as it is written. The plugin waits meanwhile, so this must not block.
     fn log(&self, log: &Log);
 
     /// Keeps a note for this step. Its key and value are within the limits for one note.
@@ -17,7 +17,7 @@ pub trait Host: Send + Sync {
     /// Runs an `around` step's body, with the call's clock stopped. `args` may be malformed.
     async fn run_body(&self, args: String) -> Result<String, Failure>;
 
-    /// What masks this call's secrets, if the caller has put any in its arguments.
+    /// The masker for this call, if the caller has put secrets in its arguments.
     fn masker(&self) -> Option<&Masker> {
         None
     }

@@ -9,7 +9,7 @@ use wasmtime_wasi::I32Exit;
 
 use crate::capability::{Session, StoreData};
 use crate::epoch::{GRACE, Ticker};
-use crate::limits::{Size, saturate};
+use crate::limits::{ByteSize, saturate};
 use crate::memory::OutOfMemory;
 use crate::{Failure, Log};
 
@@ -19,14 +19,14 @@ pub(crate) struct Instance<E> {
     exports: Option<E>,
 }
 
-pub(crate) struct Ended<T> {
+pub(crate) struct CallEnd<T> {
     /// The guest's answer, or the fault that stopped it.
     pub result: Result<T, Failure>,
     pub logs: Vec<Log>,
 }
 
 impl<E> Instance<E> {
-    /// Readies the instance in `slot` for a call, making one if there is none.
+    /// Prepares the instance in `slot` for a call, and creates one if there is none.
     pub fn begin<'a>(
         slot: &'a mut Option<Self>,
         engine: &Engine,
@@ -61,7 +61,7 @@ impl<E> Instance<E> {
         &mut self,
         ticker: &Ticker,
         work: impl AsyncFnOnce(&mut Store<StoreData>, &mut Option<E>) -> wasmtime::Result<T>,
-    ) -> Ended<T> {
+    ) -> CallEnd<T> {
         let shared = self.store.data().session.shared.clone();
         let finished = {
             let mut work = pin!(work(&mut self.store, &mut self.exports));
@@ -69,7 +69,7 @@ impl<E> Instance<E> {
                 let _busy = shared.activity.busy();
                 work.as_mut().poll(cx)
             }));
-            shared.deadline.bound(pin!(ticker.drive(work))).await
+            shared.deadline.enforce(pin!(ticker.drive(work))).await
         };
         let StoreData {
             session, recorder, ..
@@ -81,7 +81,7 @@ impl<E> Instance<E> {
             Some(result) => result.map_err(|error| fault(&error, session, &stderr)),
             None => Err(timed_out(session.timeout)),
         };
-        Ended { result, logs }
+        CallEnd { result, logs }
     }
 
     /// See [`StoreData::explain`].
@@ -105,12 +105,12 @@ fn new_store(engine: &Engine, session: Session) -> Store<StoreData> {
             return Ok(UpdateDeadline::Continue(1));
         }
         let busy = store.data().session.shared.activity.busy();
-        let give_way = async move {
+        let yield_now = async move {
             // Tokio's own yield lets timers and I/O run first, which a plain wake-up does not.
             tokio::task::yield_now().await;
             drop(busy);
         };
-        Ok(UpdateDeadline::YieldCustom(1, Box::pin(give_way)))
+        Ok(UpdateDeadline::YieldCustom(1, Box::pin(yield_now)))
     });
     store
 }
@@ -133,12 +133,12 @@ fn fault(error: &wasmtime::Error, session: &Session, stderr: &str) -> Failure {
         return timed_out(limits.max_expression_time);
     }
     if error.is::<OutOfMemory>() {
-        let limit = Size(limits.max_memory);
+        let limit = ByteSize(limits.max_memory);
         let message = format!("the call needs more than {limit} of memory (see --max-memory)");
         return Failure::new("memory_limit", message);
     }
     let cause = error.root_cause().to_string();
-    // Wasmtime keeps the type of this error to itself.
+    // Wasmtime's type for this error is private, so only its text identifies it.
     if cause.contains("fuel allocated for hostcalls") {
         return limits.too_large("the call handed over too much at once");
     }

@@ -12,20 +12,17 @@ mod call;
 mod capability;
 mod deadline;
 mod epoch;
-mod evaluator;
 mod exports;
 mod grant_error;
 mod host;
 mod instance;
 mod limits;
-mod load;
-mod logs;
+mod log;
 mod memory;
-mod plugin;
 mod pool;
+mod recorder;
 mod sandbox;
 mod secrets;
-mod shape;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -36,14 +33,13 @@ pub use bindings::{
 };
 pub use call::{Outcome, Phase, Reply, Request};
 pub use capability::{Access, DirGrant, GrantKind, Grants, Need, Origin, StepArgument};
-pub use evaluator::{Evaluator, ExpressionError};
 pub use grant_error::GrantError;
 pub use host::Host;
 pub use limits::{Limits, MAX_COMPONENT};
-pub use load::{LoadError, Step};
-pub use logs::{Log, Source};
-pub use plugin::{Plugin, Warm};
-pub use sandbox::{Config, Sandbox, StartError};
+pub use log::{Log, Source};
+pub use sandbox::{
+    Config, Evaluator, ExpressionError, LoadError, Plugin, Sandbox, StartError, Step, Warm,
+};
 pub use secrets::Secrets;
 
 /// Locks through poison, so that one call's panic does not spread to the others.

@@ -52,8 +52,8 @@ impl Default for Limits {
 }
 
 impl Limits {
-    /// The most the host copies out of a guest at once. The margin lets a value just past its
-    /// limit through to the check that can say how large it was.
+    /// The most that the host copies out of a guest at once. The margin lets a slightly oversized
+    /// value reach the check that reports its size.
     pub(crate) fn max_transfer(&self) -> usize {
         saturate(self.max_value.max(MAX_NOTE).saturating_add(MIB))
     }
@@ -66,7 +66,7 @@ impl Limits {
     }
 
     pub(crate) fn too_large(&self, cause: &str) -> Failure {
-        let limit = Size(self.max_value);
+        let limit = ByteSize(self.max_value);
         let message = format!("{cause}; the limit for one value is {limit} (see --max-value)");
         Failure::new("size_limit", message)
     }
@@ -77,9 +77,9 @@ pub(crate) fn saturate(bytes: u64) -> usize {
 }
 
 /// A number of bytes, shown in the largest unit that keeps it exact.
-pub(crate) struct Size(pub u64);
+pub(crate) struct ByteSize(pub u64);
 
-impl fmt::Display for Size {
+impl fmt::Display for ByteSize {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (unit, name) in [(GIB, "GiB"), (MIB, "MiB"), (KIB, "KiB")] {
             if self.0 >= unit && self.0.is_multiple_of(unit) {

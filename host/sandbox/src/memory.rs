@@ -15,8 +15,8 @@ pub(crate) struct MemoryMeter {
 }
 
 impl MemoryMeter {
-    /// Traps rather than refusing, so that the fault is `memory_limit` whatever the guest's
-    /// allocator would have made of a refusal.
+    /// Traps past the limit, and does not just refuse to grow. The failure is then always
+    /// `memory_limit`, however the guest's allocator would have handled a refusal.
     fn grow(&mut self, bytes: usize, possible: bool) -> wasmtime::Result<bool> {
         let used = self.used.saturating_add(bytes);
         if used > self.limit {

@@ -1,4 +1,5 @@
-//! Turns at a fixed number of instance slots, and the idle instances that occupy spare ones.
+//! A fixed number of instance slots. Calls queue for them, and spare ones hold idle instances for
+//! reuse.
 
 use std::collections::VecDeque;
 use std::sync::Mutex;
@@ -9,25 +10,26 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::lock;
 
-/// How many of the newest idle instances are searched for one that this thread had last.
+/// How many of the newest idle instances are searched for one that last ran on this thread.
 const NEARBY: usize = 16;
 
 thread_local!(static THREAD: ThreadId = thread::current().id());
 
-/// Names one keeper of idle instances.
+/// A unique id for an owner of idle instances.
 pub(crate) fn new_owner() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(0);
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
-/// Only busy instances hold a turn, so an idle one never makes a call wait: it is evicted.
-pub(crate) struct Pool<K, T> {
+/// Only busy instances hold a permit. An idle one is evicted when its slot is needed, so it never
+/// makes a call wait.
+pub(crate) struct InstancePool<K, T> {
     capacity: usize,
-    turns: Semaphore,
-    slots: Mutex<Slots<K, T>>,
+    permits: Semaphore,
+    slots: Mutex<PoolState<K, T>>,
 }
 
-struct Slots<K, T> {
+struct PoolState<K, T> {
     busy: usize,
     /// Least recently used first.
     idle: VecDeque<Idle<K, T>>,
@@ -39,8 +41,9 @@ struct Idle<K, T> {
     thread: ThreadId,
 }
 
-impl<K: PartialEq, T> Slots<K, T> {
-    /// Prefers one whose memory is in this core's cache.
+impl<K: PartialEq, T> PoolState<K, T> {
+    /// Takes an idle instance, preferring one that last ran on this thread, whose memory may still
+    /// be in the CPU's cache.
     fn take(&mut self, key: &K) -> Option<T> {
         let thread = THREAD.with(|id| *id);
         let newest = || self.idle.iter().enumerate().rev();
@@ -51,15 +54,15 @@ impl<K: PartialEq, T> Slots<K, T> {
     }
 }
 
-impl<K: PartialEq, T> Pool<K, T> {
+impl<K: PartialEq, T> InstancePool<K, T> {
     pub fn new(capacity: usize) -> Self {
-        let slots = Mutex::new(Slots {
+        let slots = Mutex::new(PoolState {
             busy: 0,
             idle: VecDeque::new(),
         });
         Self {
             capacity,
-            turns: Semaphore::new(capacity),
+            permits: Semaphore::new(capacity),
             slots,
         }
     }
@@ -69,9 +72,9 @@ impl<K: PartialEq, T> Pool<K, T> {
     }
 
     /// Waits for a slot. It comes with an idle instance, if one was kept under `key`.
-    pub async fn lease(&self, key: Option<K>) -> Lease<'_, K, T> {
-        let turn = self
-            .turns
+    pub async fn lease(&self, key: Option<K>) -> SlotLease<'_, K, T> {
+        let permit = self
+            .permits
             .acquire()
             .await
             .expect("the semaphore is never closed");
@@ -82,39 +85,40 @@ impl<K: PartialEq, T> Pool<K, T> {
         let evicted = if full { slots.idle.pop_front() } else { None };
         drop(slots);
         drop(evicted);
-        Lease {
+        SlotLease {
             instance,
             key,
             keep: false,
             pool: self,
-            _turn: turn,
+            _permit: permit,
         }
     }
 
     /// Drops the idle instances whose key matches.
     pub fn evict(&self, matches: impl Fn(&K) -> bool) {
-        // Dropped under the lock: their slots must be free by the time they look free.
+        // Drop them under the lock, so that wasmtime has freed their slots before another call can
+        // count them as free.
         lock(&self.slots).idle.retain(|idle| !matches(&idle.key));
     }
 }
 
-/// One slot. Its instance is dropped with it, unless [`Lease::keep`] is reached.
-pub(crate) struct Lease<'a, K, T> {
+/// One slot. Its instance is dropped with it, unless [`SlotLease::keep`] is called.
+pub(crate) struct SlotLease<'a, K, T> {
     pub instance: Option<T>,
     key: Option<K>,
     keep: bool,
-    pool: &'a Pool<K, T>,
-    _turn: SemaphorePermit<'a>,
+    pool: &'a InstancePool<K, T>,
+    _permit: SemaphorePermit<'a>,
 }
 
-impl<K, T> Lease<'_, K, T> {
+impl<K, T> SlotLease<'_, K, T> {
     /// Leaves the instance for the next lease with the same key, if there was a key.
     pub fn keep(mut self) {
         self.keep = true;
     }
 }
 
-impl<K, T> Drop for Lease<'_, K, T> {
+impl<K, T> Drop for SlotLease<'_, K, T> {
     fn drop(&mut self) {
         let idle = self
             .key

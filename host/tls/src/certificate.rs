@@ -69,9 +69,9 @@ impl<'a> Certificate<'a> {
         )
     }
 
-    /// Whether it may sign a certificate that has `below` more authorities under it.
+    /// Whether it may sign a certificate when `below` intermediate CAs lie between it and the leaf.
     ///
-    /// Name constraints are not evaluated here, so an authority that has any may not.
+    /// Name constraints are not evaluated here, so a CA that has any is rejected.
     pub fn may_issue(&self, below: usize) -> Result<bool> {
         let limit = self.extension::<BasicConstraints>()?;
         let limit = limit.and_then(|it| it.path_len_constraint);
@@ -80,7 +80,7 @@ impl<'a> Certificate<'a> {
             && self.extension::<NameConstraints>()?.is_none())
     }
 
-    /// Checks its dates, and that nothing in it rules out a TLS server's chain.
+    /// Checks its validity period, and that its extensions permit use in a TLS server's chain.
     pub fn check_use(&self, time: UnixTime) -> Result<()> {
         let validity = &self.fields().validity;
         let [not_before, not_after] = [validity.not_before, validity.not_after]
@@ -112,11 +112,11 @@ impl<'a> Certificate<'a> {
 
     pub fn is_signed_by(&self, issuer: &Certificate<'_>) -> bool {
         let named = &self.parsed.signature_algorithm;
-        let mut fitting = (algorithms().all.iter().copied())
+        let mut candidates = (algorithms().all.iter().copied())
             .filter(|algorithm| is_encoded_as(named, &algorithm.signature_alg_id()));
         let signature = self.parsed.signature.as_bytes().unwrap_or_default();
         *named == self.fields().signature
-            && fitting.any(|algorithm| issuer.has_signed(algorithm, self.signed, signature))
+            && candidates.any(|algorithm| issuer.has_signed(algorithm, self.signed, signature))
     }
 
     pub fn has_signed(

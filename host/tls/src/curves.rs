@@ -15,7 +15,7 @@ use rustls::pki_types::{
 };
 use rustls::{Error, NamedGroup, PeerMisbehaved, SignatureScheme};
 
-/// Starts a point that has both of its coordinates, the only form that TLS allows.
+/// The first byte of an uncompressed point, the only form that TLS allows.
 const UNCOMPRESSED: u8 = 4;
 
 /// The cryptography of every TLS connection.
@@ -120,7 +120,7 @@ impl SupportedKxGroup for P521Group {
     fn start(&self) -> Result<Box<dyn ActiveKeyExchange>, Error> {
         let mut random = p521::FieldBytes::default();
         PROVIDER.secure_random.fill(&mut random)?;
-        // 521 bits, of which all but a negligible share of values are a key.
+        // Keep 521 bits. Almost every such value is a valid key.
         random[0] &= 1;
         let secret =
             p521::SecretKey::from_bytes(&random).map_err(|_| Error::FailedToGetRandomBytes)?;

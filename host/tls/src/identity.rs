@@ -22,7 +22,7 @@ impl Identity {
         let signer = signer.map_err(|_| {
             format!("{key} holds a kind of key that cannot sign here; make one with RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519")
         })?;
-        // rustls would make this check itself, but refuses version 1 on the way.
+        // rustls can check that the key matches too, but it rejects version 1 certificates.
         let certified = Certificate::parse(&certificates[0]).and_then(|it| it.public_key());
         match (certified, signer.public_key()) {
             (Ok(certified), Some(own)) if certified != own => Err(format!(
@@ -37,7 +37,7 @@ impl Identity {
         }
     }
 
-    /// As rustls takes it, on either side.
+    /// The form that rustls takes, for a client or a server.
     pub fn into_resolver(self) -> Arc<SingleCertAndKey> {
         Arc::new(self.0.into())
     }

@@ -3,7 +3,7 @@
 use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 
-/// Authorities, and self-signed certificates that vouch for themselves.
+/// Trusted CA certificates, and self-signed server certificates that are trusted directly.
 #[derive(Debug)]
 pub struct Trust {
     pub(crate) certificates: Vec<CertificateDer<'static>>,

@@ -15,10 +15,11 @@ use crate::certificate::Certificate;
 use crate::curves::algorithms;
 use crate::{Identity, Trust, chain, cryptography};
 
-/// Checks a server's certificate by the web's rules, and where those refuse it, by older ones.
+/// Verifies a server's certificate by the WebPKI rules, and falls back to OpenSSL's looser rules for
+/// some that those reject.
 #[derive(Debug)]
 pub struct Verifier {
-    /// `None` takes any certificate.
+    /// `None` accepts any certificate.
     trust: Option<Trust>,
     checks_name: bool,
     /// Whether a certificate that an authority issued may be of version 1, be marked as an
@@ -35,7 +36,7 @@ impl Verifier {
         }
     }
 
-    /// Takes what PostgreSQL's libpq takes. With no `trust`, that is any certificate.
+    /// Accepts what PostgreSQL's libpq accepts. With no `trust`, that is any certificate.
     pub fn libpq(trust: Option<Trust>, checks_name: bool) -> Self {
         Self {
             trust,
@@ -44,7 +45,7 @@ impl Verifier {
         }
     }
 
-    /// The settings of a client that checks servers so.
+    /// A client configuration that uses this verifier.
     pub fn into_client(
         self,
         versions: &[&'static SupportedProtocolVersion],
@@ -68,23 +69,23 @@ impl Verifier {
         host: &ServerName<'_>,
         now: UnixTime,
     ) -> Result<(), Error> {
-        let by_web_rules = ParsedCertificate::try_from(presented).and_then(|leaf| {
+        let by_webpki = ParsedCertificate::try_from(presented).and_then(|leaf| {
             let (roots, all) = (&trust.roots, algorithms().all);
             verify_server_cert_signed_by_trust_anchor(&leaf, roots, intermediates, now, all)?;
-            match self.checks_name {
-                true => verify_server_name(&leaf, host),
-                false => Ok(()),
+            if self.checks_name {
+                verify_server_name(&leaf, host)?;
             }
+            Ok(())
         });
-        let Err(refusal) = by_web_rules else {
+        let Err(rejection) = by_webpki else {
             return Ok(());
         };
         let Ok(leaf) = Certificate::parse(presented) else {
-            return Err(refusal);
+            return Err(rejection);
         };
         let is_self_issued = leaf.names_as_issuer(&leaf);
         let lacks_only_the_name = matches!(
-            refusal,
+            rejection,
             Error::InvalidCertificate(CertificateError::NotValidForNameContext { .. })
         );
         if is_self_issued && trust.certificates.iter().any(|it| **it == **presented) {
@@ -94,10 +95,11 @@ impl Verifier {
         {
             chain::check(&leaf, intermediates, &trust.certificates, now)?;
         } else if is_self_issued {
-            // Clearer than the web's reason, which is that it is marked as an authority's.
+            // This is clearer than the WebPKI error, which says that a CA certificate was used for a
+            // server.
             return Err(CertificateError::UnknownIssuer.into());
         } else {
-            return Err(refusal);
+            return Err(rejection);
         }
         if self.checks_name {
             leaf.check_name(host)?;
@@ -131,10 +133,10 @@ impl ServerCertVerifier for Verifier {
             return crypto::verify_tls12_signature(message, presented, signed, algorithms());
         }
         let leaf = Certificate::parse(presented)?;
-        let mut fitting = (algorithms().mapping.iter())
+        let mut candidates = (algorithms().mapping.iter())
             .filter(|(scheme, _)| *scheme == signed.scheme)
             .flat_map(|(_, algorithms)| *algorithms);
-        match fitting.any(|algorithm| leaf.has_signed(*algorithm, message, signed.signature())) {
+        match candidates.any(|algorithm| leaf.has_signed(*algorithm, message, signed.signature())) {
             true => Ok(HandshakeSignatureValid::assertion()),
             false => Err(CertificateError::BadSignature.into()),
         }

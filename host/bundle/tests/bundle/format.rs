@@ -200,6 +200,19 @@ fn a_file_that_is_not_a_bundle_is_reported_as_such() {
 }
 
 #[test]
+fn a_kind_of_grant_with_no_field_is_kept_and_checked() {
+    let asking = |entry: &str| {
+        let mut contents = contents();
+        backstitch_bundle::needs_of_kind(&mut contents.grants, "printers").insert(entry.into());
+        backstitch_bundle::pack(contents)
+    };
+    let bundle = asking("hall").unwrap();
+    let mut kinds = backstitch_bundle::needs_by_kind(&bundle.manifest().grants);
+    assert!(kinds.any(|(kind, entries)| kind == "printers" && entries.contains("hall")));
+    assert_says(asking("hall=/dev/lp0"), "remove the `=`");
+}
+
+#[test]
 fn a_bundle_cannot_choose_the_file_behind_a_grant() {
     let mut contents = contents();
     contents.grants.secrets.insert("TOKEN=@notes.txt".into());

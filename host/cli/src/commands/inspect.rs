@@ -118,17 +118,9 @@ fn describe_bundle(bundle: &Bundle, plugins: &BTreeMap<String, PluginInfo>) -> V
 
 /// As flags, ready to be pasted.
 fn describe_needs(needs: &Needs) -> Vec<String> {
-    // `Needs` has public fields for some kinds only. Its JSON has a list for every kind.
-    let lists = serde_json::json!(needs);
-    let lists = lists.as_object().into_iter().flatten();
     let mut lines = Vec::new();
-    for (key, list) in lists.filter(|(key, _)| *key != "unstated") {
-        for need in list
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|it| it.as_str())
-        {
+    for (key, entries) in backstitch_bundle::needs_by_kind(needs) {
+        for need in entries {
             lines.push(match GrantKind::from_key(key) {
                 Ok(kind) => format!("{} {}", kind.flag(), shell_word(&kind.flag_value(need))),
                 Err(unknown) => format!("{}: {unknown}", shell_word(need)),

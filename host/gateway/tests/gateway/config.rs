@@ -1,4 +1,4 @@
-//! Files that are refused, and what they are told.
+//! Invalid configuration files, and their diagnostics.
 
 use backstitch_gateway::ConfigScope;
 

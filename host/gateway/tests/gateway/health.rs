@@ -1,4 +1,4 @@
-//! Targets that are new, sick, dead and back.
+//! Health checks of targets that start, fail, stop and recover.
 
 use std::sync::atomic::Ordering::SeqCst;
 

@@ -1,4 +1,4 @@
-//! What a request must pass on its way to a run, and what the run is told of it.
+//! Webhooks: the checks on a request, and the `request` variable that the run gets.
 
 use std::time::Duration;
 

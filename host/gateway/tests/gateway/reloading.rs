@@ -1,4 +1,4 @@
-//! A new table, while the old one is in use.
+//! Reloading the configuration while requests are in flight.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -43,7 +43,7 @@ async fn no_request_fails_while_the_table_is_reloaded_under_load() {
     };
     let clients: Vec<_> = (0..12).map(client).collect();
     for reload in 0..40 {
-        // Some tables keep a target of the last one, and some keep none.
+        // Some configurations keep a target of the previous one, and some keep none.
         rig.load(&app(
             &targets[[0..2, 1..3, 3..4, 0..1][reload % 4].clone()],
             &checked,

@@ -1,4 +1,4 @@
-//! A gateway with its file, and its two kinds of client.
+//! A gateway under test, with helpers that call it as a plugin and as an outside client.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -27,12 +27,15 @@ pub const TOKEN: &str = "the-value-of-TOKEN";
 pub const ROUTE: &str = "[[routes]]\nlisten = '127.0.0.1:0'\nservice = 'app'\n";
 
 /// Ends a test that hangs. It is no measure of speed.
-const PATIENCE: Duration = Duration::from_secs(120);
+const HANG_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub async fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(
+            start.elapsed() < HANG_TIMEOUT,
+            "gave up waiting until {what}"
+        );
         tokio::time::sleep(Duration::from_millis(2)).await;
     }
 }
@@ -56,10 +59,10 @@ pub fn spread(names: impl IntoIterator<Item = String>) -> BTreeMap<String, usize
 }
 
 /// Answers with what it was handed.
-struct Mirror;
+struct EchoBackend;
 
 #[async_trait::async_trait]
-impl Backend for Mirror {
+impl Backend for EchoBackend {
     async fn deliver(&self, hook: Arc<Hook>, delivery: Delivery) -> Response<Body> {
         let request = Value::from(delivery.variables.get("request").unwrap());
         Response::new(text(
@@ -85,18 +88,18 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(config: &str) -> Arc<Self> {
-        let rig = Self::bounded(1000, PATIENCE);
+        let rig = Self::bounded(1000, HANG_TIMEOUT);
         rig.load(config);
         rig
     }
 
-    /// With no table yet.
+    /// With no configuration yet.
     pub fn bounded(max_connections: usize, client_timeout: Duration) -> Arc<Self> {
         let gateway = ServiceRegistry::default();
         Arc::new(Self {
             front: Front::new(
                 gateway.clone(),
-                Arc::new(Mirror),
+                Arc::new(EchoBackend),
                 ClientLimits {
                     max_connections,
                     client_timeout,
@@ -210,7 +213,7 @@ impl Rig {
             Vec::new(),
         );
         stream.write_all(request.as_ref()).await.unwrap();
-        _ = tokio::time::timeout(PATIENCE, stream.read_to_end(&mut answer))
+        _ = tokio::time::timeout(HANG_TIMEOUT, stream.read_to_end(&mut answer))
             .await
             .unwrap();
         String::from_utf8_lossy(&answer).into()
@@ -236,7 +239,7 @@ impl Answer {
         }
     }
 
-    /// Who answered.
+    /// The name of the upstream that answered.
     #[track_caller]
     pub fn name(&self) -> String {
         assert_eq!(self.status, 200, "{}", self.body);

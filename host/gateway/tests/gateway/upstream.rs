@@ -1,4 +1,4 @@
-//! A server that tells what it was sent, and can be made to fail, stall and die.
+//! An upstream server that echoes each request, and can be made to fail, stall and stop.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -30,7 +30,7 @@ use crate::support::{eventually, text};
 pub struct Upstream {
     /// Also its name in answers.
     pub url: String,
-    pub state: Arc<TargetState>,
+    pub state: Arc<UpstreamState>,
     address: SocketAddr,
     tls: Option<TlsAcceptor>,
     task: Mutex<Option<JoinHandle<()>>>,
@@ -38,7 +38,7 @@ pub struct Upstream {
     _port: TcpSocket,
 }
 
-pub struct TargetState {
+pub struct UpstreamState {
     url: String,
     /// Whether `/up` fails.
     pub is_sick: AtomicBool,
@@ -84,7 +84,7 @@ impl Upstream {
             "{}://{address}",
             if tls.is_some() { "https" } else { "http" }
         );
-        let state = TargetState {
+        let state = UpstreamState {
             url: url.clone(),
             is_sick: false.into(),
             gate: Semaphore::new(0),
@@ -148,7 +148,7 @@ impl Upstream {
 
 async fn serve(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    state: Arc<TargetState>,
+    state: Arc<UpstreamState>,
 ) {
     let service = service_fn(|request| answer(state.clone(), request));
     _ = auto::Builder::new(TokioExecutor::new())
@@ -157,7 +157,7 @@ async fn serve(
 }
 
 async fn answer(
-    state: Arc<TargetState>,
+    state: Arc<UpstreamState>,
     mut request: Request<Incoming>,
 ) -> Result<Response<Body>, Infallible> {
     let response = Response::builder();

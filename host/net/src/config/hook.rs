@@ -1,4 +1,4 @@
-//! The keys of a route that leads to a run.
+//! The settings of a webhook: a route that starts a run or answers an interrupt.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use http::{HeaderName, Method};
 use ring::hmac;
 use toml::de::DeValue;
 
-use super::reader::{ConfigReader, Table, Value};
+use super::reader::{ConfigReader, TomlTable, TomlValue};
 
 /// The largest allowed value of a route's `max_body`.
 pub const MAX_BODY: u64 = 64 << 20;
@@ -24,13 +24,13 @@ const DIGESTS: &[(&str, hmac::Algorithm)] = &[
     ("sha1", hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY),
 ];
 
-/// A route that starts or answers a tenant's run.
+/// A route that starts a tenant's run, or answers its interrupt.
 pub struct Hook {
-    /// Whose run it is.
+    /// The tenant that owns the run.
     pub tenant: String,
-    /// What is done to it.
+    /// What a request does.
     pub action: Action,
-    /// How long the answer waits for the run's result. It may be zero.
+    /// How long the response waits for the run's result. It may be zero.
     pub wait: Duration,
     /// The HTTP methods that the route accepts.
     pub methods: Vec<Method>,
@@ -48,14 +48,14 @@ pub enum Action {
         workflow: String,
         /// The run's inputs.
         inputs: Template,
-        /// What a repeat of the request has in common with it.
+        /// The deduplication key. A request that repeats one starts no new run.
         dedupe: Option<Template>,
     },
     /// Answers an interrupt.
     Interrupt {
-        /// What the interrupt waits on.
+        /// The id that the interrupt is waiting on.
         correlation_id: Template,
-        /// The answer.
+        /// The value that the interrupt receives.
         payload: Template,
     },
 }
@@ -71,7 +71,7 @@ pub struct Signature {
 }
 
 impl ConfigReader<'_> {
-    pub(super) fn hook(&mut self, table: &Table<'_>) -> Option<Hook> {
+    pub(super) fn hook(&mut self, table: &TomlTable<'_>) -> Option<Hook> {
         let tenant = self
             .required(table, "tenant", "\"acme\"")
             .and_then(|it| self.name(it));
@@ -103,7 +103,7 @@ impl ConfigReader<'_> {
         })
     }
 
-    fn name(&mut self, value: &Value<'_>) -> Option<String> {
+    fn name(&mut self, value: &TomlValue<'_>) -> Option<String> {
         let is_name = |text: &str| {
             !text.is_empty() && !text.contains(['/', ' ']) && !text.contains(char::is_control)
         };
@@ -115,7 +115,7 @@ impl ConfigReader<'_> {
         )
     }
 
-    fn action(&mut self, table: &Table<'_>) -> Option<Action> {
+    fn action(&mut self, table: &TomlTable<'_>) -> Option<Action> {
         let Some(workflow) = table.get("workflow") else {
             let payload = self.mapping(table, "payload");
             let id = table.get("interrupt")?;
@@ -142,8 +142,8 @@ impl ConfigReader<'_> {
         })
     }
 
-    /// By default, the request's body.
-    fn mapping(&mut self, table: &Table<'_>, key: &str) -> Option<Template> {
+    /// The template under `key`, which defaults to the request's body.
+    fn mapping(&mut self, table: &TomlTable<'_>, key: &str) -> Option<Template> {
         let Some(value) = table.get(key) else {
             return Template::parse("${{ request.body }}".into()).ok();
         };
@@ -158,13 +158,13 @@ impl ConfigReader<'_> {
                 "write them as in `{ sku = \"${{ request.body.sku }}\" }`",
             );
         }
-        self.of_request(value, source)
+        self.request_template(value, source)
     }
 
-    /// Text with `${{ }}` in it, or else what `bare` makes an expression of.
+    /// A template. Text with no `${{ }}` is turned into an expression by `bare`.
     fn expression(
         &mut self,
-        value: &Value<'_>,
+        value: &TomlValue<'_>,
         bare: impl FnOnce(&str) -> Option<String>,
     ) -> Option<Template> {
         let text = self.parsed(
@@ -176,10 +176,10 @@ impl ConfigReader<'_> {
                 false => bare(text).map(|source| format!("{OPEN} {source} }}}}")),
             },
         )?;
-        self.of_request(value, text.into())
+        self.request_template(value, text.into())
     }
 
-    fn of_request(&mut self, value: &Value<'_>, source: Json) -> Option<Template> {
+    fn request_template(&mut self, value: &TomlValue<'_>, source: Json) -> Option<Template> {
         let template = self.template(value.span(), source, "request")?;
         for reference in template.expressions().iter().flat_map(|it| &it.references) {
             match &reference.path[..] {
@@ -201,7 +201,7 @@ impl ConfigReader<'_> {
         Some(template)
     }
 
-    fn json(&mut self, value: &Value<'_>) -> Option<Json> {
+    fn json(&mut self, value: &TomlValue<'_>) -> Option<Json> {
         let number = match value.get_ref() {
             DeValue::String(text) => return Some((&**text).into()),
             DeValue::Boolean(flag) => return Some(Json::Bool(*flag)),
@@ -227,7 +227,7 @@ impl ConfigReader<'_> {
             .or_else(|| self.refuse(value.span(), "JSON has no such number", "put it in quotes"))
     }
 
-    fn signature(&mut self, value: &Value<'_>) -> Option<Signature> {
+    fn signature(&mut self, value: &TomlValue<'_>) -> Option<Signature> {
         let table = self.table(value, &["header", "secret", "algorithm", "prefix"])?;
         let header = self
             .required(&table, "header", "\"X-Signature\"")

@@ -22,10 +22,11 @@ pub use services::Algorithm;
 pub(crate) use services::{HealthConfig, ServiceConfig};
 use toml::de::DeTable;
 
-/// A file that is longer is surely the wrong one.
+/// A longer file is almost certainly the wrong one.
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
-/// What is wanted of a file. All of it is checked, but only that part needs its secrets and files.
+/// Which part of the file will be used. The whole file is validated, but secrets and certificates
+/// are loaded only for that part.
 #[derive(Clone, Copy)]
 pub enum ConfigScope<'a> {
     /// Every service and route.
@@ -36,7 +37,7 @@ pub enum ConfigScope<'a> {
     Granted(&'a [String]),
 }
 
-/// The routing table, with its secrets and certificates read.
+/// The file's services and routes, with their secrets and certificates loaded.
 #[derive(Default)]
 pub struct ConfigFile {
     pub(crate) services: BTreeMap<String, ServiceConfig>,
@@ -45,7 +46,7 @@ pub struct ConfigFile {
 }
 
 impl ConfigFile {
-    /// Gives every problem at once. `secret` has the secrets for which the file names no file.
+    /// Reports all problems at once. `secret` looks up a secret that has no entry under `[secrets]`.
     pub fn read(
         path: &Path,
         scope: ConfigScope<'_>,
@@ -95,11 +96,11 @@ impl ConfigReader<'_> {
         let services = self.entries(root.get("services"));
         let names: Vec<&str> = services.iter().map(|(name, _)| &**name.get_ref()).collect();
         for (name, value) in &services {
-            self.is_wanted = match scope {
+            self.is_used = match scope {
                 ConfigScope::Granted(granted) => granted.iter().any(|it| it == name.get_ref()),
                 ConfigScope::Everything | ConfigScope::Services => true,
             };
-            let service = self.service(name, value).filter(|_| self.is_wanted);
+            let service = self.service(name, value).filter(|_| self.is_used);
             config
                 .services
                 .extend(service.map(|it| (name.get_ref().to_string(), it)));
@@ -119,16 +120,16 @@ impl ConfigReader<'_> {
             }
         }
 
-        self.is_wanted = matches!(scope, ConfigScope::Everything);
+        self.is_used = matches!(scope, ConfigScope::Everything);
         let listeners = self.listeners(root.get("routes"), root.get("listeners"), &names);
-        if self.is_wanted {
+        if self.is_used {
             config.listeners = listeners;
         }
         config
     }
 }
 
-/// Editors add a byte-order mark.
+/// Strips the byte-order mark that some editors add.
 fn read_text(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)?

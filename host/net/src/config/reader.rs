@@ -1,6 +1,6 @@
-//! Takes values out of TOML, and notes each problem with its place.
+//! Reads typed values from TOML, and records each problem with its position.
 //!
-//! A method that gives `None` has noted why, and any problem refuses the whole file.
+//! A method that returns `None` has recorded why. Any problem makes the whole file invalid.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -18,25 +18,25 @@ use toml::de::{DeString, DeTable, DeValue};
 
 use super::read_text;
 
-pub type Value<'t> = Spanned<DeValue<'t>>;
-pub type Key<'t> = Spanned<DeString<'t>>;
+pub type TomlValue<'t> = Spanned<DeValue<'t>>;
+pub type TomlKey<'t> = Spanned<DeString<'t>>;
 
 /// A table whose keys have been checked.
-pub struct Table<'t> {
+pub struct TomlTable<'t> {
     entries: &'t DeTable<'t>,
     pub span: Range<usize>,
 }
 
-impl<'t> Table<'t> {
-    pub fn get(&self, key: &str) -> Option<&'t Value<'t>> {
+impl<'t> TomlTable<'t> {
+    pub fn get(&self, key: &str) -> Option<&'t TomlValue<'t>> {
         self.entries.get(key)
     }
 }
 
 pub struct ConfigReader<'a> {
     pub problems: Problems,
-    /// Whether what is being read will be used, and so needs its secrets and files.
-    pub is_wanted: bool,
+    /// Whether the section being read will be used. If not, its secrets and files are not loaded.
+    pub is_used: bool,
     folder: &'a Path,
     secret: &'a dyn Fn(&str) -> Option<String>,
     secret_files: BTreeMap<String, PathBuf>,
@@ -46,7 +46,7 @@ impl<'a> ConfigReader<'a> {
     pub fn new(folder: &'a Path, secret: &'a dyn Fn(&str) -> Option<String>) -> Self {
         Self {
             problems: Problems::default(),
-            is_wanted: false,
+            is_used: false,
             folder,
             secret,
             secret_files: BTreeMap::new(),
@@ -64,7 +64,7 @@ impl<'a> ConfigReader<'a> {
         None
     }
 
-    /// `noun` is like "key".
+    /// Reports that `word` is not one of `known`. `noun` says what it should be, such as "key".
     pub fn unknown<T>(
         &mut self,
         span: Range<usize>,
@@ -82,7 +82,7 @@ impl<'a> ConfigReader<'a> {
         self.refuse(span, format!("there is no {noun} {}", quoted(word)), help)
     }
 
-    fn mistyped<T>(&mut self, value: &Value<'_>, needed: &str, help: &str) -> Option<T> {
+    fn mistyped<T>(&mut self, value: &TomlValue<'_>, needed: &str, help: &str) -> Option<T> {
         let found = value.get_ref().type_str();
         let article = if found.starts_with(['a', 'i']) {
             "an"
@@ -101,28 +101,28 @@ impl<'a> ConfigReader<'a> {
         entries: &'t DeTable<'t>,
         span: Range<usize>,
         known: &[&str],
-    ) -> Table<'t> {
+    ) -> TomlTable<'t> {
         for key in entries
             .keys()
             .filter(|key| !known.contains(&&**key.get_ref()))
         {
             self.unknown::<()>(key.span(), "key", key.get_ref(), known);
         }
-        Table { entries, span }
+        TomlTable { entries, span }
     }
 
-    pub fn table<'t>(&mut self, value: &'t Value<'t>, known: &[&str]) -> Option<Table<'t>> {
+    pub fn table<'t>(&mut self, value: &'t TomlValue<'t>, known: &[&str]) -> Option<TomlTable<'t>> {
         match value.get_ref() {
             DeValue::Table(entries) => Some(self.keys(entries, value.span(), known)),
             _ => self.mistyped(value, "a table", &format!("write `{{ {} = … }}`", known[0])),
         }
     }
 
-    /// Those of a table whose keys are the operator's to choose.
+    /// The entries of a table whose keys the operator chooses.
     pub fn entries<'t>(
         &mut self,
-        value: Option<&'t Value<'t>>,
-    ) -> Vec<(&'t Key<'t>, &'t Value<'t>)> {
+        value: Option<&'t TomlValue<'t>>,
+    ) -> Vec<(&'t TomlKey<'t>, &'t TomlValue<'t>)> {
         let entries = value.and_then(|value| match value.get_ref() {
             DeValue::Table(entries) => Some(entries),
             _ => self.mistyped(
@@ -136,10 +136,10 @@ impl<'a> ConfigReader<'a> {
 
     pub fn required<'t>(
         &mut self,
-        table: &Table<'t>,
+        table: &TomlTable<'t>,
         key: &str,
         example: &str,
-    ) -> Option<&'t Value<'t>> {
+    ) -> Option<&'t TomlValue<'t>> {
         table.get(key).or_else(|| {
             self.refuse(
                 table.span.clone(),
@@ -149,11 +149,11 @@ impl<'a> ConfigReader<'a> {
         })
     }
 
-    /// Reads every item of a list that is not empty.
+    /// Reads each item of a list, which must not be empty.
     pub fn list<'t, T>(
         &mut self,
-        value: &'t Value<'t>,
-        mut read: impl FnMut(&mut Self, &'t Value<'t>) -> Option<T>,
+        value: &'t TomlValue<'t>,
+        mut read: impl FnMut(&mut Self, &'t TomlValue<'t>) -> Option<T>,
     ) -> Option<Vec<T>> {
         match value.get_ref() {
             DeValue::Array(items) if items.is_empty() => self.refuse(
@@ -172,21 +172,21 @@ impl<'a> ConfigReader<'a> {
         }
     }
 
-    pub fn text<'t>(&mut self, value: &'t Value<'t>) -> Option<&'t str> {
+    pub fn text<'t>(&mut self, value: &'t TomlValue<'t>) -> Option<&'t str> {
         value
             .get_ref()
             .as_str()
             .or_else(|| self.mistyped(value, "a string", "put it in quotes"))
     }
 
-    pub fn flag(&mut self, value: &Value<'_>) -> Option<bool> {
+    pub fn flag(&mut self, value: &TomlValue<'_>) -> Option<bool> {
         value
             .get_ref()
             .as_bool()
             .or_else(|| self.mistyped(value, "a boolean", "write `true` or `false`"))
     }
 
-    pub fn count(&mut self, value: &Value<'_>) -> Option<u32> {
+    pub fn count(&mut self, value: &TomlValue<'_>) -> Option<u32> {
         let integer = value.get_ref().as_integer();
         let count = integer.and_then(|it| u32::from_str_radix(it.as_str(), it.radix()).ok());
         count.filter(|count| *count > 0).or_else(|| {
@@ -198,10 +198,10 @@ impl<'a> ConfigReader<'a> {
         })
     }
 
-    /// Text that `parse` takes. `noun` is like "a host".
+    /// A string that `parse` accepts. `noun` says what it should be, such as "a host".
     pub fn parsed<T>(
         &mut self,
-        value: &Value<'_>,
+        value: &TomlValue<'_>,
         noun: &str,
         help: &str,
         parse: impl FnOnce(&str) -> Option<T>,
@@ -214,7 +214,7 @@ impl<'a> ConfigReader<'a> {
 
     pub fn choice<T: Copy>(
         &mut self,
-        value: &Value<'_>,
+        value: &TomlValue<'_>,
         noun: &str,
         choices: &[(&str, T)],
     ) -> Option<T> {
@@ -226,7 +226,7 @@ impl<'a> ConfigReader<'a> {
             .or_else(|| self.unknown(value.span(), noun, text, &names))
     }
 
-    pub fn duration(&mut self, value: &Value<'_>) -> Option<Duration> {
+    pub fn duration(&mut self, value: &TomlValue<'_>) -> Option<Duration> {
         let is_above_zero = |duration: &Duration| !duration.is_zero();
         self.parsed(
             value,
@@ -236,7 +236,7 @@ impl<'a> ConfigReader<'a> {
         )
     }
 
-    pub fn header_name(&mut self, value: &Value<'_>) -> Option<HeaderName> {
+    pub fn header_name(&mut self, value: &TomlValue<'_>) -> Option<HeaderName> {
         self.parsed(
             value,
             "a header's name",
@@ -245,12 +245,12 @@ impl<'a> ConfigReader<'a> {
         )
     }
 
-    /// A path, from the file's folder.
-    pub fn path(&mut self, value: &Value<'_>) -> Option<PathBuf> {
+    /// A path, relative to the configuration file's folder.
+    pub fn path(&mut self, value: &TomlValue<'_>) -> Option<PathBuf> {
         Some(self.folder.join(self.text(value)?))
     }
 
-    /// A value whose expressions read no variable but `root`.
+    /// A template whose expressions may read only the variable `root`.
     pub fn template(&mut self, span: Range<usize>, source: Json, root: &str) -> Option<Template> {
         let template = match Template::parse(source) {
             Ok(template) => template,
@@ -271,7 +271,7 @@ impl<'a> ConfigReader<'a> {
         }
     }
 
-    pub fn secret_files(&mut self, value: Option<&Value<'_>>) {
+    pub fn secret_files(&mut self, value: Option<&TomlValue<'_>>) {
         for (name, source) in self.entries(value) {
             let table = self.table(source, &["file"]);
             let file = table.and_then(|table| self.required(&table, "file", "\"token.txt\""));
@@ -281,8 +281,9 @@ impl<'a> ConfigReader<'a> {
         }
     }
 
-    /// Text with its `${{ secrets.NAME }}` filled in, and the values that took. No problem quotes them.
-    pub fn secret_text(&mut self, value: &Value<'_>) -> Option<(String, Vec<String>)> {
+    /// The text with each `${{ secrets.NAME }}` filled in, and those secrets' values. Problems never
+    /// quote the values.
+    pub fn secret_text(&mut self, value: &TomlValue<'_>) -> Option<(String, Vec<String>)> {
         let text = self.text(value)?;
         let template = self.template(value.span(), text.into(), "secrets")?;
         let mut values = Vec::new();
@@ -300,7 +301,7 @@ impl<'a> ConfigReader<'a> {
                     "write `${{ secrets.NAME }}`",
                 );
             };
-            values.push(if self.is_wanted {
+            values.push(if self.is_used {
                 self.secret_value(value.span(), name)?
             } else {
                 name.to_string()

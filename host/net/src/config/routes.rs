@@ -8,7 +8,7 @@ use backstitch_tls::Identity;
 use http::HeaderName;
 
 use super::hook::Hook;
-use super::reader::{ConfigReader, Table, Value};
+use super::reader::{ConfigReader, TomlTable, TomlValue};
 
 /// Each kind of route, with the keys that go with it.
 const KINDS: [(&str, &[&str]); 3] = [
@@ -80,8 +80,8 @@ pub struct Proxy {
 impl ConfigReader<'_> {
     pub fn listeners(
         &mut self,
-        routes: Option<&Value<'_>>,
-        settings: Option<&Value<'_>>,
+        routes: Option<&TomlValue<'_>>,
+        settings: Option<&TomlValue<'_>>,
         services: &[&str],
     ) -> BTreeMap<SocketAddr, ListenerConfig> {
         let (mut listeners, mut taken) = (BTreeMap::<_, ListenerConfig>::new(), HashSet::new());
@@ -104,13 +104,12 @@ impl ConfigReader<'_> {
             });
             let (route, address) = (reader.route(&table, services), address?);
             let (routes, route) = (&mut listeners.entry(address).or_default().routes, route?);
-            let hosts = route
-                .hosts
-                .iter()
-                .cloned()
-                .chain(route.hosts.is_empty().then(String::new));
+            // The empty string stands for "any host".
+            let mut hosts: HashSet<_> = route.hosts.iter().cloned().collect();
+            if hosts.is_empty() {
+                hosts.insert(String::new());
+            }
             if !hosts
-                .collect::<HashSet<_>>()
                 .into_iter()
                 .all(|host| taken.insert((address, host, route.path.clone())))
             {
@@ -123,7 +122,9 @@ impl ConfigReader<'_> {
             routes.push(route);
             Some(())
         };
-        routes.and_then(|routes| self.list(routes, add));
+        if let Some(routes) = routes {
+            self.list(routes, add);
+        }
 
         for (address, value) in self.entries(settings) {
             let identity = self.identity(value);
@@ -142,11 +143,11 @@ impl ConfigReader<'_> {
         listeners
     }
 
-    fn identity(&mut self, value: &Value<'_>) -> Option<Identity> {
+    fn identity(&mut self, value: &TomlValue<'_>) -> Option<Identity> {
         let table = self.table(value, &["cert", "key"])?;
         let [chain, key] = ["cert", "key"].map(|key| {
             let path = self.required(&table, key, &format!("\"{key}.pem\""))?;
-            self.path(path).filter(|_| self.is_wanted)
+            self.path(path).filter(|_| self.is_used)
         });
         match Identity::read(&chain?, &key?) {
             Ok(identity) => Some(identity),
@@ -158,7 +159,7 @@ impl ConfigReader<'_> {
         }
     }
 
-    fn route(&mut self, table: &Table<'_>, services: &[&str]) -> Option<Route> {
+    fn route(&mut self, table: &TomlTable<'_>, services: &[&str]) -> Option<Route> {
         let hosts = table.get("hosts").map_or(Some(Vec::new()), |it| {
             let help = "write it as in \"shop.example.com\", with no scheme or port; `*` may be the whole first label";
             let hosts = self.list(it, |reader, item| reader.parsed(item, "a host", help, host));
@@ -176,7 +177,7 @@ impl ConfigReader<'_> {
         })
     }
 
-    fn destination(&mut self, table: &Table<'_>, services: &[&str]) -> Option<Destination> {
+    fn destination(&mut self, table: &TomlTable<'_>, services: &[&str]) -> Option<Destination> {
         let mut kinds = KINDS
             .iter()
             .filter_map(|(kind, keys)| Some((*kind, *keys, table.get(kind)?)));

@@ -3,19 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{
-    AddressPolicy, Authorities, ConnectOptions, Protocol, SERVICE_NAME_RULE, is_service_name,
-};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::read_text;
-use super::reader::{ConfigReader, Key, Value};
-use crate::HOP_BY_HOP;
+use super::reader::{ConfigReader, TomlKey, TomlValue};
+use crate::{
+    AddressPolicy, Authorities, ConnectOptions, HOP_BY_HOP, Protocol, SERVICE_NAME_RULE,
+    is_service_name,
+};
 
-/// A shorter secret would be found in answers by chance, and blotting it would damage them.
+/// A shorter secret is not masked: it could occur in a response by chance, and masking would corrupt
+/// that.
 const SHORTEST_CREDENTIAL: usize = 8;
 
 /// How a service chooses among its healthy targets.
@@ -27,7 +28,7 @@ pub enum Algorithm {
     RoundRobin,
     /// The one with the fewest requests open.
     LeastConnections,
-    /// Any.
+    /// One at random.
     Random,
     /// The same one for a run or a client.
     Sticky,
@@ -53,7 +54,7 @@ pub struct ServiceConfig {
     pub headers: HeaderMap,
     /// The secrets in `headers`.
     pub credentials: Arc<[String]>,
-    pub terms: ConnectOptions,
+    pub options: ConnectOptions,
     pub connect_timeout: Duration,
     pub timeout: Option<Duration>,
 }
@@ -67,7 +68,7 @@ pub struct HealthConfig {
 }
 
 impl ConfigReader<'_> {
-    pub fn service(&mut self, name: &Key<'_>, value: &Value<'_>) -> Option<ServiceConfig> {
+    pub fn service(&mut self, name: &TomlKey<'_>, value: &TomlValue<'_>) -> Option<ServiceConfig> {
         if !is_service_name(name.get_ref()) {
             self.refuse::<()>(name.span(), "this cannot name a service", SERVICE_NAME_RULE);
         }
@@ -95,7 +96,7 @@ impl ConfigReader<'_> {
             health: table.get("health").and_then(|it| self.health(it)),
             headers,
             credentials: credentials.into(),
-            terms: ConnectOptions {
+            options: ConnectOptions {
                 addresses: AddressPolicy::open(),
                 protocol: table
                     .get("protocol")
@@ -111,7 +112,7 @@ impl ConfigReader<'_> {
         })
     }
 
-    fn targets(&mut self, value: &Value<'_>) -> Option<Vec<Uri>> {
+    fn targets(&mut self, value: &TomlValue<'_>) -> Option<Vec<Uri>> {
         let mut seen = Vec::new();
         self.list(value, |reader, item| {
             let help = "write a scheme, a host and maybe a port, as in \"http://127.0.0.1:9001\", with no path; credentials go in `headers`";
@@ -124,7 +125,7 @@ impl ConfigReader<'_> {
         })
     }
 
-    fn health(&mut self, value: &Value<'_>) -> Option<HealthConfig> {
+    fn health(&mut self, value: &TomlValue<'_>) -> Option<HealthConfig> {
         let table = self.table(value, &["path", "interval", "timeout", "threshold"])?;
         let path = table.get("path").and_then(|it| {
             self.parsed(it, "a path", "write it as in \"/up\"", |text| {
@@ -148,7 +149,7 @@ impl ConfigReader<'_> {
         })
     }
 
-    fn headers(&mut self, value: Option<&Value<'_>>) -> (HeaderMap, Vec<String>) {
+    fn headers(&mut self, value: Option<&TomlValue<'_>>) -> (HeaderMap, Vec<String>) {
         let (mut headers, mut credentials) = (HeaderMap::new(), Vec::new());
         for (name, value) in self.entries(value) {
             let Some((header, text, secrets)) = self.header(name, value) else {
@@ -172,8 +173,8 @@ impl ConfigReader<'_> {
 
     fn header(
         &mut self,
-        name: &Key<'_>,
-        value: &Value<'_>,
+        name: &TomlKey<'_>,
+        value: &TomlValue<'_>,
     ) -> Option<(HeaderName, HeaderValue, Vec<String>)> {
         let Ok(header) = name.get_ref().parse::<HeaderName>() else {
             return self.refuse(
@@ -201,8 +202,8 @@ impl ConfigReader<'_> {
         Some((header, text, secrets))
     }
 
-    fn authorities(&mut self, value: &Value<'_>) -> Option<Authorities> {
-        let path = self.path(value).filter(|_| self.is_wanted)?;
+    fn authorities(&mut self, value: &TomlValue<'_>) -> Option<Authorities> {
+        let path = self.path(value).filter(|_| self.is_used)?;
         let why = match read_text(&path).map(|pem| Authorities::from_pem(pem.as_bytes())) {
             Ok(Some(authorities)) => return Some(authorities),
             Ok(None) => "it holds no usable certificates".into(),
@@ -216,7 +217,7 @@ impl ConfigReader<'_> {
     }
 }
 
-/// In one spelling, by which a target is known from one reload to the next.
+/// Parses a target into its canonical form, which identifies it across reloads.
 fn origin(text: &str) -> Option<Uri> {
     let url = url::Url::parse(text).ok()?;
     let origin = url.origin().ascii_serialization();

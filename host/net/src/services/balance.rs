@@ -1,52 +1,52 @@
-//! A pool of targets: choosing one, and sending a request to it.
+//! Load balancing: chooses one of a service's targets, and sends a request to it.
 
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 
-use crate::{Body, Connections, Protocol, Replay, SendError, SendErrorKind, Timeouts};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Request, Response, header};
 use hyper::body::{Body as _, Incoming};
 use ring::digest::{self, SHA256};
 use tokio::sync::Notify;
 
-use super::target::{Lease, Target, TargetState};
+use super::target::{ServiceTarget, TargetLease, TargetState};
 use super::trace::RequestTrace;
 use crate::config::{Algorithm, ServiceConfig};
-use crate::locked;
+use crate::{Body, Connections, Protocol, Replay, SendError, SendErrorKind, Timeouts, locked};
 
 /// A service, as one reading of the configuration file describes it.
 pub struct Service {
     pub(super) name: String,
     pub(super) config: ServiceConfig,
-    pub(super) targets: Vec<Arc<Target>>,
-    /// How many requests have been placed.
+    pub(super) targets: Vec<Arc<ServiceTarget>>,
+    /// How many targets have been chosen so far, which drives the round robin.
     pub(super) turn: Mutex<usize>,
-    /// Hears when any target's state changes.
+    /// Notified when any target's state changes.
     pub(super) changed: Arc<Notify>,
 }
 
-/// Who sends a request, and how.
-pub struct Caller<'a> {
-    /// What `sticky` keeps on one target.
+/// The sender of a request to a service.
+pub struct ServiceCaller<'a> {
+    /// The key that `sticky` maps to a target: a run's id, or something that identifies a client.
     pub affinity: &'a [u8],
     /// The caller's timeouts. The service's own apply where they are shorter.
-    pub patience: Timeouts,
+    pub timeouts: Timeouts,
     /// The connection pool to send through.
     pub connections: &'a Connections,
-    /// The scheme and host that the caller knows the service by, and any path that was stripped.
+    /// The caller's URL for the service, including any stripped path prefix. Redirects are rewritten
+    /// to it.
     pub base: &'a str,
     /// Records the request's events.
     pub trace: &'a Arc<RequestTrace>,
 }
 
 impl Service {
-    /// Tries one healthy target after another, for as long as that cannot repeat an effect.
+    /// Tries the healthy targets in turn, moving on only when that cannot repeat an effect.
     pub async fn send(
         &self,
         request: Request<Body>,
-        caller: Caller<'_>,
+        caller: ServiceCaller<'_>,
     ) -> Result<Response<Incoming>, SendError> {
         let (head, body) = request.into_parts();
         let path = head
@@ -56,21 +56,21 @@ impl Service {
             .unwrap_or(PathAndQuery::from_static("/"));
         let is_harmless = head.method.is_safe() && body.is_end_stream();
         let body = Replay::new(body);
-        let mut terms = self.config.terms.clone();
+        let mut options = self.config.options.clone();
         if head.headers.contains_key(header::UPGRADE) {
-            terms.protocol = Protocol::Http1;
+            options.protocol = Protocol::Http1;
         }
-        let (protocol, sender) = (terms.protocol, caller.connections.sender(terms));
-        let patience = Timeouts {
+        let (protocol, sender) = (options.protocol, caller.connections.sender(options));
+        let timeouts = Timeouts {
             connect: caller
-                .patience
+                .timeouts
                 .connect
                 .into_iter()
                 .chain([self.config.connect_timeout])
                 .min(),
-            answer: caller
-                .patience
-                .answer
+            response: caller
+                .timeouts
+                .response
                 .into_iter()
                 .chain(self.config.timeout)
                 .min(),
@@ -84,24 +84,25 @@ impl Service {
             *request.method_mut() = head.method.clone();
             *request.uri_mut() = target.at(path.clone());
             *request.headers_mut() = head.headers.clone();
-            // TLS and HTTP/2 name the target themselves, and servers refuse a `Host` that differs.
+            // SNI and `:authority` already name the target, and servers refuse a `Host` that
+            // differs.
             if protocol == Protocol::Http2 || target.uri.scheme_str() == Some("https") {
                 request.headers_mut().remove(header::HOST);
             }
             request.headers_mut().extend(self.config.headers.clone());
             let (request, ()) = request.into_parts();
 
-            let error = match sender.send_parts(&request, &body, patience, || ()).await {
+            let error = match sender.send_parts(&request, &body, timeouts, || ()).await {
                 Ok(mut response) => {
                     caller.trace.status_received(response.status());
-                    relocate(response.headers_mut(), &target.url, caller.base);
+                    rewrite_location(response.headers_mut(), &target.url, caller.base);
                     return Ok(response);
                 }
                 Err(error) => error,
             };
             caller.trace.exception(&error);
             let has_closed = matches!(error.kind, SendErrorKind::Terminated);
-            if !(error.is_unsent || is_harmless && has_closed) || !body.is_whole() {
+            if !(error.is_unsent || is_harmless && has_closed) || !body.can_replay() {
                 return Err(error);
             }
             tried.push(target);
@@ -110,7 +111,7 @@ impl Service {
         Err(self.unavailable(last, caller.trace))
     }
 
-    /// Tenants and strangers read this, so it names no host.
+    /// The error when no target is left. It names no host, since tenants and clients read it.
     fn unavailable(&self, last: Option<SendErrorKind>, trace: &RequestTrace) -> SendError {
         let name = &self.name;
         let why = match last {
@@ -133,8 +134,9 @@ impl Service {
         .unsent()
     }
 
-    /// Waits while the answer depends on a first check.
-    async fn lease(&self, affinity: &[u8], tried: &[Arc<Target>]) -> Option<Lease> {
+    /// Chooses a target. It waits if the choice depends on a first health check that has not
+    /// finished.
+    async fn lease(&self, affinity: &[u8], tried: &[Arc<ServiceTarget>]) -> Option<TargetLease> {
         loop {
             let changed = pin!(self.changed.notified());
             if let Poll::Ready(lease) = self.choose(affinity, tried) {
@@ -144,35 +146,37 @@ impl Service {
         }
     }
 
-    fn choose(&self, affinity: &[u8], tried: &[Arc<Target>]) -> Poll<Option<Lease>> {
+    fn choose(&self, affinity: &[u8], tried: &[Arc<ServiceTarget>]) -> Poll<Option<TargetLease>> {
         let untried = self
             .targets
             .iter()
             .filter(|target| !tried.iter().any(|it| Arc::ptr_eq(it, target)));
-        let hopeful = untried
+        let candidates = untried
             .map(|target| (target, target.state()))
             .filter(|(_, state)| *state != TargetState::Unhealthy);
-        let mut hopeful: Vec<_> = hopeful.collect();
+        let mut candidates: Vec<_> = candidates.collect();
         if self.config.algorithm == Algorithm::Sticky {
-            // The first choice is waited for, or the caller would move once that was healthy.
-            let first = hopeful
+            // Wait for the preferred target's first check. Otherwise the caller would switch targets
+            // once it passed.
+            let first = candidates
                 .into_iter()
                 .max_by_key(|(target, _)| weight(affinity, target));
-            hopeful = first.into_iter().collect();
+            candidates = first.into_iter().collect();
         }
-        let healthy = hopeful
+        let healthy = candidates
             .iter()
             .filter(|(_, state)| *state == TargetState::Healthy);
         let healthy: Vec<_> = healthy.map(|(target, _)| *target).collect();
         if healthy.is_empty() {
-            return if hopeful.is_empty() {
+            return if candidates.is_empty() {
                 Poll::Ready(None)
             } else {
                 Poll::Pending
             };
         }
 
-        // Held until the lease is counted, so that two requests do not both take the idlest target.
+        // Held until the request is counted, so that two requests do not both take the least busy
+        // target.
         let mut turn = locked(&self.turn);
         let mut in_turn = healthy
             .iter()
@@ -185,19 +189,19 @@ impl Service {
             Algorithm::LeastConnections => in_turn.min_by_key(|target| target.in_flight()),
             Algorithm::Random => fastrand::choice(&healthy),
         };
-        Poll::Ready(chosen.map(|target| Lease::new(target)))
+        Poll::Ready(chosen.map(|target| TargetLease::new(target)))
     }
 }
 
-/// Rendezvous hashing: a caller goes to the target that weighs most for it. So a change to the pool
-/// moves only the callers of a target that left, or those that a new one wins, and every process agrees.
-fn weight(affinity: &[u8], target: &Target) -> Option<[u8; 8]> {
+/// Rendezvous hashing: a caller goes to the target with the highest weight for its key. Every
+/// process agrees on that, and adding or removing a target moves only that target's callers.
+fn weight(affinity: &[u8], target: &ServiceTarget) -> Option<[u8; 8]> {
     let hashed = digest::digest(&SHA256, &[target.url.as_bytes(), b"\0", affinity].concat());
     hashed.as_ref().first_chunk().copied()
 }
 
-/// Makes a redirect to the target itself lead back through the gateway.
-fn relocate(headers: &mut HeaderMap, target: &str, base: &str) {
+/// Rewrites a `Location` that points at the target, so that it points at `base`.
+fn rewrite_location(headers: &mut HeaderMap, target: &str, base: &str) {
     let rest = headers
         .get(header::LOCATION)
         .and_then(|it| it.to_str().ok()?.strip_prefix(target));

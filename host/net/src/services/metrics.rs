@@ -1,4 +1,5 @@
-//! The gateway's part of `/metrics`. Every label's value comes from the file, never from a request.
+//! The gateway's part of `/metrics`. Label values come from the configuration and never from a
+//! request, which bounds their number.
 
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use prometheus_client::registry::Registry;
 
 type Labels<const N: usize> = [(&'static str, String); N];
 
-pub struct Metrics {
+pub struct GatewayMetrics {
     request_seconds: Family<Labels<3>, Histogram>,
     bytes: Family<Labels<3>, Counter>,
     responses: Family<Labels<3>, Counter>,
@@ -17,7 +18,7 @@ pub struct Metrics {
     reloads: Family<Labels<1>, Counter>,
 }
 
-impl Default for Metrics {
+impl Default for GatewayMetrics {
     fn default() -> Self {
         let seconds: fn() -> Histogram = || Histogram::new(exponential_buckets(0.001, 4.0, 9));
         Self {
@@ -30,7 +31,7 @@ impl Default for Metrics {
     }
 }
 
-impl Metrics {
+impl GatewayMetrics {
     pub fn register(&self, registry: &mut Registry) {
         registry.register(
             "request_event_seconds",

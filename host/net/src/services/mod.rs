@@ -11,9 +11,6 @@ use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 
-use crate::{
-    Body, Connections, Credentials, Network, SendError, SendErrorKind, ServiceRouter, Timeouts,
-};
 use http::{HeaderValue, Request, Response, Uri, header};
 use prometheus_client::registry::Registry;
 use schemars::JsonSchema;
@@ -22,46 +19,49 @@ use tokio::sync::Notify;
 use tracing::Instrument;
 
 use crate::config::{Algorithm, ConfigFile, ServiceConfig};
-use crate::locked;
-pub use balance::{Caller, Service};
+use crate::{
+    Body, Connections, Credentials, Network, SendError, SendErrorKind, ServiceRouter, Timeouts,
+    locked,
+};
+pub use balance::{Service, ServiceCaller};
 pub use events::MILESTONES;
 use gauges::TargetGauges;
-use metrics::Metrics;
-use target::{Probe, Target};
+use metrics::GatewayMetrics;
+use target::{Probe, ServiceTarget};
 pub use target::{TargetState, TargetStatus};
 pub use trace::{RequestTrace, Side};
 
 /// The services of one reading of the configuration file, by name.
 pub type ServiceTable = BTreeMap<String, Arc<Service>>;
 
-/// A service at one moment.
+/// A service's current state.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ServiceStatus {
     /// Its name.
     pub name: String,
     /// Null once it has been removed.
     pub algorithm: Option<Algorithm>,
-    /// In the file's order, and then those that drain.
+    /// In the file's order, followed by any that are draining.
     pub targets: Vec<TargetStatus>,
 }
 
-/// Services, with their targets kept checked. It starts with none, and clones share it.
+/// The current services, whose targets it health-checks. It starts empty, and clones share it.
 #[derive(Clone, Default)]
-pub struct ServiceRegistry(Arc<Shared>);
+pub struct ServiceRegistry(Arc<RegistryInner>);
 
 #[derive(Default)]
-struct Shared {
-    pools: Mutex<Pools>,
+struct RegistryInner {
+    tables: Mutex<Tables>,
     changed: Arc<Notify>,
     network: Arc<Network>,
-    metrics: Arc<Metrics>,
+    metrics: Arc<GatewayMetrics>,
 }
 
 #[derive(Default)]
-struct Pools {
+struct Tables {
     current: Arc<ServiceTable>,
-    /// Removed, and alive for as long as a request can use them.
-    draining: Vec<Weak<Target>>,
+    /// Targets that a reload removed. Each lives until its last request ends.
+    draining: Vec<Weak<ServiceTarget>>,
 }
 
 impl ServiceRegistry {
@@ -69,12 +69,12 @@ impl ServiceRegistry {
     ///
     /// It must be called inside a tokio runtime, since it starts the health checks.
     pub fn apply(&self, config: ConfigFile) -> Arc<ServiceTable> {
-        let mut pools = locked(&self.0.pools);
-        let current = pools
+        let mut tables = locked(&self.0.tables);
+        let current = tables
             .current
             .values()
             .flat_map(|service| service.targets.iter().cloned());
-        let known = current.chain(pools.draining.iter().filter_map(Weak::upgrade));
+        let known = current.chain(tables.draining.iter().filter_map(Weak::upgrade));
         let mut known: Vec<_> = known.collect();
         let services = config.services.into_iter().map(|(name, config)| {
             let targets = config
@@ -83,37 +83,42 @@ impl ServiceRegistry {
                 .map(|uri| self.target(&name, uri, &config, &mut known));
             let service = Service {
                 targets: targets.collect(),
-                turn: Mutex::new(pools.current.get(&name).map_or(0, |old| *locked(&old.turn))),
+                turn: Mutex::new(
+                    tables
+                        .current
+                        .get(&name)
+                        .map_or(0, |old| *locked(&old.turn)),
+                ),
                 changed: self.0.changed.clone(),
                 name: name.clone(),
                 config,
             };
             (name, service.into())
         });
-        pools.current = Arc::new(services.collect());
-        pools.draining = known.iter().map(Arc::downgrade).collect();
-        pools.current.clone()
+        tables.current = Arc::new(services.collect());
+        tables.draining = known.iter().map(Arc::downgrade).collect();
+        tables.current.clone()
     }
 
-    /// Taken from `known`, if it is there.
+    /// The target for `uri`. If it is in `known`, it is moved out of there and keeps its state.
     fn target(
         &self,
         service: &str,
         uri: &Uri,
         config: &ServiceConfig,
-        known: &mut Vec<Arc<Target>>,
-    ) -> Arc<Target> {
+        known: &mut Vec<Arc<ServiceTarget>>,
+    ) -> Arc<ServiceTarget> {
         let target = match known
             .iter()
             .position(|it| it.service == service && it.uri == *uri)
         {
             Some(position) => known.remove(position),
-            None => Target::new(service, uri, self.0.changed.clone()).into(),
+            None => ServiceTarget::new(service, uri, self.0.changed.clone()).into(),
         };
-        target.watch(config.health.clone().map(|health| Probe {
+        target.set_probe(config.health.clone().map(|health| Probe {
             health,
             headers: config.headers.clone(),
-            terms: config.terms.clone(),
+            options: config.options.clone(),
             network: self.0.network.clone(),
             metrics: self.0.metrics.clone(),
         }));
@@ -122,8 +127,8 @@ impl ServiceRegistry {
 
     /// Each service, by name.
     pub fn status(&self) -> Vec<ServiceStatus> {
-        let pools = locked(&self.0.pools);
-        let current = pools.current.iter().map(|(name, service)| {
+        let tables = locked(&self.0.tables);
+        let current = tables.current.iter().map(|(name, service)| {
             let targets = service
                 .targets
                 .iter()
@@ -132,7 +137,7 @@ impl ServiceRegistry {
             (name.clone(), (Some(service.config.algorithm), targets))
         });
         let mut services: BTreeMap<_, (_, Vec<_>)> = current.collect();
-        for target in pools.draining.iter().filter_map(Weak::upgrade) {
+        for target in tables.draining.iter().filter_map(Weak::upgrade) {
             let (_, targets) = services.entry(target.service.clone()).or_default();
             targets.push(TargetStatus {
                 state: TargetState::Draining,
@@ -204,10 +209,10 @@ impl ServiceRouter for ServiceRegistry {
         name: &str,
         run: &str,
         mut request: Request<Body>,
-        patience: Timeouts,
+        timeouts: Timeouts,
         connections: &Connections,
     ) -> Result<Response<Body>, SendError> {
-        let Some(service) = locked(&self.0.pools).current.get(name).cloned() else {
+        let Some(service) = locked(&self.0.tables).current.get(name).cloned() else {
             let why = format!(
                 "the service {name} is granted, but the gateway has none of that name; the operator must add it to the --config file"
             );
@@ -215,7 +220,7 @@ impl ServiceRouter for ServiceRegistry {
         };
         let credentials = Some(service.config.credentials.clone()).filter(|it| !it.is_empty());
         if credentials.is_some() {
-            // A credential could not be found in a compressed answer.
+            // Credentials cannot be masked in a compressed response.
             request.headers_mut().insert(
                 header::ACCEPT_ENCODING,
                 HeaderValue::from_static("identity"),
@@ -224,9 +229,9 @@ impl ServiceRouter for ServiceRegistry {
         let trace = RequestTrace::outbound(&self.0.metrics, request.method(), name);
         let request = request.map(|body| trace.watch(Side::Request, body, None));
         let base = &format!("http://{name}");
-        let caller = Caller {
+        let caller = ServiceCaller {
             affinity: run.as_bytes(),
-            patience,
+            timeouts,
             connections,
             base,
             trace: &trace,

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use backstitch_bundle::Needs;
+use backstitch_bundle::{Needs, needs_of_kind};
 use backstitch_core::Json;
 use backstitch_core::load::{Plugin, PluginSource};
 use backstitch_core::plan::{Body, Call, Kind, Plan, Source, Step, Undo, Uses};
@@ -32,15 +32,12 @@ struct NeedFinder<'a> {
 }
 
 impl<'a> NeedFinder<'a> {
-    /// `Needs` has public fields for some kinds only. Its JSON has a list for every kind.
     fn finish(self) -> Needs {
-        let mut lists = serde_json::Map::new();
-        for (kind, mut needs) in self.needs {
-            kind.simplify_needs(&mut needs);
-            lists.insert(kind.key().into(), needs.into_iter().collect());
+        let mut needs = Needs::default();
+        for (kind, mut entries) in self.needs {
+            kind.simplify_needs(&mut entries);
+            *needs_of_kind(&mut needs, kind.key()) = entries;
         }
-        let mut needs: Needs = serde_json::from_value(lists.into())
-            .expect("`Needs` takes a list of strings under any key");
         needs.unstated = self.unstated;
         needs
     }

@@ -4,7 +4,7 @@ use wasmtime::component::{HasSelf, Linker};
 
 use super::store_data::StoreData;
 use crate::bindings::{self, backstitch::plugin as wit};
-use crate::limits::{MAX_NOTE, MAX_NOTE_KEY, Size};
+use crate::limits::{ByteSize, MAX_NOTE, MAX_NOTE_KEY};
 use crate::{Failure, Level, Reach};
 
 pub(super) fn link(linker: &mut Linker<StoreData>) -> wasmtime::Result<()> {
@@ -35,7 +35,7 @@ impl wit::host::Host for StoreData {
             if size as u64 > limit {
                 let message = format!(
                     "a note's {what} is {size} bytes; the limit is {}",
-                    Size(limit)
+                    ByteSize(limit)
                 );
                 return Err(Failure::new("size_limit", message));
             }

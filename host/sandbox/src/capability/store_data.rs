@@ -5,10 +5,10 @@ use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 
 use super::session::Session;
 use super::{PerInstance, infer_denials};
-use crate::Failure;
 use crate::limits::MAX_RANDOM;
-use crate::logs::{Recorder, Source};
 use crate::memory::MemoryMeter;
+use crate::recorder::Recorder;
+use crate::{Failure, Source};
 
 pub(crate) struct StoreData {
     wasi: WasiCtx,

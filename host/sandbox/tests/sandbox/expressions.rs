@@ -170,10 +170,11 @@ async fn a_runaway_template_is_stopped_and_the_next_one_works() {
     let doubling = "{% set it = namespace(s='x') %}{% for a in range(40) %}{% set it.s = it.s ~ it.s %}{% endfor %}";
     let cyclic = "{% set it = namespace() %}{% set it.it = it %}{{ it }}";
     let long_chain = format!("{{{{ inputs{} }}}}", ".n".repeat(100_000));
-    let hurried = evaluator(|limits| limits.max_expression_time = Duration::from_millis(500));
+    let with_short_timeout =
+        evaluator(|limits| limits.max_expression_time = Duration::from_millis(500));
     let small = evaluator(|limits| (limits.max_memory, limits.max_value) = (32 << 20, 1024));
     for (evaluator, template, expected) in [
-        (&hurried, endless, "ran for more than 500ms"),
+        (&with_short_timeout, endless, "ran for more than 500ms"),
         (&small, doubling, "more than 32MiB of memory"),
         (
             &small,

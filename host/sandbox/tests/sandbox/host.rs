@@ -5,7 +5,7 @@ use std::time::Duration;
 use backstitch_sandbox::{Outcome, Request, RunResult};
 use serde_json::json;
 
-use crate::support::{Rig, TOKEN, assert_has, flags, hurried, request, suggestion};
+use crate::support::{Rig, TOKEN, assert_has, flags, request, suggestion, with_short_timeout};
 
 #[tokio::test]
 async fn a_plugin_sees_nothing_of_its_surroundings() {
@@ -94,6 +94,9 @@ async fn the_clock_stops_while_the_body_runs_and_then_goes_on() {
         rig.send(wrap).await.outcome,
         Outcome::Run(RunResult::Done(args.to_string()))
     );
-    rig.fault(hurried("wrap", json!({"ms": 200, "hang": true})), "timeout")
-        .await;
+    rig.fault(
+        with_short_timeout("wrap", json!({"ms": 200, "hang": true})),
+        "timeout",
+    )
+    .await;
 }

@@ -7,7 +7,7 @@ use rustls::pki_types::PrivateKeyDer;
 use serde_json::{Value, json};
 
 use crate::server::Server;
-use crate::support::{Rig, assert_has, config, flags, hurried, suggestion};
+use crate::support::{Rig, assert_has, config, flags, suggestion, with_short_timeout};
 
 async fn resolving(names: &[&str], address: SocketAddr) -> Rig {
     let mut config = config();
@@ -216,7 +216,7 @@ async fn there_is_no_way_out_but_http() {
 async fn pitfall_25_the_timeout_covers_a_server_that_never_answers() {
     let (server, rig) = granted().await;
     let url = server.origin() + "/stall";
-    rig.fault(hurried("fetch", json!({"url": url})), "timeout")
+    rig.fault(with_short_timeout("fetch", json!({"url": url})), "timeout")
         .await;
     assert_has(
         &rig.failure("fetch", json!({"url": url, "patience_ms": 50}))

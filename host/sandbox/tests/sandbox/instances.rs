@@ -7,7 +7,7 @@ use backstitch_sandbox::Request;
 use futures::future::join_all;
 use serde_json::json;
 
-use crate::support::{BRIEF, Rig, config, flags, hurried, request};
+use crate::support::{Rig, SHORT_TIMEOUT, config, flags, request, with_short_timeout};
 
 async fn with_instances(instances: u32) -> Rig {
     let mut config = config();
@@ -55,7 +55,7 @@ async fn a_warm_instance_is_dropped_after_a_fault_or_once_bloated() {
     let rig = Rig::new().await.warm();
     for (request, code) in [
         (request("trap", json!({})), "trap"),
-        (hurried("sleep", json!({})), "timeout"),
+        (with_short_timeout("sleep", json!({})), "timeout"),
     ] {
         count(&rig).await;
         rig.fault(request, code).await;
@@ -69,7 +69,7 @@ async fn a_warm_instance_is_dropped_after_a_fault_or_once_bloated() {
 async fn pitfall_24_load_past_the_pool_waits() {
     let rig = with_instances(2).await;
     assert_eq!(rig.sandbox.instances(), 2);
-    // More scopes than the allocator has room for, so idle instances must give way too.
+    // More scopes than the allocator has room for, so idle instances must be evicted.
     let scopes: Vec<_> = (0..100).map(|_| rig.warm()).collect();
     let calls = scopes
         .iter()
@@ -95,7 +95,7 @@ async fn a_call_waits_off_the_clock_and_gets_the_slot_of_one_that_is_dropped() {
             ..request("echo", json!(7))
         }));
         assert!(
-            tokio::time::timeout(timeout + BRIEF, &mut waiter)
+            tokio::time::timeout(timeout + SHORT_TIMEOUT, &mut waiter)
                 .await
                 .is_err(),
             "it should still wait"

@@ -5,13 +5,13 @@ use backstitch_sandbox::{
 };
 use serde_json::json;
 
-use crate::support::{Rig, assert_has, hurried, request};
+use crate::support::{Rig, assert_has, request, with_short_timeout};
 
 #[tokio::test]
 async fn spinning_times_out_even_on_one_thread() {
     let message = Rig::new()
         .await
-        .fault(hurried("spin", json!({})), "timeout")
+        .fault(with_short_timeout("spin", json!({})), "timeout")
         .await;
     assert_eq!(message, "the call did not finish within 100ms");
 }
@@ -19,9 +19,13 @@ async fn spinning_times_out_even_on_one_thread() {
 #[tokio::test]
 async fn pitfall_25_the_timeout_covers_host_calls() {
     let rig = Rig::new().await;
-    rig.fault(hurried("sleep", json!({})), "timeout").await;
-    rig.fault(hurried("note", json!({"key": "stall"})), "timeout")
+    rig.fault(with_short_timeout("sleep", json!({})), "timeout")
         .await;
+    rig.fault(
+        with_short_timeout("note", json!({"key": "stall"})),
+        "timeout",
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -65,7 +69,7 @@ async fn an_undo_that_misbehaves_is_stopped_too() {
     rig.fault(
         Request {
             phase: phase.clone(),
-            ..hurried("spin-in-undo", json!({}))
+            ..with_short_timeout("spin-in-undo", json!({}))
         },
         "timeout",
     )

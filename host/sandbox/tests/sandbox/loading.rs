@@ -10,7 +10,7 @@ use backstitch_sandbox::{
 use serde_json::json;
 use wit_component::{ComponentEncoder, StringEncoding};
 
-use crate::support::{BRIEF, Engine, Rig, access, assert_has, request};
+use crate::support::{RecordingHost, Rig, SHORT_TIMEOUT, access, assert_has, request};
 
 /// The smallest plugin: it has one step, `tiny`, which logs and gives `1`.
 const TINY: &str = r#"(module
@@ -66,7 +66,7 @@ async fn run(sandbox: &Sandbox, plugin: &Plugin, limits: Limits) -> Outcome {
             &access,
             None,
             request("tiny", json!({})),
-            Arc::new(Engine::default()),
+            Arc::new(RecordingHost::default()),
         )
         .await
         .outcome
@@ -168,7 +168,7 @@ async fn pitfall_27_a_compatible_version_is_accepted_and_another_is_named() {
 
 #[tokio::test]
 async fn a_plugin_that_misbehaves_while_loading_is_refused() {
-    let sandbox = sandbox(|config| config.describe_timeout = BRIEF);
+    let sandbox = sandbox(|config| config.describe_timeout = SHORT_TIMEOUT);
     for (code, cause) in [
         ("(loop br 0)", "did not finish"),
         ("unreachable", "crashed"),

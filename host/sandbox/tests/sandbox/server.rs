@@ -1,4 +1,4 @@
-//! An HTTP server on loopback that tells what it was sent.
+//! An HTTP server on loopback that echoes each request.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! A sandbox with the `rogue` plugin in it, and an engine that only takes notes.
+//! A sandbox with the `rogue` plugin in it, and a `Host` that records what it is given.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -13,8 +13,8 @@ use serde_json::Value;
 use tokio::sync::Notify;
 
 /// A timeout that is never meant to be reached, even on a loaded machine.
-pub const AMPLE: Duration = Duration::from_secs(120);
-pub const BRIEF: Duration = Duration::from_millis(100);
+pub const LONG_TIMEOUT: Duration = Duration::from_secs(120);
+pub const SHORT_TIMEOUT: Duration = Duration::from_millis(100);
 pub const TOKEN: &str = "tok-3f9a/77";
 
 /// Shares compiled code between tests.
@@ -31,7 +31,7 @@ pub struct Rig {
     pub plugin: Plugin,
     pub access: Access,
     pub warm: Option<Warm>,
-    pub engine: Arc<Engine>,
+    pub engine: Arc<RecordingHost>,
 }
 
 impl Rig {
@@ -103,7 +103,7 @@ impl Rig {
         }
     }
 
-    /// The message of a step that must fail by its own account.
+    /// The message of a step that must return a failure.
     pub async fn failure(&self, step: &str, args: Value) -> String {
         match self.run(step, args).await {
             Outcome::Run(RunResult::Failed(failure)) => failure.message,
@@ -111,7 +111,7 @@ impl Rig {
         }
     }
 
-    /// The message of a call that the sandbox must stop with `code`, and be none the worse for.
+    /// The message of a call that the sandbox must stop with `code`. The next call must still work.
     pub async fn fault(&self, request: Request, code: &str) -> String {
         let Outcome::Fault(failure) = self.send(request).await.outcome else {
             panic!("the call should have been stopped with {code}");
@@ -160,13 +160,13 @@ pub fn request(step: &str, args: Value) -> Request {
     Request {
         call,
         phase: Phase::Run,
-        timeout: AMPLE,
+        timeout: LONG_TIMEOUT,
     }
 }
 
-pub fn hurried(step: &str, args: Value) -> Request {
+pub fn with_short_timeout(step: &str, args: Value) -> Request {
     Request {
-        timeout: BRIEF,
+        timeout: SHORT_TIMEOUT,
         ..request(step, args)
     }
 }
@@ -177,14 +177,14 @@ pub fn assert_has(text: &str, part: &str) {
 }
 
 #[derive(Default)]
-pub struct Engine {
+pub struct RecordingHost {
     pub logs: Mutex<Vec<Log>>,
     pub logged: Notify,
     pub notes: Mutex<HashMap<String, Vec<u8>>>,
 }
 
 #[async_trait::async_trait]
-impl Host for Engine {
+impl Host for RecordingHost {
     fn log(&self, log: &Log) {
         self.logs.lock().unwrap().push(log.clone());
         self.logged.notify_one();

@@ -1,23 +1,23 @@
-//! The story of one health check.
+//! The span, events and metrics of one health check.
 
 use std::time::Instant;
 
 use http::StatusCode;
 use tracing::{Span, field};
 
-use super::Target;
+use super::ServiceTarget;
 use crate::services::events::{CHECK_SPAN, MILESTONES, milliseconds};
-use crate::services::metrics::Metrics;
+use crate::services::metrics::GatewayMetrics;
 
-pub struct Check<'a> {
+pub struct CheckTrace<'a> {
     pub span: Span,
     began: Instant,
-    metrics: &'a Metrics,
-    target: &'a Target,
+    metrics: &'a GatewayMetrics,
+    target: &'a ServiceTarget,
 }
 
-impl<'a> Check<'a> {
-    pub fn start(metrics: &'a Metrics, target: &'a Target) -> Self {
+impl<'a> CheckTrace<'a> {
+    pub fn start(metrics: &'a GatewayMetrics, target: &'a ServiceTarget) -> Self {
         let span = tracing::info_span!(target: CHECK_SPAN, parent: None, "gateway.check", otel.kind = "client", otel.status_code = field::Empty, service = &*target.service, target = &*target.url);
         let check = Self {
             span,
@@ -25,29 +25,29 @@ impl<'a> Check<'a> {
             metrics,
             target,
         };
-        check.tell("start", None, None);
+        check.emit("start", None, None);
         check
     }
 
     pub fn connected(&self) {
-        self.tell("connect", None, None);
+        self.emit("connect", None, None);
     }
 
     pub fn answered(&self, status: StatusCode) {
-        self.tell("request", Some(status.as_u16()), None);
+        self.emit("request", Some(status.as_u16()), None);
     }
 
     pub fn end(self, outcome: &Result<(), String>) {
         match outcome {
-            Ok(()) => self.tell("pass", None, None),
+            Ok(()) => self.emit("pass", None, None),
             Err(error) => {
                 self.span.record("otel.status_code", "error");
-                self.tell("fail", None, Some(error));
+                self.emit("fail", None, Some(error));
             }
         }
     }
 
-    fn tell(&self, event: &str, status: Option<u16>, error: Option<&str>) {
+    fn emit(&self, event: &str, status: Option<u16>, error: Option<&str>) {
         let (took, service, url) = (
             self.began.elapsed(),
             &*self.target.service,

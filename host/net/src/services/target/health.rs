@@ -2,38 +2,39 @@
 
 use std::sync::{Arc, Weak};
 
-use crate::{Body, ConnectOptions, Connections, Network, Timeouts};
 use backstitch_core::units::format_duration;
 use http::{HeaderMap, Request};
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::Instrument;
 
-use super::Target;
-use super::check::Check;
+use super::ServiceTarget;
+use super::check::CheckTrace;
 use crate::config::HealthConfig;
-use crate::services::metrics::Metrics;
+use crate::services::metrics::GatewayMetrics;
+use crate::{Body, ConnectOptions, Connections, Network, Timeouts};
 
 /// How a target is checked.
 #[derive(Clone)]
 pub struct Probe {
     pub health: HealthConfig,
     pub headers: HeaderMap,
-    pub terms: ConnectOptions,
+    pub options: ConnectOptions,
     pub network: Arc<Network>,
-    pub metrics: Arc<Metrics>,
+    pub metrics: Arc<GatewayMetrics>,
 }
 
 impl Probe {
-    pub fn is_like(&self, other: &Self) -> bool {
-        (&self.health, &self.headers, &self.terms) == (&other.health, &other.headers, &other.terms)
+    pub fn has_same_settings(&self, other: &Self) -> bool {
+        (&self.health, &self.headers, &self.options)
+            == (&other.health, &other.headers, &other.options)
     }
 
     /// Checks at once, and then at each interval while the target lasts.
-    pub async fn repeat(self, target: Weak<Target>) {
+    pub async fn repeat(self, target: Weak<ServiceTarget>) {
         while let Some(target) = target.upgrade() {
             let next = Instant::now() + self.health.interval;
-            let check = Check::start(&self.metrics, &target);
-            let asked = self.ask(&target, &check).instrument(check.span.clone());
+            let check = CheckTrace::start(&self.metrics, &target);
+            let asked = self.request(&target, &check).instrument(check.span.clone());
             let outcome = timeout(self.health.timeout, asked)
                 .await
                 .unwrap_or_else(|_| {
@@ -43,18 +44,18 @@ impl Probe {
                     ))
                 });
             check.end(&outcome);
-            target.judge(&self, outcome);
+            target.record_check(&self, outcome);
             drop(target);
             sleep_until(next).await;
         }
     }
 
-    async fn ask(&self, target: &Target, check: &Check<'_>) -> Result<(), String> {
+    async fn request(&self, target: &ServiceTarget, check: &CheckTrace<'_>) -> Result<(), String> {
         let mut request = Request::new(Body::default());
         *request.uri_mut() = target.at(self.health.path.clone());
         *request.headers_mut() = self.headers.clone();
-        // A new connection each time: an old one would hide that the target accepts no more.
-        let sender = Connections::new(self.network.clone()).sender(self.terms.clone());
+        // Use a new connection: a pooled one would hide that the target has stopped accepting them.
+        let sender = Connections::new(self.network.clone()).sender(self.options.clone());
         let response = sender
             .send(request, Timeouts::default(), || check.connected())
             .await;

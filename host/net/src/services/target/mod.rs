@@ -1,4 +1,4 @@
-//! One copy of a service, whose state outlives reloads.
+//! One server behind a service. Its state survives reloads.
 
 mod check;
 mod health;
@@ -17,7 +17,7 @@ use super::events::TARGET_HEALTH;
 use crate::locked;
 pub use health::Probe;
 
-/// Where a target stands. Only a healthy one is given requests.
+/// A target's health. Only a healthy one is given requests.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum TargetState {
@@ -45,12 +45,12 @@ impl TargetState {
     }
 }
 
-/// A target at one moment. A tenant is told only its state.
+/// A target's current state. A tenant sees only `state`.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TargetStatus {
-    /// Where it stands.
+    /// Its health.
     pub state: TargetState,
-    /// Where it is.
+    /// Its origin.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
     /// Requests and WebSockets that are open.
@@ -61,33 +61,33 @@ pub struct TargetStatus {
     pub error: Option<String>,
 }
 
-pub struct Target {
+pub struct ServiceTarget {
     pub service: String,
     /// Its scheme and authority.
     pub url: String,
     pub uri: Uri,
     in_flight: AtomicUsize,
-    record: Mutex<Record>,
+    record: Mutex<HealthRecord>,
     checker: Mutex<Option<(Probe, AbortOnDropHandle<()>)>>,
     changed: Arc<Notify>,
 }
 
-struct Record {
+struct HealthRecord {
     state: TargetState,
-    /// Since the last failure.
+    /// Consecutive passed checks.
     passes: u32,
     error: Option<String>,
 }
 
-impl Target {
-    /// `changed` hears of each change of state.
+impl ServiceTarget {
+    /// `changed` is notified at each change of state.
     pub fn new(service: &str, uri: &Uri, changed: Arc<Notify>) -> Self {
         Self {
             service: service.into(),
             url: uri.to_string().trim_end_matches('/').into(),
             uri: uri.clone(),
             in_flight: AtomicUsize::new(0),
-            record: Mutex::new(Record {
+            record: Mutex::new(HealthRecord {
                 state: TargetState::Initial,
                 passes: 0,
                 error: None,
@@ -121,18 +121,21 @@ impl Target {
         }
     }
 
-    /// Has it checked by `probe` from now on. One that it already has keeps its rhythm.
-    pub fn watch(self: &Arc<Self>, probe: Option<Probe>) {
+    /// Starts checking it with `probe`. If the probe is unchanged, its schedule continues.
+    pub fn set_probe(self: &Arc<Self>, probe: Option<Probe>) {
         let mut checker = locked(&self.checker);
         match probe {
-            Some(probe) if checker.as_ref().is_some_and(|(old, _)| old.is_like(&probe)) => {}
+            Some(probe)
+                if checker
+                    .as_ref()
+                    .is_some_and(|(old, _)| old.has_same_settings(&probe)) => {}
             Some(probe) => {
                 let task = tokio::spawn(probe.clone().repeat(Arc::downgrade(self)));
                 *checker = Some((probe, AbortOnDropHandle::new(task)));
             }
             None => {
                 *checker = None;
-                *locked(&self.record) = Record {
+                *locked(&self.record) = HealthRecord {
                     state: TargetState::Healthy,
                     passes: 0,
                     error: None,
@@ -142,12 +145,12 @@ impl Target {
         }
     }
 
-    /// Takes the outcome of a check, unless a reload has replaced that check meanwhile.
-    pub fn judge(&self, probe: &Probe, outcome: Result<(), String>) {
+    /// Records the outcome of a check, unless a reload has replaced the probe meanwhile.
+    pub fn record_check(&self, probe: &Probe, outcome: Result<(), String>) {
         let checker = locked(&self.checker);
         if !checker
             .as_ref()
-            .is_some_and(|(current, _)| current.is_like(probe))
+            .is_some_and(|(current, _)| current.has_same_settings(probe))
         {
             return;
         }
@@ -161,7 +164,7 @@ impl Target {
                 }
             }
             Err(error) => {
-                *record = Record {
+                *record = HealthRecord {
                     state: TargetState::Unhealthy,
                     passes: 0,
                     error: Some(error),
@@ -182,17 +185,17 @@ impl Target {
     }
 }
 
-/// A request's hold on a target, which keeps a removed one draining.
-pub struct Lease(pub Arc<Target>);
+/// Counts one open request on a target, and keeps a removed target alive until the request ends.
+pub struct TargetLease(pub Arc<ServiceTarget>);
 
-impl Lease {
-    pub fn new(target: &Arc<Target>) -> Self {
+impl TargetLease {
+    pub fn new(target: &Arc<ServiceTarget>) -> Self {
         target.in_flight.fetch_add(1, Relaxed);
         Self(target.clone())
     }
 }
 
-impl Drop for Lease {
+impl Drop for TargetLease {
     fn drop(&mut self) {
         self.0.in_flight.fetch_sub(1, Relaxed);
     }

@@ -1,4 +1,4 @@
-//! A body that tells its request's trace of each chunk.
+//! A body that reports each chunk to its request's trace.
 
 use std::io;
 use std::pin::Pin;
@@ -6,35 +6,40 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use crate::BoxError;
 use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
 use super::{RequestTrace, Side};
+use crate::BoxError;
 
-pub struct Watched<B> {
+pub struct TracedBody<B> {
     body: B,
-    /// Let go at the body's end, since a plugin may keep the body long after that.
+    /// Dropped when the body ends, since a plugin may keep the body long after that.
     trace: Option<Arc<RequestTrace>>,
     side: Side,
-    patience: Option<Duration>,
+    stall_timeout: Option<Duration>,
     stalled: Option<Pin<Box<Sleep>>>,
 }
 
-impl<B> Watched<B> {
-    pub fn new(body: B, trace: Arc<RequestTrace>, side: Side, patience: Option<Duration>) -> Self {
+impl<B> TracedBody<B> {
+    pub fn new(
+        body: B,
+        trace: Arc<RequestTrace>,
+        side: Side,
+        stall_timeout: Option<Duration>,
+    ) -> Self {
         Self {
             body,
             trace: Some(trace),
             side,
-            patience,
+            stall_timeout,
             stalled: None,
         }
     }
 }
 
-impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Unpin> Body for Watched<B> {
+impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Unpin> Body for TracedBody<B> {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -42,13 +47,13 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Unpin> Body for Watched<B> {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let frame = match (Pin::new(&mut self.body).poll_frame(cx), self.patience) {
+        let frame = match (Pin::new(&mut self.body).poll_frame(cx), self.stall_timeout) {
             (Poll::Ready(frame), _) => frame.map(|frame| frame.map_err(Into::into)),
             (Poll::Pending, None) => return Poll::Pending,
-            (Poll::Pending, Some(patience)) => {
+            (Poll::Pending, Some(stall_timeout)) => {
                 ready!(
                     self.stalled
-                        .get_or_insert_with(|| Box::pin(sleep(patience)))
+                        .get_or_insert_with(|| Box::pin(sleep(stall_timeout)))
                         .as_mut()
                         .poll(cx)
                 );

@@ -1,4 +1,5 @@
-//! The story of one request. It holds no path, query or header, any of which may be a secret.
+//! The span, events and metrics of one request. They hold no path, query or header, any of which may
+//! be secret.
 
 mod body;
 
@@ -8,18 +9,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use crate::{Body, BoxError};
 use bytes::Bytes;
 use http::{Method, Response, StatusCode};
 use tracing::{Level, Span, field};
 
-use self::body::Watched;
+use self::body::TracedBody;
 use super::events::{FLOW, MILESTONES, REQUEST_SPAN, milliseconds};
-use super::metrics::Metrics;
-use super::target::Lease;
-use crate::locked;
+use super::metrics::GatewayMetrics;
+use super::target::TargetLease;
+use crate::{Body, BoxError, locked};
 
-/// Ties a request's lines in the log together.
+/// Numbers requests, so that one request's log lines can be found together.
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
 /// Which way bytes go.
@@ -31,42 +31,43 @@ pub enum Side {
     Response,
 }
 
-/// Shared by all that works for the request, which stops when the last of them lets go.
+/// One request's telemetry. The request counts as finished when the last reference is dropped.
 pub struct RequestTrace {
     pub(super) span: Span,
     id: u64,
     began: Instant,
-    metrics: Arc<Metrics>,
-    facts: Mutex<Facts>,
-    /// The client's connection, which is busy for as long as this lasts.
+    metrics: Arc<GatewayMetrics>,
+    state: Mutex<RequestState>,
+    /// The client's connection, which counts as busy while this is held. `None` for a plugin's
+    /// request.
     connection: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 #[derive(Default)]
-struct Facts {
+struct RequestState {
     /// Empty for a plugin's request.
     route: String,
     service: String,
-    lease: Option<Lease>,
+    lease: Option<TargetLease>,
     status: Option<u16>,
-    /// Whether something went wrong that no other target made up for.
+    /// Whether there was an error, and no other target answered afterwards.
     has_failed: bool,
-    /// For each side: the bytes so far, and when the last came.
+    /// For each side: the bytes so far, and when the latest arrived.
     flows: [(u64, Duration); 2],
 }
 
 /// Logs an event with all that is known of the request.
-macro_rules! tell {
-    ($trace:expr, $facts:expr, $target:expr, $level:expr, $event:expr, $took:expr $(, $name:ident = $value:expr)*) => {
+macro_rules! emit {
+    ($trace:expr, $state:expr, $target:expr, $level:expr, $event:expr, $took:expr $(, $name:ident = $value:expr)*) => {
         tracing::event!(
             target: $target,
             parent: &$trace.span,
             $level,
             request = $trace.id,
-            route = Some(&*$facts.route).filter(|it| !it.is_empty()),
-            service = Some(&*$facts.service).filter(|it| !it.is_empty()),
-            url = $facts.lease.as_ref().map(|lease| &*lease.0.url),
-            status = $facts.status,
+            route = Some(&*$state.route).filter(|it| !it.is_empty()),
+            service = Some(&*$state.service).filter(|it| !it.is_empty()),
+            url = $state.lease.as_ref().map(|lease| &*lease.0.url),
+            status = $state.status,
             ms = milliseconds($took),
             $($name = $value,)*
             "gateway.request.{}",
@@ -91,12 +92,16 @@ impl RequestTrace {
         )
     }
 
-    pub(super) fn outbound(metrics: &Arc<Metrics>, method: &Method, service: &str) -> Arc<Self> {
+    pub(super) fn outbound(
+        metrics: &Arc<GatewayMetrics>,
+        method: &Method,
+        service: &str,
+    ) -> Arc<Self> {
         Self::start(metrics, Self::span("client", method), service, None)
     }
 
     pub(super) fn inbound(
-        metrics: &Arc<Metrics>,
+        metrics: &Arc<GatewayMetrics>,
         span: Span,
         connection: Arc<dyn Any + Send + Sync>,
     ) -> Arc<Self> {
@@ -104,7 +109,7 @@ impl RequestTrace {
     }
 
     fn start(
-        metrics: &Arc<Metrics>,
+        metrics: &Arc<GatewayMetrics>,
         span: Span,
         service: &str,
         connection: Option<Arc<dyn Any + Send + Sync>>,
@@ -114,9 +119,9 @@ impl RequestTrace {
             id: NEXT_ID.fetch_add(1, Relaxed),
             began: Instant::now(),
             metrics: metrics.clone(),
-            facts: Mutex::new(Facts {
+            state: Mutex::new(RequestState {
                 service: service.into(),
-                ..Facts::default()
+                ..RequestState::default()
             }),
             connection,
         };
@@ -124,25 +129,25 @@ impl RequestTrace {
         trace.into()
     }
 
-    fn milestone(&self, event: &str, learn: impl FnOnce(&mut Facts)) {
-        let mut facts = locked(&self.facts);
-        learn(&mut facts);
-        let took = self.count(event, &facts);
-        tell!(self, facts, MILESTONES, Level::TRACE, event, took);
+    fn milestone(&self, event: &str, update: impl FnOnce(&mut RequestState)) {
+        let mut state = locked(&self.state);
+        update(&mut state);
+        let took = self.count(event, &state);
+        emit!(self, state, MILESTONES, Level::TRACE, event, took);
     }
 
-    fn count(&self, event: &str, facts: &Facts) -> Duration {
+    fn count(&self, event: &str, state: &RequestState) -> Duration {
         let took = self.began.elapsed();
         self.metrics
-            .request_event(event, &facts.route, &facts.service, took, 0);
+            .request_event(event, &state.route, &state.service, took, 0);
         took
     }
 
     /// Records the route that the request matched. `service` is empty if the route leads to a run.
     pub fn matched(&self, route: &str, service: &str) {
         self.span.record("http.route", route);
-        let mut facts = locked(&self.facts);
-        (facts.route, facts.service) = (route.into(), service.into());
+        let mut state = locked(&self.state);
+        (state.route, state.service) = (route.into(), service.into());
     }
 
     /// Records that the request goes to a run.
@@ -151,14 +156,14 @@ impl RequestTrace {
     }
 
     /// Keeps the lease until the request stops, or goes to another target.
-    pub(super) fn routed_to(&self, lease: Lease) {
+    pub(super) fn routed_to(&self, lease: TargetLease) {
         self.span.record("service", &*lease.0.service);
-        self.milestone("routed", |facts| facts.lease = Some(lease));
+        self.milestone("routed", |state| state.lease = Some(lease));
     }
 
     pub(super) fn status_received(&self, status: StatusCode) {
-        self.milestone("status_received", |facts| {
-            (facts.status, facts.has_failed) = (Some(status.as_u16()), false);
+        self.milestone("status_received", |state| {
+            (state.status, state.has_failed) = (Some(status.as_u16()), false);
         });
     }
 
@@ -167,7 +172,7 @@ impl RequestTrace {
         self.milestone("upgraded", |_| ());
     }
 
-    /// Hands the response on, and follows its body.
+    /// Records the response's status, and traces its body.
     pub fn respond<B>(self: &Arc<Self>, response: Response<B>) -> Response<Body>
     where
         B: hyper::body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
@@ -175,19 +180,19 @@ impl RequestTrace {
         let status = response.status().as_u16();
         self.span
             .record("http.response.status_code", i64::from(status));
-        self.milestone("response_started", |facts| {
-            facts.status = Some(status);
-            self.metrics.response(&facts.route, &facts.service, status);
+        self.milestone("response_started", |state| {
+            state.status = Some(status);
+            self.metrics.response(&state.route, &state.service, status);
         });
         response.map(|body| self.watch(Side::Response, body, None))
     }
 
-    /// Follows a body, which fails if it stalls for longer than `patience`.
-    pub fn watch<B>(self: &Arc<Self>, side: Side, body: B, patience: Option<Duration>) -> Body
+    /// Traces a body, and fails it if it stalls for longer than `stall_timeout`.
+    pub fn watch<B>(self: &Arc<Self>, side: Side, body: B, stall_timeout: Option<Duration>) -> Body
     where
         B: hyper::body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
     {
-        Body::new(Watched::new(body, self.clone(), side, patience))
+        Body::new(TracedBody::new(body, self.clone(), side, stall_timeout))
     }
 
     pub(super) fn chunk(&self, side: Side, bytes: u64) {
@@ -204,23 +209,23 @@ impl RequestTrace {
     }
 
     fn flow(&self, event: &str, side: Side, bytes: u64) {
-        let (mut facts, now) = (locked(&self.facts), self.began.elapsed());
-        let (total, last) = facts.flows[side as usize];
-        facts.flows[side as usize] = (total.saturating_add(bytes), now);
+        let (mut state, now) = (locked(&self.state), self.began.elapsed());
+        let (total, last) = state.flows[side as usize];
+        state.flows[side as usize] = (total.saturating_add(bytes), now);
         let took = now.saturating_sub(last);
         self.metrics
-            .request_event(event, &facts.route, &facts.service, took, bytes);
-        tell!(self, facts, FLOW, Level::TRACE, event, took, bytes = bytes);
+            .request_event(event, &state.route, &state.service, took, bytes);
+        emit!(self, state, FLOW, Level::TRACE, event, took, bytes = bytes);
     }
 
     /// Logs an error and marks the request as failed, unless another target answers it later.
     pub fn exception(&self, error: &dyn Display) {
-        let mut facts = locked(&self.facts);
-        facts.has_failed = true;
-        let took = self.count("exception", &facts);
-        tell!(
+        let mut state = locked(&self.state);
+        state.has_failed = true;
+        let took = self.count("exception", &state);
+        emit!(
             self,
-            facts,
+            state,
             MILESTONES,
             Level::WARN,
             "exception",
@@ -232,19 +237,19 @@ impl RequestTrace {
 
 impl Drop for RequestTrace {
     fn drop(&mut self) {
-        let facts = locked(&self.facts);
+        let state = locked(&self.state);
         // By OpenTelemetry's conventions, a 4xx is an error of a client's span and not of a server's.
         let least_error = if self.connection.is_some() { 500 } else { 400 };
-        let status = facts.status.filter(|status| *status >= least_error);
-        if status.is_some() || facts.has_failed {
+        let status = state.status.filter(|status| *status >= least_error);
+        if status.is_some() || state.has_failed {
             let kind = status.map_or("_OTHER".into(), |status| status.to_string());
             self.span.record("otel.status_code", "error");
             self.span.record("error.type", kind);
         }
-        let (took, [(sent, _), (received, _)]) = (self.count("stop", &facts), facts.flows);
-        tell!(
+        let (took, [(sent, _), (received, _)]) = (self.count("stop", &state), state.flows);
+        emit!(
             self,
-            facts,
+            state,
             MILESTONES,
             Level::INFO,
             "stop",

@@ -23,8 +23,8 @@ pub(super) fn link(linker: &mut Linker<StoreData>) -> wasmtime::Result<()> {
 }
 
 impl StoreData {
-    /// Notes why an operation under the descriptor `fd` failed, if a grant would have helped.
-    fn watch<T>(&mut self, fd: u32, write: bool, result: FsResult<T>) -> FsResult<T> {
+    /// If an operation on the descriptor `fd` was denied, records a hint on how to allow it.
+    fn hint_if_denied<T>(&mut self, fd: u32, write: bool, result: FsResult<T>) -> FsResult<T> {
         match (
             result.as_ref().err().and_then(FsError::downcast_ref),
             self.capabilities.dirs.folders.get(&fd),
@@ -79,7 +79,7 @@ impl types::Host for StoreData {
     }
 }
 
-/// Hands methods on to wasmtime, watching those marked `reads` or `writes`.
+/// Forwards methods to wasmtime. Denials of those marked `reads` or `writes` get a hint.
 macro_rules! forward {
     ($($kind:ident $name:ident($($arg:ident: $type:ty),*) -> $output:ty;)*) => {
         $(forward!(@$kind $name($($arg: $type),*) -> $output);)*
@@ -90,7 +90,7 @@ macro_rules! forward {
         async fn $name(&mut self, fd: Fd, $($arg: $type),*) -> FsResult<$output> {
             let rep = fd.rep();
             let result = self.filesystem().$name(fd, $($arg),*).await;
-            self.watch(rep, $write, result)
+            self.hint_if_denied(rep, $write, result)
         }
     };
     (@plain $name:ident($($arg:ident: $type:ty),*) -> $output:ty) => {
@@ -151,7 +151,7 @@ impl HostDescriptor for StoreData {
         {
             self.capabilities.dirs.folders.insert(opened.rep(), name);
         }
-        self.watch(rep, write, result)
+        self.hint_if_denied(rep, write, result)
     }
 
     async fn link_at(
@@ -162,32 +162,32 @@ impl HostDescriptor for StoreData {
         to: Fd,
         to_path: String,
     ) -> FsResult<()> {
-        let blamed = self.read_only_of(&fd, &to);
+        let denied = self.denied_descriptor(&fd, &to);
         let result = self
             .filesystem()
             .link_at(fd, flags, path, to, to_path)
             .await;
-        self.watch(blamed, true, result)
+        self.hint_if_denied(denied, true, result)
     }
 
     async fn rename_at(&mut self, fd: Fd, path: String, to: Fd, to_path: String) -> FsResult<()> {
-        let blamed = self.read_only_of(&fd, &to);
+        let denied = self.denied_descriptor(&fd, &to);
         let result = self.filesystem().rename_at(fd, path, to, to_path).await;
-        self.watch(blamed, true, result)
+        self.hint_if_denied(denied, true, result)
     }
 
     async fn symlink_at(&mut self, fd: Fd, target: String, path: String) -> FsResult<()> {
         let rep = fd.rep();
-        // The guest could not follow a link that leads out, but a program on the host would.
-        // Any `..` might, since the link can be moved.
+        // The guest cannot follow a link out of its folder, but a program on the host would. Any
+        // `..` is refused, since the link can later be moved to where it does lead out.
         if !Path::new(&target)
             .components()
             .all(|it| matches!(it, Component::Normal(_) | Component::CurDir))
         {
-            return self.watch(rep, true, Err(ErrorCode::NotPermitted.into()));
+            return self.hint_if_denied(rep, true, Err(ErrorCode::NotPermitted.into()));
         }
         let result = self.filesystem().symlink_at(fd, target, path).await;
-        self.watch(rep, true, result)
+        self.hint_if_denied(rep, true, result)
     }
 
     async fn is_same_object(&mut self, fd: Fd, other: Fd) -> wasmtime::Result<bool> {
@@ -201,8 +201,9 @@ impl HostDescriptor for StoreData {
 }
 
 impl StoreData {
-    /// Of two descriptors, the one to blame if an operation on both is denied.
-    fn read_only_of(&self, first: &Fd, second: &Fd) -> u32 {
+    /// Which of two descriptors a denial is about: the second if its folder is read-only, and
+    /// otherwise the first.
+    fn denied_descriptor(&self, first: &Fd, second: &Fd) -> u32 {
         let folder = self.capabilities.dirs.folders.get(&second.rep());
         let grant = folder.and_then(|name| self.session.access.grants().dir(name));
         if grant.is_some_and(|dir| dir.read_only) {

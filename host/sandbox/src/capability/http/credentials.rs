@@ -1,4 +1,4 @@
-//! Keeps a service's credentials from the plugin, though its answer may quote them.
+//! Masks a service's credentials in its response, in case the service echoes them.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -15,9 +15,9 @@ pub(super) fn mask(mut response: Response<Body>) -> Response<Body> {
         return response;
     };
     let masker = Masker::new(&*secrets).with_all_given(Reach::Anywhere);
-    blot_headers(&masker, response.headers_mut());
+    mask_headers(&masker, response.headers_mut());
     response.map(|body| {
-        Body::new(Blotted {
+        Body::new(MaskedBody {
             body: Some(body),
             masker,
             held: Vec::new(),
@@ -26,7 +26,7 @@ pub(super) fn mask(mut response: Response<Body>) -> Response<Body> {
     })
 }
 
-fn blot_headers(masker: &Masker, headers: &mut HeaderMap) {
+fn mask_headers(masker: &Masker, headers: &mut HeaderMap) {
     for value in headers.values_mut() {
         let mut bytes = value.as_bytes().to_vec();
         masker.blot(&mut bytes);
@@ -34,16 +34,16 @@ fn blot_headers(masker: &Masker, headers: &mut HeaderMap) {
     }
 }
 
-struct Blotted {
+struct MaskedBody {
     /// `None` once its data has ended.
     body: Option<Body>,
     masker: Masker,
-    /// What may be the start of a secret.
+    /// Bytes that are held back because they may be the start of a secret.
     held: Vec<u8>,
     trailers: Option<HeaderMap>,
 }
 
-impl hyper::body::Body for Blotted {
+impl hyper::body::Body for MaskedBody {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -78,7 +78,7 @@ impl hyper::body::Body for Blotted {
             }
         }
         Poll::Ready(trailers.take().map(|mut trailers| {
-            blot_headers(masker, &mut trailers);
+            mask_headers(masker, &mut trailers);
             Ok(Frame::trailers(trailers))
         }))
     }

@@ -1,4 +1,5 @@
-//! Marks a failure as in doubt where the call's requests show it, whatever the plugin was built with.
+//! Marks a failure as in doubt if the call's requests may have had an effect. The host does this, so
+//! it works with any SDK.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +8,7 @@ use serde_json::value::RawValue;
 
 use crate::Failure;
 
-/// Beside `http_NNN`, the codes of a failed request that by themselves say that nothing happened.
+/// The failure codes, besides `http_NNN`, that normally mean that a request had no effect.
 const CLEAN_CODES: [&str; 5] = [
     "connection",
     "denied",
@@ -16,37 +17,37 @@ const CLEAN_CODES: [&str; 5] = [
     "tls",
 ];
 
-/// What one call's unsafe requests were answered.
+/// The responses to one call's unsafe requests (POST, PUT and the like).
 #[derive(Default)]
 pub(crate) struct ResponseHistory {
     got_502: bool,
     got_504: bool,
-    /// One was told to fetch its outcome from another page.
-    is_sent_on: bool,
-    /// A safe request was made after that.
-    has_followed: bool,
-    /// The latest answer is a success for one.
-    is_last_taken: bool,
+    /// An unsafe request was redirected to a page with its outcome.
+    was_redirected: bool,
+    /// A safe request was made after that redirect.
+    followed_redirect: bool,
+    /// The latest response was a 2xx to an unsafe request.
+    last_unsafe_succeeded: bool,
 }
 
 impl ResponseHistory {
-    pub fn asked(&mut self, method: &Method) {
-        self.has_followed |= self.is_sent_on && method.is_safe();
+    pub fn record_request(&mut self, method: &Method) {
+        self.followed_redirect |= self.was_redirected && method.is_safe();
     }
 
-    pub fn answered(&mut self, method: &Method, status: u16) {
-        self.is_last_taken = !method.is_safe() && (200..300).contains(&status);
+    pub fn record_response(&mut self, method: &Method, status: u16) {
+        self.last_unsafe_succeeded = !method.is_safe() && (200..300).contains(&status);
         match status {
             _ if method.is_safe() => {}
-            301 | 302 => self.is_sent_on |= method == Method::POST,
-            303 => self.is_sent_on = true,
+            301 | 302 => self.was_redirected |= method == Method::POST,
+            303 => self.was_redirected = true,
             502 => self.got_502 = true,
             504 => self.got_504 = true,
             _ => {}
         }
     }
 
-    /// Leaves alone a failure whose code is the plugin's own, or whose details speak of doubt.
+    /// Does nothing if the code is the plugin's own, or if the details already have `in_doubt`.
     pub fn mark(&self, failure: &mut Failure) {
         if self.doubts(&failure.code)
             && let Some(details) = in_doubt(failure.details.as_deref().unwrap_or("null"))
@@ -59,13 +60,16 @@ impl ResponseHistory {
         match code {
             "http_502" if self.got_502 => true,
             "http_504" if self.got_504 => true,
-            "invalid_response" if self.is_last_taken => true,
-            _ => self.has_followed && (code.starts_with("http_") || CLEAN_CODES.contains(&code)),
+            "invalid_response" if self.last_unsafe_succeeded => true,
+            _ => {
+                self.followed_redirect && (code.starts_with("http_") || CLEAN_CODES.contains(&code))
+            }
         }
     }
 }
 
-/// Edits the text, so that no number is rounded. `None` if it has the key already or is not JSON.
+/// Adds `in_doubt` by editing the text, so that no number is rounded. `None` if it already has the
+/// key or is not JSON.
 fn in_doubt(details: &str) -> Option<String> {
     let details = serde_json::from_str::<&RawValue>(details).ok()?.get();
     let others = match details.strip_prefix('{') {
@@ -123,8 +127,8 @@ mod tests {
             let mut answers = ResponseHistory::default();
             for (method, status) in requests {
                 let method = method.parse().unwrap();
-                answers.asked(&method);
-                answers.answered(&method, *status);
+                answers.record_request(&method);
+                answers.record_response(&method, *status);
             }
             assert_eq!(answers.doubts(code), is_doubted, "{requests:?} {code}");
         }

@@ -1,4 +1,4 @@
-//! Finds out whether a request has a body, before its head says so.
+//! Finds out whether a request has a body, before its headers are sent.
 //!
 //! A guest hands over the head first, and only then writes the body or finishes an empty one.
 
@@ -28,7 +28,7 @@ async fn wait_until_idle(guest: &Activity) {
     }
 }
 
-/// Gives the request with a body that knows itself to be empty, if the guest finishes it unwritten.
+/// Waits for the guest to write or finish the body, and sets the framing headers to match.
 pub(super) async fn detect(request: Request<Body>, guest: &Activity) -> Request<Body> {
     let (mut head, mut body) = request.into_parts();
     let length = head.headers.get(header::CONTENT_LENGTH);
@@ -39,7 +39,7 @@ pub(super) async fn detect(request: Request<Body>, guest: &Activity) -> Request<
                 None => Body::default(),
                 first => {
                     announce_body(&mut head.headers);
-                    Body::new(Begun { first, rest: body })
+                    Body::new(PeekedBody { first, rest: body })
                 }
             },
             () = wait_until_idle(guest) => body,
@@ -54,12 +54,12 @@ pub(super) async fn detect(request: Request<Body>, guest: &Activity) -> Request<
 }
 
 /// A body whose first frame has been read already.
-struct Begun {
+struct PeekedBody {
     first: Option<Result<Frame<Bytes>, BoxError>>,
     rest: Body,
 }
 
-impl hyper::body::Body for Begun {
+impl hyper::body::Body for PeekedBody {
     type Data = Bytes;
     type Error = BoxError;
 

@@ -12,7 +12,7 @@ use tokio::time::{Sleep, sleep};
 use wasmtime_wasi_http::{Error, WasiBody};
 
 use crate::capability::session::SharedSession;
-use crate::limits::Size;
+use crate::limits::ByteSize;
 
 pub(crate) struct Metered {
     body: WasiBody,
@@ -20,7 +20,7 @@ pub(crate) struct Metered {
     limit: u64,
     too_large: fn(Option<u64>) -> Error,
     /// How long the guest will wait for the next bytes.
-    patience: Option<Duration>,
+    stall_timeout: Option<Duration>,
     waiting: Option<Pin<Box<Sleep>>>,
 }
 
@@ -31,7 +31,7 @@ impl Metered {
             session,
             limit,
             too_large: Error::HttpRequestBodySize,
-            patience: None,
+            stall_timeout: None,
             waiting: None,
         }
     }
@@ -40,11 +40,11 @@ impl Metered {
         body: WasiBody,
         session: Arc<SharedSession>,
         limit: u64,
-        patience: Option<Duration>,
+        stall_timeout: Option<Duration>,
     ) -> Self {
         Self {
             too_large: Error::HttpResponseBodySize,
-            patience,
+            stall_timeout,
             ..Self::sent(body, session, limit)
         }
     }
@@ -59,12 +59,12 @@ impl Body for Metered {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
-            let Some(patience) = self.patience else {
+            let Some(stall_timeout) = self.stall_timeout else {
                 return Poll::Pending;
             };
             ready!(
                 self.waiting
-                    .get_or_insert_with(|| Box::pin(sleep(patience)))
+                    .get_or_insert_with(|| Box::pin(sleep(stall_timeout)))
                     .as_mut()
                     .poll(cx)
             );
@@ -87,7 +87,7 @@ impl Body for Metered {
             {
                 self.session.hint(format!(
                     "one call may send and receive {} over HTTP",
-                    Size(self.limit)
+                    ByteSize(self.limit)
                 ));
                 return Poll::Ready(Some(Err((self.too_large)(Some(self.limit)))));
             }

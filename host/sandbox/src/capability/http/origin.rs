@@ -19,7 +19,7 @@ pub struct Origin {
     pub(crate) port: u16,
 }
 
-/// In one canonical form, so that no other spelling of a host is a different host.
+/// A host in canonical form, so that two spellings of one host compare equal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum HostPattern {
     Address(IpAddr),
@@ -28,7 +28,7 @@ pub(crate) enum HostPattern {
 }
 
 impl Origin {
-    /// Where a request goes, if that is one well-formed host.
+    /// A request's origin, if its URI has one valid host with no wildcard.
     pub(crate) fn of(uri: &http::Uri) -> Option<Self> {
         let origin = Self::from_parts(uri.scheme_str()?, uri.authority()?.as_str()).ok()?;
         (!matches!(origin.host, HostPattern::ChildOf(_))).then_some(origin)
@@ -43,7 +43,7 @@ impl Origin {
         }
     }
 
-    /// Whether everything that `other` stands for is also this.
+    /// Whether this matches every origin that `other` matches.
     pub(crate) fn covers(&self, other: &Self) -> bool {
         let host = match (&self.host, &other.host) {
             (HostPattern::ChildOf(parent), HostPattern::Name(name)) => {
@@ -54,7 +54,7 @@ impl Origin {
         host && (self.tls, self.port) == (other.tls, other.port)
     }
 
-    /// The service that this would be, if the gateway has one of that name.
+    /// The service that this names, if it has the form `http://NAME`. The service may not exist.
     pub fn service(&self) -> Option<&str> {
         match &self.host {
             HostPattern::Name(name) if !self.tls && self.has_default_port() => {

@@ -39,20 +39,21 @@ impl WasiHttpHooks for Session {
         _: Done,
     ) -> Box<dyn Future<Output = Result<(Response<WasiBody>, Done), Error>> + Send> {
         let usage = &self.shared.capabilities.http;
-        lock(&usage.responses).asked(request.method());
+        lock(&usage.responses).record_request(request.method());
         if let Some(state) = &usage.trace_state {
             state.add_to(request.headers_mut());
         }
         let exchange = self.admit(&request);
-        let answer = async move {
+        let response = async move {
             let response = exchange?.send(request, options.unwrap_or_default()).await?;
             // The pool drives the connection, so there is nothing left to wait for.
             Ok((response, Box::new(async { Ok(()) }) as Done))
         };
-        Box::new(answer.in_current_span())
+        Box::new(response.in_current_span())
     }
 
-    /// Left to the client, which knows whether the connection is HTTP/2 and has no such header.
+    /// The HTTP client sets `Host`, since only it knows whether the connection is HTTP/2, which has
+    /// no such header.
     fn set_host_header(&mut self) -> bool {
         false
     }
@@ -66,7 +67,7 @@ impl WasiHttpHooks for Session {
 impl Session {
     fn admit(&self, request: &Request<WasiBody>) -> Result<Exchange, Error> {
         let origin = Origin::of(request.uri()).ok_or(Error::HttpRequestUriInvalid)?;
-        // A tunnel would lead wherever the granted host can reach.
+        // A tunnel would reach everything that the granted host can.
         if request.method() == Method::CONNECT {
             return Err(Error::HttpRequestMethodInvalid);
         }
@@ -104,7 +105,7 @@ impl Session {
     }
 }
 
-/// An admitted request, until it is answered or abandoned.
+/// A request that passed the checks. It counts as in flight until it is dropped.
 struct Exchange {
     origin: Origin,
     /// The granted service that the origin names, if any.
@@ -137,22 +138,22 @@ impl Exchange {
         });
         let request = empty_body::detect(request, &self.session.activity).await;
         let method = request.method().clone();
-        let patience = Timeouts {
+        let timeouts = Timeouts {
             connect: options.connect_timeout,
-            answer: options.first_byte_timeout,
+            response: options.first_byte_timeout,
         };
         let opened = self.access.opened();
         let response = match (&self.service, &opened.services, &opened.http) {
             (Some(service), Some(client), _) => {
                 let caller = &self.session.capabilities.services;
-                client.send(service, caller, request, patience).await
+                client.send(service, caller, request, timeouts).await
             }
-            (None, _, Some(client)) => self.send_to_host(client, request, patience).await,
+            (None, _, Some(client)) => self.send_to_host(client, request, timeouts).await,
             // Only what is granted is admitted, and all that is granted is open.
             _ => return Err(Error::HttpRequestDenied),
         };
         let response = response.map_err(|error| self.explain(error))?;
-        lock(&self.usage().responses).answered(&method, response.status().as_u16());
+        lock(&self.usage().responses).record_response(&method, response.status().as_u16());
         Ok(response.map(|body| {
             let body = body
                 .map_err(|_| Error::HttpResponseIncomplete)
@@ -171,9 +172,10 @@ impl Exchange {
         &self,
         client: &HttpClient,
         mut request: Request<Body>,
-        patience: Timeouts,
+        timeouts: Timeouts,
     ) -> Result<Response<Body>, SendError> {
-        // `Host` may be signed, so it must be as written. The client would drop a default port.
+        // `Host` may be signed, so send it as written. The HTTP client would drop an explicit
+        // default port.
         let written = request
             .uri()
             .authority()
@@ -185,12 +187,12 @@ impl Exchange {
         }
         let response = client
             .sender(self.access.grants())
-            .send(request, patience, || ())
+            .send(request, timeouts, || ())
             .await?;
         Ok(response.map(|body| body.map_err(BoxError::from).boxed_unsync()))
     }
 
-    /// The closest WASI error. What its code cannot say goes into a hint.
+    /// Converts to the closest WASI error, and records as a hint what that code cannot express.
     fn explain(&self, SendError { kind, is_unsent }: SendError) -> Error {
         let (origin, limit) = (&self.origin, self.access.limits().max_http_bytes);
         let (code, hint) = match &kind {
@@ -221,11 +223,12 @@ impl Exchange {
             SendErrorKind::Refused => return Error::ConnectionRefused,
             SendErrorKind::Unroutable if is_unsent => return Error::DestinationIpUnroutable,
             SendErrorKind::ConnectTimeout if is_unsent => return Error::ConnectionTimeout,
-            SendErrorKind::Declined | SendErrorKind::BodySpent => {
+            SendErrorKind::Declined | SendErrorKind::BodyNotReplayable => {
                 (Error::DestinationUnavailable, format!("{origin}: {kind}"))
             }
             _ if is_unsent => (Error::DestinationUnavailable, format!("{origin}: {kind}")),
-            // A guest takes their own codes to mean that its request had no effect.
+            // The request may have been sent, and a guest would take the specific codes for these
+            // errors to mean that it was not.
             SendErrorKind::Tls(_)
             | SendErrorKind::Unroutable
             | SendErrorKind::ConnectTimeout

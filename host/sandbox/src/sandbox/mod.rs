@@ -1,5 +1,8 @@
 //! The wasmtime engine and what all calls share.
 
+mod evaluator;
+mod plugin;
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
@@ -12,15 +15,16 @@ use tokio::sync::OnceCell;
 use wasmtime::component::{InstancePre, Linker};
 use wasmtime::{Enabled, Engine, PoolingAllocationConfig};
 
-use crate::cache::Cache;
-use crate::capability;
-use crate::capability::StoreData;
+pub use self::evaluator::{Evaluator, ExpressionError};
+use self::plugin::LoadedPlugins;
+pub use self::plugin::{LoadError, Plugin, Step, Warm};
+use crate::Connections;
+use crate::cache::CodeCache;
+use crate::capability::{self, StoreData};
 use crate::epoch::Ticker;
 use crate::exports::Exports;
 use crate::instance::Instance;
-use crate::load::Registry;
-use crate::pool::Pool;
-use crate::{Connections, evaluator, plugin};
+use crate::pool::InstancePool;
 
 /// Evaluators have slots of their own, so that plugin calls cannot starve them.
 const EVALUATORS: u32 = 32;
@@ -69,17 +73,17 @@ pub struct StartError(String);
 
 /// Loads plugins and runs their calls. Make one for the process; clones share it.
 #[derive(Clone)]
-pub struct Sandbox(pub(crate) Arc<Shared>);
+pub struct Sandbox(pub(crate) Arc<SandboxInner>);
 
-pub(crate) struct Shared {
+pub(crate) struct SandboxInner {
     pub engine: Engine,
     pub linker: Linker<StoreData>,
     pub ticker: Ticker,
-    pub cache: Option<Cache>,
-    pub registry: Registry,
+    pub cache: Option<CodeCache>,
+    pub registry: LoadedPlugins,
     pub describe_timeout: Duration,
-    pub plugins: Pool<plugin::Key, Instance<Exports>>,
-    pub evaluators: Pool<u64, Instance<evaluator::Exports>>,
+    pub plugins: InstancePool<plugin::ReuseKey, Instance<Exports>>,
+    pub evaluators: InstancePool<u64, Instance<evaluator::EvaluatorExports>>,
     pub evaluator: OnceCell<InstancePre<StoreData>>,
     network: Arc<Network>,
     pooled: bool,
@@ -104,14 +108,16 @@ impl Sandbox {
             }
             None => (on_demand_engine()?, false),
         };
-        Ok(Self(Arc::new(Shared {
+        Ok(Self(Arc::new(SandboxInner {
             linker: capability::linker(&engine)?,
             ticker: Ticker::start(engine.clone())?,
-            cache: config.cache_dir.map(|dir| Cache::new(dir, engine.clone())),
-            registry: Registry::default(),
+            cache: config
+                .cache_dir
+                .map(|dir| CodeCache::new(dir, engine.clone())),
+            registry: LoadedPlugins::default(),
             describe_timeout: config.describe_timeout,
-            plugins: Pool::new(instances as usize),
-            evaluators: Pool::new(EVALUATORS as usize),
+            plugins: InstancePool::new(instances as usize),
+            evaluators: InstancePool::new(EVALUATORS as usize),
             evaluator: OnceCell::new(),
             network: Arc::new(Network::new(config.hosts)),
             pooled,
@@ -171,14 +177,14 @@ fn pooled_engine(slots: u32) -> wasmtime::Result<Engine> {
         // These two are only checked, not reserved.
         .max_core_instance_size(16 << 20)
         .max_component_instance_size(64 << 20)
-        // Clearing a small guest's pages by hand is cheaper than faulting them in again.
+        // Zeroing a small guest's pages is cheaper than faulting them in again.
         .linear_memory_keep_resident(2 << 20)
         .table_keep_resident(64 << 10)
         .pagemap_scan(Enabled::Auto);
     Engine::new(engine_config().allocation_strategy(pool))
 }
 
-/// Trades guard regions for bounds checks, since address space is short.
+/// For when address space is scarce: it uses bounds checks in place of large guard regions.
 fn on_demand_engine() -> wasmtime::Result<Engine> {
     Engine::new(
         engine_config()

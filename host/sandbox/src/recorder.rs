@@ -10,8 +10,8 @@ use tokio::io::AsyncWrite;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
 
-use crate::limits::{MAX_LOGS, Size, saturate};
-use crate::{Host, Level, Masker, lock};
+use crate::limits::{ByteSize, MAX_LOGS, saturate};
+use crate::{Host, Level, Log, Masker, Source, lock};
 
 /// Charged for each line on top of its text, so that empty lines are not free.
 const LINE_COST: usize = 16;
@@ -20,60 +20,34 @@ const MAX_LINE: usize = 64 << 10;
 /// How much of the end of stderr a trap quotes: enough for a traceback.
 const STDERR_TAIL: usize = 8 << 10;
 
-/// One message, or one line of output. It may hold control characters.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Log {
-    /// `info` for stdout, and `warn` for stderr.
-    pub level: Level,
-    /// Where it was written.
-    pub source: Source,
-    /// With secrets masked.
-    pub message: String,
-}
-
-/// Where a [`Log`] was written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Source {
-    /// `host.log`.
-    Log,
-    /// The plugin's standard output.
-    Stdout,
-    /// The plugin's standard error.
-    Stderr,
-    /// The sandbox's mark that the rest was cut. It is always the last.
-    Cut,
-}
-
-/// One instance's logs. Guests hold on to their streams, so it outlasts a call.
+/// One instance's logs. It outlives a call, since a guest keeps its stdout and stderr handles.
 #[derive(Clone, Default)]
-pub(crate) struct Recorder(Arc<Mutex<Record>>);
+pub(crate) struct Recorder(Arc<Mutex<CallLogs>>);
 
 #[derive(Default)]
-struct Record {
+struct CallLogs {
     host: Option<Arc<dyn Host>>,
     masker: Masker,
     logs: Vec<Log>,
-    spent: usize,
+    bytes_used: usize,
     cut: bool,
     unfinished_stdout: Vec<u8>,
     unfinished_stderr: Vec<u8>,
-    /// Kept past the cap, because a panic comes last.
+    /// Kept even after the log limit is reached, because a panic's message comes last.
     stderr_tail: String,
 }
 
 impl Recorder {
     pub fn begin(&self, host: Option<Arc<dyn Host>>, masker: Masker) {
-        *lock(&self.0) = Record {
+        *lock(&self.0) = CallLogs {
             host,
             masker,
-            ..Record::default()
+            ..CallLogs::default()
         };
     }
 
-    pub fn stream(&self, source: Source) -> Stream {
-        Stream {
+    pub fn stream(&self, source: Source) -> LogStream {
+        LogStream {
             recorder: self.clone(),
             source,
         }
@@ -99,7 +73,7 @@ impl Recorder {
     }
 }
 
-impl Record {
+impl CallLogs {
     fn unfinished(&mut self, source: Source) -> &mut Vec<u8> {
         if source == Source::Stderr {
             &mut self.unfinished_stderr
@@ -122,7 +96,8 @@ impl Record {
         };
         let split = masker.safe_split(pending, wanted);
         if pending.len() - split > 2 * MAX_LINE + masker.longest() {
-            // Only an endless chain of overlapping secrets is held back for this long.
+            // Only an endless run of overlapping secrets leaves no safe place to split for this
+            // long.
             pending.clear();
             self.mark_cut();
         } else if split == wanted || pending.len() > MAX_LINE {
@@ -158,10 +133,10 @@ impl Record {
         if self.cut {
             return;
         }
-        let room = saturate(MAX_LOGS).checked_sub(self.spent + LINE_COST);
+        let room = saturate(MAX_LOGS).checked_sub(self.bytes_used + LINE_COST);
         let kept = &message[..message.floor_char_boundary(room.unwrap_or(0))];
         if room.is_some() {
-            self.spent += kept.len() + LINE_COST;
+            self.bytes_used += kept.len() + LINE_COST;
             self.emit(Log {
                 level,
                 source,
@@ -175,7 +150,7 @@ impl Record {
 
     fn mark_cut(&mut self) {
         if !std::mem::replace(&mut self.cut, true) {
-            let message = format!("logs cut: one call may log {}", Size(MAX_LOGS));
+            let message = format!("logs cut: one call may log {}", ByteSize(MAX_LOGS));
             self.emit(Log {
                 level: Level::Warn,
                 source: Source::Cut,
@@ -209,27 +184,27 @@ fn keep_tail(text: &mut String) {
 
 /// A guest's stdout or stderr. It is always ready, so printing never blocks or fails.
 #[derive(Clone)]
-pub(crate) struct Stream {
+pub(crate) struct LogStream {
     recorder: Recorder,
     source: Source,
 }
 
-impl Stream {
+impl LogStream {
     fn record(&self, bytes: &[u8]) {
         let mut record = lock(&self.recorder.0);
-        bytes
-            .chunks(MAX_LINE)
-            .for_each(|chunk| record.write(self.source, chunk));
+        for chunk in bytes.chunks(MAX_LINE) {
+            record.write(self.source, chunk);
+        }
     }
 }
 
-impl IsTerminal for Stream {
+impl IsTerminal for LogStream {
     fn is_terminal(&self) -> bool {
         false
     }
 }
 
-impl StdoutStream for Stream {
+impl StdoutStream for LogStream {
     fn p2_stream(&self) -> Box<dyn OutputStream> {
         Box::new(self.clone())
     }
@@ -240,11 +215,11 @@ impl StdoutStream for Stream {
 }
 
 #[async_trait::async_trait]
-impl Pollable for Stream {
+impl Pollable for LogStream {
     async fn ready(&mut self) {}
 }
 
-impl OutputStream for Stream {
+impl OutputStream for LogStream {
     fn write(&mut self, bytes: Bytes) -> StreamResult<()> {
         self.record(&bytes);
         Ok(())
@@ -259,7 +234,7 @@ impl OutputStream for Stream {
     }
 }
 
-impl AsyncWrite for Stream {
+impl AsyncWrite for LogStream {
     fn poll_write(
         self: Pin<&mut Self>,
         _: &mut Context<'_>,

@@ -1,16 +1,16 @@
-//! The answers that the gateway gives itself.
+//! The error responses that the gateway itself sends.
 
 use backstitch_net::Body;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use http_body_util::BodyExt;
 
-pub struct Refusal {
+pub struct ErrorResponse {
     status: StatusCode,
     detail: String,
     header: Option<(HeaderName, HeaderValue)>,
 }
 
-impl Refusal {
+impl ErrorResponse {
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
         Self {
             status,
@@ -30,7 +30,7 @@ impl Refusal {
         }
     }
 
-    /// As RFC 9457 has it.
+    /// An `application/problem+json` response (RFC 9457).
     pub fn into_response(self) -> Response<Body> {
         let Self {
             status,

@@ -6,21 +6,20 @@ use std::time::Duration;
 use wasmtime::Store;
 use wasmtime::component::{Component, InstancePre, TypedFunc};
 
-use crate::capability::Session;
-use crate::capability::StoreData;
+use crate::capability::{Session, StoreData};
 use crate::epoch::SLICE;
 use crate::instance::Instance;
-use crate::limits::Size;
+use crate::limits::ByteSize;
 use crate::pool::new_owner;
-use crate::{Access, Failure, Limits, Sandbox, blocking, load};
+use crate::{Access, Failure, Limits, Sandbox, blocking, cache};
 
 /// Built from `plugins/expression`, whose WIT gives the signatures used here.
-const COMPONENT: &[u8] = include_bytes!("../components/expression.wasm");
+const COMPONENT: &[u8] = include_bytes!("../../components/expression.wasm");
 
 type Evaluate<'a> = TypedFunc<(&'a [&'a str], &'a str), (Result<Vec<String>, (u32, String)>,)>;
 type Render<'a> = TypedFunc<(&'a str, &'a str, bool), (Result<String, String>,)>;
 
-pub(crate) struct Exports {
+pub(crate) struct EvaluatorExports {
     evaluate: Evaluate<'static>,
     render: Render<'static>,
 }
@@ -30,7 +29,7 @@ pub(crate) struct Exports {
 #[error("{message}")]
 #[non_exhaustive]
 pub struct ExpressionError {
-    /// For people.
+    /// A human-readable description.
     pub message: String,
     /// Which of several expressions failed; 0 if they ran into a limit together.
     pub index: usize,
@@ -46,10 +45,10 @@ impl From<String> for ExpressionError {
 ///
 /// A scope is a JSON object, whose keys are the names an expression can read.
 #[derive(Clone, Debug)]
-pub struct Evaluator(Arc<Owner>);
+pub struct Evaluator(Arc<EvaluatorInner>);
 
 #[derive(Debug)]
-struct Owner {
+struct EvaluatorInner {
     id: u64,
     sandbox: Sandbox,
     access: Access,
@@ -59,7 +58,7 @@ impl Evaluator {
     /// Costs nothing until the first evaluation.
     pub fn new(sandbox: &Sandbox, limits: Limits) -> Self {
         let access = Access::nothing(limits);
-        Self(Arc::new(Owner {
+        Self(Arc::new(EvaluatorInner {
             id: new_owner(),
             sandbox: sandbox.clone(),
             access,
@@ -125,9 +124,9 @@ impl Evaluator {
 
     async fn run<T>(
         &self,
-        work: impl AsyncFnOnce(&mut Store<StoreData>, &Exports) -> wasmtime::Result<T>,
+        work: impl AsyncFnOnce(&mut Store<StoreData>, &EvaluatorExports) -> wasmtime::Result<T>,
     ) -> Result<T, String> {
-        let Owner {
+        let EvaluatorInner {
             id,
             sandbox,
             access,
@@ -142,7 +141,8 @@ impl Evaluator {
             .map_err(|error| format!("cannot start the evaluator: {error:#}"))?;
         let mut lease = shared.evaluators.lease(Some(*id)).await;
 
-        // No wall-clock timeout: the guest never waits, and a busy machine is not its fault.
+        // Limit time slices and not wall-clock time: the guest never waits, and must not fail
+        // because the machine is busy.
         let mut session = Session::without_step(access.clone(), Duration::MAX);
         session.slices = access
             .limits()
@@ -160,7 +160,7 @@ impl Evaluator {
         let value = ended
             .await
             .result
-            .map_err(|fault| reword(fault, access.limits()))?;
+            .map_err(|fault| describe_fault(fault, access.limits()))?;
         if instance.is_reusable() {
             lease.keep();
         }
@@ -168,7 +168,7 @@ impl Evaluator {
     }
 }
 
-impl Drop for Owner {
+impl Drop for EvaluatorInner {
     fn drop(&mut self) {
         self.sandbox.0.evaluators.evict(|id| *id == self.id);
     }
@@ -176,8 +176,8 @@ impl Drop for Owner {
 
 fn link(sandbox: &Sandbox) -> wasmtime::Result<InstancePre<StoreData>> {
     let shared = &sandbox.0;
-    // Its own name, so that loading the same bytes as a plugin cannot find this entry.
-    let key = format!("expression-{}", load::digest(COMPONENT));
+    // The prefix keeps this entry apart from that of the same bytes loaded as a plugin.
+    let key = format!("expression-{}", cache::digest(COMPONENT));
     if let Some((component, ())) = shared.cache.as_ref().and_then(|cache| cache.get(&key)) {
         return shared.linker.instantiate_pre(&component);
     }
@@ -191,15 +191,15 @@ fn link(sandbox: &Sandbox) -> wasmtime::Result<InstancePre<StoreData>> {
 async fn instantiate(
     linked: &InstancePre<StoreData>,
     store: &mut Store<StoreData>,
-) -> wasmtime::Result<Exports> {
+) -> wasmtime::Result<EvaluatorExports> {
     let instance = linked.instantiate_async(&mut *store).await?;
-    Ok(Exports {
+    Ok(EvaluatorExports {
         evaluate: instance.get_typed_func(&mut *store, "evaluate")?,
         render: instance.get_typed_func(store, "render")?,
     })
 }
 
-fn reword(fault: Failure, limits: &Limits) -> String {
+fn describe_fault(fault: Failure, limits: &Limits) -> String {
     match fault.code.as_str() {
         "timeout" => format!(
             "evaluation ran for more than {:?}; move heavy work into a plugin",
@@ -207,7 +207,7 @@ fn reword(fault: Failure, limits: &Limits) -> String {
         ),
         "memory_limit" => format!(
             "evaluation needs more than {} of memory (see --max-memory)",
-            Size(limits.max_memory)
+            ByteSize(limits.max_memory)
         ),
         "size_limit" => limits.too_large("the result is too large").message,
         _ => format!(

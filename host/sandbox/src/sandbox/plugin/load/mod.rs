@@ -1,92 +1,23 @@
 //! From bytes to a [`Plugin`]: check, compile or fetch from the cache, link and describe.
 
+mod error;
+mod shape;
+
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex, Weak};
 
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 use wasmtime::component::Component;
 
+pub use self::error::LoadError;
 use crate::bindings::{self, Capability, PluginPre};
-use crate::capability::Session;
-use crate::capability::StoreData;
-use crate::exports::{INTERFACE, Linked};
+use crate::cache::digest;
+use crate::capability::{Session, StoreData};
+use crate::exports::Linked;
 use crate::instance::Instance;
-use crate::limits::{MAX_COMPONENT, Size};
-use crate::{Access, Limits, Plugin, Sandbox, blocking, lock, shape};
-
-/// Why a file was refused as a plugin.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum LoadError {
-    /// The file is larger than [`MAX_COMPONENT`].
-    #[error(
-        "found a file of {bytes} bytes; expected a component of at most {}",
-        Size(MAX_COMPONENT)
-    )]
-    TooLarge {
-        /// The file's size.
-        bytes: u64,
-    },
-    /// The file is something else altogether.
-    #[error("found {found}; expected a WebAssembly component (a built `.wasm` file)")]
-    NotWasm {
-        /// What it looks like.
-        found: &'static str,
-    },
-    /// The file is WebAssembly, but not a component.
-    #[error(
-        "found a core WebAssembly module; expected a component. Build for the `wasm32-wasip2` \
-         target, or wrap the module with `wasm-tools component new`"
-    )]
-    CoreModule,
-    /// The component is damaged, or needs more than the sandbox offers.
-    #[error("found a component that cannot be compiled: {0}; expected a complete, valid one")]
-    Invalid(String),
-    /// The component was built for another world.
-    #[error(
-        "found a component that exports {}; expected one that exports `{INTERFACE}`",
-        list(exports)
-    )]
-    WrongWorld {
-        /// What it exports instead.
-        exports: Vec<String>,
-    },
-    /// The component was built for an incompatible version of the interface.
-    #[error(
-        "found a plugin built for `{found}`; expected version 1.x of the interface, such as \
-         `{INTERFACE}`. Rebuild the plugin with a matching SDK, or upgrade Backstitch"
-    )]
-    UnsupportedVersion {
-        /// The interface it names.
-        found: String,
-    },
-    /// The component needs something that the sandbox does not provide.
-    #[error(
-        "found an import of `{import}` that cannot be satisfied ({reason}); expected only WASI 0.2 \
-         and `backstitch:plugin/host@1.0.0`"
-    )]
-    MissingImport {
-        /// The import's name.
-        import: String,
-        /// What about it is missing.
-        reason: String,
-    },
-    /// The component's `step` interface is not the one in the WIT.
-    #[error("found a `step` interface that differs ({0}); expected that of `{INTERFACE}`")]
-    WrongInterface(String),
-    /// `describe` or `can` failed, or gave an unusable answer.
-    #[error("the plugin cannot list its steps: {0}")]
-    Describe(String),
-}
-
-fn list(names: &[String]) -> String {
-    match names {
-        [] => "nothing".to_owned(),
-        names => format!("`{}`", names.join("`, `")),
-    }
-}
+use crate::limits::MAX_COMPONENT;
+use crate::{Access, Limits, Plugin, Sandbox, blocking, lock};
 
 /// One step of a plugin, as it describes itself.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,9 +25,9 @@ fn list(names: &[String]) -> String {
 pub struct Step {
     /// Unique within the plugin.
     pub name: String,
-    /// For people.
+    /// A human-readable description.
     pub description: String,
-    /// A JSON Schema for the arguments. It is known to be JSON, and no more.
+    /// A JSON Schema for the arguments. It has been checked only to be valid JSON.
     pub args_schema: Option<String>,
     /// Whether `compensate` may be called.
     pub can_compensate: bool,
@@ -104,26 +35,26 @@ pub struct Step {
     pub can_undo: bool,
 }
 
-/// What is cached beside a plugin's code, so that a later load runs none of it.
+/// What is cached beside a plugin's code, so that a later load need not run the plugin.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Manifest {
+pub(crate) struct PluginDescription {
     pub steps: Vec<Step>,
     pub imports: Vec<String>,
 }
 
-pub(crate) struct Loaded {
+pub(crate) struct LoadedPlugin {
     pub digest: Arc<str>,
-    pub manifest: Manifest,
+    pub manifest: PluginDescription,
     pub linked: Linked,
 }
 
-type Entry = Arc<tokio::sync::Mutex<Weak<Loaded>>>;
+type Entry = Arc<tokio::sync::Mutex<Weak<LoadedPlugin>>>;
 
 /// The plugins in use, by digest. An entry is locked while it loads, so it is compiled once.
 #[derive(Default)]
-pub(crate) struct Registry(Mutex<HashMap<String, Entry>>);
+pub(crate) struct LoadedPlugins(Mutex<HashMap<String, Entry>>);
 
-impl Registry {
+impl LoadedPlugins {
     fn entry(&self, digest: &str) -> Entry {
         let mut entries = lock(&self.0);
         if entries.len() == entries.capacity() {
@@ -136,12 +67,10 @@ impl Registry {
     }
 }
 
-pub(crate) fn digest(bytes: &[u8]) -> String {
-    format!("sha256:{}", hex::encode(Sha256::digest(bytes)))
-}
-
-/// The digest of a component that is not too large.
-async fn measure<B: AsRef<[u8]> + Send + 'static>(bytes: B) -> Result<(Arc<str>, B), LoadError> {
+/// Checks a component's size, and computes its digest.
+async fn checked_digest<B: AsRef<[u8]> + Send + 'static>(
+    bytes: B,
+) -> Result<(Arc<str>, B), LoadError> {
     let size = bytes.as_ref().len() as u64;
     if size > MAX_COMPONENT {
         return Err(LoadError::TooLarge { bytes: size });
@@ -157,10 +86,10 @@ impl Sandbox {
         bytes: impl AsRef<[u8]> + Send + 'static,
         on_compile: impl FnOnce(),
     ) -> Result<Plugin, LoadError> {
-        let (digest, bytes) = measure(bytes).await?;
+        let (digest, bytes) = checked_digest(bytes).await?;
         let entry = self.0.registry.entry(&digest);
         let mut entry = entry.lock().await;
-        let loaded = match self.recall(&entry, &digest).await? {
+        let loaded = match self.find_compiled(&entry, &digest).await? {
             Some(loaded) => loaded,
             None => Arc::new(self.compile(digest, bytes, on_compile).await?),
         };
@@ -173,30 +102,30 @@ impl Sandbox {
         &self,
         bytes: impl AsRef<[u8]> + Send + 'static,
     ) -> Result<Option<Plugin>, LoadError> {
-        let (digest, _) = measure(bytes).await?;
+        let (digest, _) = checked_digest(bytes).await?;
         let entry = self.0.registry.entry(&digest);
         let mut entry = entry.lock().await;
-        Ok(self.recall(&entry, &digest).await?.map(|loaded| {
+        Ok(self.find_compiled(&entry, &digest).await?.map(|loaded| {
             *entry = Arc::downgrade(&loaded);
             Plugin::new(self.clone(), loaded)
         }))
     }
 
     /// The plugin from memory, or else from the cache.
-    async fn recall(
+    async fn find_compiled(
         &self,
-        entry: &Weak<Loaded>,
+        entry: &Weak<LoadedPlugin>,
         digest: &Arc<str>,
-    ) -> Result<Option<Arc<Loaded>>, LoadError> {
+    ) -> Result<Option<Arc<LoadedPlugin>>, LoadError> {
         if let Some(loaded) = entry.upgrade() {
             return Ok(Some(loaded));
         }
         let (shared, key) = (self.0.clone(), digest.clone());
-        let cached = blocking(move || shared.cache.as_ref()?.get::<Manifest>(&key)).await;
+        let cached = blocking(move || shared.cache.as_ref()?.get::<PluginDescription>(&key)).await;
         let Some((component, manifest)) = cached else {
             return Ok(None);
         };
-        Ok(Some(Arc::new(Loaded {
+        Ok(Some(Arc::new(LoadedPlugin {
             digest: digest.clone(),
             linked: self.link(&component, &manifest.imports)?.1,
             manifest,
@@ -208,7 +137,7 @@ impl Sandbox {
         digest: Arc<str>,
         bytes: impl AsRef<[u8]> + Send + 'static,
         on_compile: impl FnOnce(),
-    ) -> Result<Loaded, LoadError> {
+    ) -> Result<LoadedPlugin, LoadError> {
         let imports = shape::check(bytes.as_ref())?;
         on_compile();
         let engine = self.0.engine.clone();
@@ -216,7 +145,7 @@ impl Sandbox {
             .await
             .map_err(|error| LoadError::Invalid(format!("{error:#}")))?;
         let (whole, linked) = self.link(&component, &imports)?;
-        let manifest = Manifest {
+        let manifest = PluginDescription {
             steps: self.describe(&whole).await?,
             imports,
         };
@@ -226,7 +155,7 @@ impl Sandbox {
             if let Some(cache) = &shared.cache {
                 cache.put(&digest, &component, &manifest);
             }
-            Loaded {
+            LoadedPlugin {
                 digest,
                 manifest,
                 linked,
@@ -261,7 +190,7 @@ impl Sandbox {
             .map_err(|error| LoadError::WrongInterface(format!("{error:#}")))
     }
 
-    /// Asks a throwaway instance, which is granted nothing.
+    /// Lists the plugin's steps, in a temporary instance that has no grants.
     async fn describe(&self, linked: &PluginPre<StoreData>) -> Result<Vec<Step>, LoadError> {
         let access = Access::nothing(Limits::default());
         let mut lease = self.0.plugins.lease(None).await;

@@ -1,8 +1,8 @@
-//! Tells a plugin from other files, before any time is spent compiling it.
+//! Checks that a file is a plugin, before any time is spent compiling it.
 
 use wasmparser::{Chunk, Parser, Payload};
 
-use crate::LoadError;
+use super::error::LoadError;
 
 const PACKAGE: &str = "backstitch:plugin/";
 const STEP: &str = "backstitch:plugin/step";

@@ -1,23 +1,27 @@
 //! A loaded plugin, and calls into it.
 
+mod load;
+
 use std::fmt;
 use std::sync::Arc;
 
+use self::load::LoadedPlugin;
+pub(crate) use self::load::LoadedPlugins;
+pub use self::load::{LoadError, Step};
 use crate::capability::Session;
 use crate::instance::Instance;
-use crate::load::Loaded;
 use crate::pool::new_owner;
-use crate::{Access, Host, Outcome, Reply, Request, Sandbox, Step};
+use crate::{Access, Host, Outcome, Reply, Request, Sandbox};
 
 /// A compiled plugin. Clones share it.
 #[derive(Clone)]
 pub struct Plugin {
     sandbox: Sandbox,
-    loaded: Arc<Loaded>,
+    loaded: Arc<LoadedPlugin>,
 }
 
 impl Plugin {
-    pub(crate) fn new(sandbox: Sandbox, loaded: Arc<Loaded>) -> Self {
+    pub(crate) fn new(sandbox: Sandbox, loaded: Arc<LoadedPlugin>) -> Self {
         Self { sandbox, loaded }
     }
 
@@ -54,7 +58,7 @@ impl Plugin {
             };
         }
         let shared = &self.sandbox.0;
-        let key = warm.map(|warm| Key {
+        let key = warm.map(|warm| ReuseKey {
             owner: warm.0.id,
             access: access.clone(),
             digest: self.loaded.digest.clone(),
@@ -97,9 +101,9 @@ impl fmt::Debug for Plugin {
     }
 }
 
-/// All that two calls must have in common to share an instance.
+/// Two calls may share an instance only if these are equal.
 #[derive(PartialEq)]
-pub(crate) struct Key {
+pub(crate) struct ReuseKey {
     owner: u64,
     digest: Arc<str>,
     access: Access,
@@ -107,13 +111,13 @@ pub(crate) struct Key {
 
 /// A scope, such as a run or a tenant, within which instances are reused.
 ///
-/// It serves any number of plugins and accesses, and never mixes them. Clones share it, and its
-/// instances are dropped with the last clone.
+/// It holds instances of any number of plugins, and reuses one only under an equal [`Access`].
+/// Clones share it, and its instances are dropped with the last clone.
 #[derive(Clone, Debug)]
-pub struct Warm(Arc<Owner>);
+pub struct Warm(Arc<WarmScope>);
 
 #[derive(Debug)]
-struct Owner {
+struct WarmScope {
     id: u64,
     sandbox: Sandbox,
 }
@@ -121,14 +125,14 @@ struct Owner {
 impl Warm {
     /// A new scope with no instances yet.
     pub fn new(sandbox: &Sandbox) -> Self {
-        Self(Arc::new(Owner {
+        Self(Arc::new(WarmScope {
             id: new_owner(),
             sandbox: sandbox.clone(),
         }))
     }
 }
 
-impl Drop for Owner {
+impl Drop for WarmScope {
     fn drop(&mut self) {
         self.sandbox.0.plugins.evict(|key| key.owner == self.id);
     }
