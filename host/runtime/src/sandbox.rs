@@ -2,18 +2,18 @@
 
 use std::sync::{Arc, Mutex, OnceLock};
 
-use backstitch_sandbox::{Config, Connections, Evaluator, Sandbox, Warm};
+use backstitch_sandbox::{Connections, Evaluator, Sandbox, SandboxConfig, Warm};
 
 use crate::{Error, Limits, locked};
 
 /// The one sandbox of a process.
 pub struct LazySandbox {
-    config: Config,
+    config: SandboxConfig,
     sandbox: OnceLock<Result<Sandbox, Error>>,
 }
 
 impl LazySandbox {
-    pub fn new(config: Config) -> Self {
+    pub fn new(config: SandboxConfig) -> Self {
         Self {
             config,
             sandbox: OnceLock::new(),

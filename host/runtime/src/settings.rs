@@ -15,7 +15,7 @@ type Observer = Box<dyn Fn(Update<'_>) + Send + Sync>;
 /// What is fixed for the life of a runtime, and is the same for all its tenants.
 pub struct Settings {
     /// The number of instances, and the cache folder.
-    pub sandbox: backstitch_sandbox::Config,
+    pub sandbox: backstitch_sandbox::SandboxConfig,
     /// Hooks that every run calls, in order.
     pub middleware: Vec<Arc<dyn Middleware>>,
     /// Values of secrets, by name. They take precedence over the environment.
@@ -35,7 +35,7 @@ pub struct Settings {
 impl Default for Settings {
     /// Compiled plugins are kept in the user's cache folder.
     fn default() -> Self {
-        let mut sandbox = backstitch_sandbox::Config::default();
+        let mut sandbox = backstitch_sandbox::SandboxConfig::default();
         sandbox.cache_dir = etcetera::choose_base_strategy()
             .ok()
             .map(|folders| folders.cache_dir().join("backstitch"));

@@ -2,22 +2,22 @@
 
 use std::time::Duration;
 
-use crate::{Call, CompensateResult, Failure, Limits, Log, RunResult, UndoResult};
+use crate::{Call, CallLog, CompensateResult, Failure, Limits, RunResult, UndoResult};
 
 /// One call to make.
 #[derive(Clone, Debug)]
-pub struct Request {
+pub struct CallRequest {
     /// The arguments and context that the step receives.
     pub call: Call,
     /// Which of the step's functions is called.
-    pub phase: Phase,
+    pub phase: CallPhase,
     /// Covers host calls too, but not the wait for an instance or time in `run-body`.
     pub timeout: Duration,
 }
 
 /// Which of a step's functions is called.
 #[derive(Clone, Debug)]
-pub enum Phase {
+pub enum CallPhase {
     /// `run`.
     Run,
     /// `compensate`, with the reason that `run` failed.
@@ -29,21 +29,21 @@ pub enum Phase {
 /// How a call ended, and what it logged.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Reply {
+pub struct CallReply {
     /// Secrets are masked in its failure, but not in its value.
-    pub outcome: Outcome,
+    pub outcome: CallOutcome,
     /// Everything that [`Host::log`](crate::Host::log) was given, in order.
-    pub logs: Vec<Log>,
+    pub logs: Vec<CallLog>,
 }
 
 /// How a call ended. JSON in it is as the plugin wrote it, and may be malformed.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    /// The answer to [`Phase::Run`].
+pub enum CallOutcome {
+    /// The answer to [`CallPhase::Run`].
     Run(RunResult),
-    /// The answer to [`Phase::Compensate`].
+    /// The answer to [`CallPhase::Compensate`].
     Compensate(CompensateResult),
-    /// The answer to [`Phase::Undo`].
+    /// The answer to [`CallPhase::Undo`].
     Undo(UndoResult),
     /// The plugin was entered but gave no usable answer, so its effects are unknown. The code is
     /// `trap`, `timeout`, `memory_limit` or `size_limit`.
@@ -52,10 +52,10 @@ pub enum Outcome {
     Refused(Failure),
 }
 
-impl Request {
+impl CallRequest {
     /// Checks the size of the inputs. A rollback is never refused.
     pub(crate) fn check(&self, limits: &Limits) -> Result<(), Failure> {
-        if matches!(self.phase, Phase::Run) {
+        if matches!(self.phase, CallPhase::Run) {
             limits.check_value("the step's `with`", self.call.args.len())?;
             limits.check_value("the step's `options`", self.call.options.len())?;
             limits.check_value("the run's context", self.call.context.len())?;
@@ -66,15 +66,15 @@ impl Request {
     /// Memory on top of the limit, so that a rollback can hold its inputs and a parsed copy.
     pub(crate) fn extra_memory(&self) -> usize {
         let given = match &self.phase {
-            Phase::Run => return 0,
-            Phase::Compensate(reason) => reason.size(),
-            Phase::Undo(value) => value.len(),
+            CallPhase::Run => return 0,
+            CallPhase::Compensate(reason) => reason.size(),
+            CallPhase::Undo(value) => value.len(),
         };
         2 * (given + self.call.args.len() + self.call.options.len() + self.call.context.len())
     }
 }
 
-impl Outcome {
+impl CallOutcome {
     pub(crate) fn failure_mut(&mut self) -> Option<&mut Failure> {
         match self {
             Self::Run(RunResult::Failed(failure))

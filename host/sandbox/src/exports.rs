@@ -5,7 +5,7 @@ use wasmtime::Store;
 use wasmtime::component::{ComponentExportIndex, Instance, InstancePre, TypedFunc};
 
 use crate::capability::StoreData;
-use crate::{Call, Outcome, Phase, RunResult};
+use crate::{Call, CallOutcome, CallPhase, RunResult};
 
 pub(crate) const INTERFACE: &str = "backstitch:plugin/step@1.0.0";
 
@@ -43,8 +43,8 @@ impl Linked {
         store: &mut Store<StoreData>,
         exports: &mut Option<Exports>,
         call: &Call,
-        phase: &Phase,
-    ) -> wasmtime::Result<Outcome> {
+        phase: &CallPhase,
+    ) -> wasmtime::Result<CallOutcome> {
         let Exports { instance, run } = match exports {
             Some(exports) => exports,
             None => exports.insert(Exports {
@@ -55,22 +55,22 @@ impl Linked {
             }),
         };
         Ok(match phase {
-            Phase::Run => {
+            CallPhase::Run => {
                 let run: TypedFunc<(&Call,), _> = match *run {
                     Some(run) => run,
                     None => *run.insert(instance.get_typed_func(&mut *store, self.run)?),
                 };
-                Outcome::Run(run.call_async(store, (call,)).await?.0)
+                CallOutcome::Run(run.call_async(store, (call,)).await?.0)
             }
-            Phase::Compensate(reason) => {
+            CallPhase::Compensate(reason) => {
                 let compensate = instance.get_typed_func(&mut *store, self.compensate)?;
                 let (answer,) = compensate.call_async(store, (call, reason)).await?;
-                Outcome::Compensate(answer)
+                CallOutcome::Compensate(answer)
             }
-            Phase::Undo(value) => {
+            CallPhase::Undo(value) => {
                 let undo = instance.get_typed_func(&mut *store, self.undo)?;
                 let (answer,) = undo.call_async(store, (call, value.as_str())).await?;
-                Outcome::Undo(answer)
+                CallOutcome::Undo(answer)
             }
         })
     }

@@ -1,12 +1,12 @@
 //! What the engine provides to a running call.
 
-use crate::{Failure, Log, Masker};
+use crate::{CallLog, Failure, Masker};
 
 /// The engine's side of one call. Its futures are dropped if the call is cut off.
 #[async_trait::async_trait]
 pub trait Host: Send + Sync {
     /// Receives each log as it is written. The plugin waits meanwhile, so this must not block.
-    fn log(&self, log: &Log);
+    fn log(&self, log: &CallLog);
 
     /// Keeps a note for this step. Its key and value are within the limits for one note.
     async fn save(&self, key: String, value: Vec<u8>) -> Result<(), Failure>;

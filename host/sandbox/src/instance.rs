@@ -11,7 +11,7 @@ use crate::capability::{Session, StoreData};
 use crate::epoch::{GRACE, Ticker};
 use crate::limits::{ByteSize, saturate};
 use crate::memory::OutOfMemory;
-use crate::{Failure, Log};
+use crate::{CallLog, Failure};
 
 /// A store, and the exports `E` of the component in it once that has started.
 pub(crate) struct Instance<E> {
@@ -22,7 +22,7 @@ pub(crate) struct Instance<E> {
 pub(crate) struct CallEnd<T> {
     /// The guest's answer, or the fault that stopped it.
     pub result: Result<T, Failure>,
-    pub logs: Vec<Log>,
+    pub logs: Vec<CallLog>,
 }
 
 impl<E> Instance<E> {

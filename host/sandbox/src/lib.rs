@@ -31,14 +31,15 @@ pub use backstitch_net::Connections;
 pub use bindings::{
     Call, CompensateResult, Expansion, Failure, Level, RetryRequest, RunResult, UndoResult,
 };
-pub use call::{Outcome, Phase, Reply, Request};
+pub use call::{CallOutcome, CallPhase, CallReply, CallRequest};
 pub use capability::{Access, DirGrant, GrantKind, Grants, Need, Origin, StepArgument};
 pub use grant_error::GrantError;
 pub use host::Host;
 pub use limits::{Limits, MAX_COMPONENT};
-pub use log::{Log, Source};
+pub use log::{CallLog, LogSource};
 pub use sandbox::{
-    Config, Evaluator, ExpressionError, LoadError, Plugin, Sandbox, StartError, Step, Warm,
+    Evaluator, ExpressionError, LoadError, Plugin, Sandbox, SandboxConfig, StartError,
+    StepDescription, Warm,
 };
 pub use secrets::Secrets;
 

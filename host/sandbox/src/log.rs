@@ -5,19 +5,19 @@ use crate::Level;
 /// One message, or one line of output. It may hold control characters.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Log {
+pub struct CallLog {
     /// `info` for stdout, and `warn` for stderr.
     pub level: Level,
     /// Where it was written.
-    pub source: Source,
+    pub source: LogSource,
     /// With secrets masked.
     pub message: String,
 }
 
-/// Where a [`Log`] was written.
+/// Where a [`CallLog`] was written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Source {
+pub enum LogSource {
     /// `host.log`.
     Log,
     /// The plugin's standard output.

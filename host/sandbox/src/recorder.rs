@@ -11,7 +11,7 @@ use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
 
 use crate::limits::{ByteSize, MAX_LOGS, saturate};
-use crate::{Host, Level, Log, Masker, Source, lock};
+use crate::{CallLog, Host, Level, LogSource, Masker, lock};
 
 /// Charged for each line on top of its text, so that empty lines are not free.
 const LINE_COST: usize = 16;
@@ -22,13 +22,13 @@ const STDERR_TAIL: usize = 8 << 10;
 
 /// One instance's logs. It outlives a call, since a guest keeps its stdout and stderr handles.
 #[derive(Clone, Default)]
-pub(crate) struct Recorder(Arc<Mutex<CallLogs>>);
+pub(crate) struct Recorder(Arc<Mutex<RecorderState>>);
 
 #[derive(Default)]
-struct CallLogs {
+struct RecorderState {
     host: Option<Arc<dyn Host>>,
     masker: Masker,
-    logs: Vec<Log>,
+    logs: Vec<CallLog>,
     bytes_used: usize,
     cut: bool,
     unfinished_stdout: Vec<u8>,
@@ -39,14 +39,14 @@ struct CallLogs {
 
 impl Recorder {
     pub fn begin(&self, host: Option<Arc<dyn Host>>, masker: Masker) {
-        *lock(&self.0) = CallLogs {
+        *lock(&self.0) = RecorderState {
             host,
             masker,
-            ..CallLogs::default()
+            ..RecorderState::default()
         };
     }
 
-    pub fn stream(&self, source: Source) -> LogStream {
+    pub fn stream(&self, source: LogSource) -> LogStream {
         LogStream {
             recorder: self.clone(),
             source,
@@ -57,14 +57,14 @@ impl Recorder {
         let mut record = lock(&self.0);
         if !record.cut {
             let message = record.masker.mask(message);
-            record.push(level, Source::Log, &message);
+            record.push(level, LogSource::Log, &message);
         }
     }
 
     /// Ends the call, and gives its logs and the end of its stderr.
-    pub fn finish(&self) -> (Vec<Log>, String) {
+    pub fn finish(&self) -> (Vec<CallLog>, String) {
         let mut record = std::mem::take(&mut *lock(&self.0));
-        for source in [Source::Stdout, Source::Stderr] {
+        for source in [LogSource::Stdout, LogSource::Stderr] {
             let rest = record.unfinished(source).len();
             record.flush(source, rest);
         }
@@ -73,17 +73,17 @@ impl Recorder {
     }
 }
 
-impl CallLogs {
-    fn unfinished(&mut self, source: Source) -> &mut Vec<u8> {
-        if source == Source::Stderr {
+impl RecorderState {
+    fn unfinished(&mut self, source: LogSource) -> &mut Vec<u8> {
+        if source == LogSource::Stderr {
             &mut self.unfinished_stderr
         } else {
             &mut self.unfinished_stdout
         }
     }
 
-    fn write(&mut self, source: Source, bytes: &[u8]) {
-        if self.cut && source == Source::Stdout {
+    fn write(&mut self, source: LogSource, bytes: &[u8]) {
+        if self.cut && source == LogSource::Stdout {
             return;
         }
         let masker = self.masker.clone();
@@ -106,14 +106,14 @@ impl CallLogs {
     }
 
     /// Logs the first `length` unfinished bytes. They are masked first: a secret can span lines.
-    fn flush(&mut self, source: Source, length: usize) {
+    fn flush(&mut self, source: LogSource, length: usize) {
         if length == 0 {
             return;
         }
         let bytes: Vec<u8> = self.unfinished(source).drain(..length).collect();
         let text = String::from_utf8_lossy(&bytes);
         let text = self.masker.mask(&text);
-        let level = if source == Source::Stderr {
+        let level = if source == LogSource::Stderr {
             Level::Warn
         } else {
             Level::Info
@@ -121,7 +121,7 @@ impl CallLogs {
         for line in text.lines() {
             self.push(level, source, line);
         }
-        if source == Source::Stderr {
+        if source == LogSource::Stderr {
             self.stderr_tail.push_str(&text);
             if self.stderr_tail.len() > 2 * STDERR_TAIL {
                 keep_tail(&mut self.stderr_tail);
@@ -129,7 +129,7 @@ impl CallLogs {
         }
     }
 
-    fn push(&mut self, level: Level, source: Source, message: &str) {
+    fn push(&mut self, level: Level, source: LogSource, message: &str) {
         if self.cut {
             return;
         }
@@ -137,7 +137,7 @@ impl CallLogs {
         let kept = &message[..message.floor_char_boundary(room.unwrap_or(0))];
         if room.is_some() {
             self.bytes_used += kept.len() + LINE_COST;
-            self.emit(Log {
+            self.emit(CallLog {
                 level,
                 source,
                 message: kept.to_owned(),
@@ -151,15 +151,15 @@ impl CallLogs {
     fn mark_cut(&mut self) {
         if !std::mem::replace(&mut self.cut, true) {
             let message = format!("logs cut: one call may log {}", ByteSize(MAX_LOGS));
-            self.emit(Log {
+            self.emit(CallLog {
                 level: Level::Warn,
-                source: Source::Cut,
+                source: LogSource::Cut,
                 message,
             });
         }
     }
 
-    fn emit(&mut self, log: Log) {
+    fn emit(&mut self, log: CallLog) {
         if let Some(host) = &self.host {
             host.log(&log);
         }
@@ -186,7 +186,7 @@ fn keep_tail(text: &mut String) {
 #[derive(Clone)]
 pub(crate) struct LogStream {
     recorder: Recorder,
-    source: Source,
+    source: LogSource,
 }
 
 impl LogStream {
@@ -263,7 +263,7 @@ mod tests {
             None,
             Masker::new([secret]).with_all_given(crate::Reach::Anywhere),
         );
-        let stream = recorder.stream(Source::Stdout);
+        let stream = recorder.stream(LogSource::Stdout);
         writes.into_iter().for_each(|bytes| stream.record(bytes));
         recorder
             .finish()
@@ -311,7 +311,7 @@ mod tests {
             recorder.log(Level::Info, &format!("{padding}hunter2 and more"));
             let logs = recorder.finish().0;
             assert_eq!(logs[0].message[padding.len()..], "*** and "[..short_by]);
-            assert_eq!(logs[1].source, Source::Cut);
+            assert_eq!(logs[1].source, LogSource::Cut);
         }
     }
 

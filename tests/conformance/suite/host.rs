@@ -1,6 +1,6 @@
 //! The `host` interface.
 
-use backstitch_sandbox::{Level, Phase, Source};
+use backstitch_sandbox::{CallPhase, Level, LogSource};
 use serde_json::json;
 
 use crate::subject::{SECRET, TestPlugin, call, parse, result};
@@ -8,13 +8,13 @@ use crate::subject::{SECRET, TestPlugin, call, parse, result};
 pub async fn logs_keep_their_level(subject: TestPlugin) {
     let message = "100%s sûr 🎉";
     let reply = subject
-        .send(call("log", &json!({"message": message})), Phase::Run)
+        .send(call("log", &json!({"message": message})), CallPhase::Run)
         .await;
     assert_eq!(result(reply.outcome), json!(null));
     let (printed, logged) = reply.logs.split_last().unwrap();
     assert_eq!(
         (printed.source, printed.message.trim_end()),
-        (Source::Stdout, message)
+        (LogSource::Stdout, message)
     );
     let logged: Vec<_> = logged
         .iter()

@@ -1,34 +1,34 @@
 //! Every way in which a call can end.
 
 use backstitch_sandbox::{
-    CompensateResult, Failure, Outcome, Phase, RetryRequest, RunResult, UndoResult,
+    CallOutcome, CallPhase, CompensateResult, Failure, RetryRequest, RunResult, UndoResult,
 };
 use serde_json::{Value, json};
 
 use crate::subject::{TestPlugin, parse};
 
 /// An outcome as one value, so that the spelling of its JSON does not matter.
-fn summary(outcome: Outcome) -> Value {
+fn summary(outcome: CallOutcome) -> Value {
     use {CompensateResult as C, RunResult as R, UndoResult as U};
     let failure = |it: Failure| json!({"code": it.code, "message": it.message, "details": it.details.as_deref().map(parse)});
     let retry = |it: RetryRequest| json!({"retry": it.reason.map(failure), "after": it.after_ms});
     match outcome {
-        Outcome::Run(R::Done(value)) => json!({"done": parse(&value)}),
-        Outcome::Run(R::Halt(value)) => json!({"halt": parse(&value)}),
-        Outcome::Run(R::Expand(it)) => {
+        CallOutcome::Run(R::Done(value)) => json!({"done": parse(&value)}),
+        CallOutcome::Run(R::Halt(value)) => json!({"halt": parse(&value)}),
+        CallOutcome::Run(R::Expand(it)) => {
             json!({"expand": parse(&it.value), "steps": parse(&it.steps)})
         }
-        Outcome::Compensate(C::Recovered(value)) => json!({"recovered": parse(&value)}),
-        Outcome::Compensate(C::Done) | Outcome::Undo(U::Done) => json!("done"),
-        Outcome::Run(R::Retry(it))
-        | Outcome::Compensate(C::Retry(it))
-        | Outcome::Undo(U::Retry(it)) => retry(it),
-        Outcome::Run(R::Failed(it))
-        | Outcome::Compensate(C::Failed(it))
-        | Outcome::Undo(U::Failed(it)) => {
+        CallOutcome::Compensate(C::Recovered(value)) => json!({"recovered": parse(&value)}),
+        CallOutcome::Compensate(C::Done) | CallOutcome::Undo(U::Done) => json!("done"),
+        CallOutcome::Run(R::Retry(it))
+        | CallOutcome::Compensate(C::Retry(it))
+        | CallOutcome::Undo(U::Retry(it)) => retry(it),
+        CallOutcome::Run(R::Failed(it))
+        | CallOutcome::Compensate(C::Failed(it))
+        | CallOutcome::Undo(U::Failed(it)) => {
             json!({"failed": failure(it)})
         }
-        Outcome::Fault(it) | Outcome::Refused(it) => json!({"fault": failure(it)}),
+        CallOutcome::Fault(it) | CallOutcome::Refused(it) => json!({"fault": failure(it)}),
     }
 }
 
@@ -36,26 +36,26 @@ fn value() -> Value {
     json!({"id": u64::MAX, "name": "Zoë"})
 }
 
-fn phases() -> [Phase; 3] {
+fn phases() -> [CallPhase; 3] {
     let details = Some(value().to_string());
     let reason = Failure {
         details,
         ..Failure::new("timeout", "too sløw")
     };
     [
-        Phase::Run,
-        Phase::Compensate(reason),
-        Phase::Undo(json!([value()]).to_string()),
+        CallPhase::Run,
+        CallPhase::Compensate(reason),
+        CallPhase::Undo(json!([value()]).to_string()),
     ]
 }
 
-async fn act(subject: &TestPlugin, answer: &str, phase: &Phase) -> Value {
+async fn act(subject: &TestPlugin, answer: &str, phase: &CallPhase) -> Value {
     let args = json!({"answer": answer, "value": value()});
     summary(subject.call("act", args, phase.clone()).await)
 }
 
 /// The three answers that every phase can give. `carried` is what that phase was handed.
-async fn refuses(subject: &TestPlugin, phase: &Phase, carried: Value) {
+async fn refuses(subject: &TestPlugin, phase: &CallPhase, carried: Value) {
     let failure = json!({"code": "declined", "message": "nö 💳", "details": carried});
     assert_eq!(
         act(subject, "failed", phase).await,
@@ -120,7 +120,7 @@ pub async fn any_failure_can_be_in_doubt(subject: TestPlugin) {
     ] {
         let args = json!({"answer": "doubt", "value": given});
         assert_eq!(
-            summary(subject.call("act", args, Phase::Run).await),
+            summary(subject.call("act", args, CallPhase::Run).await),
             json!({"failed": {"code": "declined", "message": "nö 💳", "details": details}})
         );
     }

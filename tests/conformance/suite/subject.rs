@@ -6,8 +6,8 @@ use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
 use backstitch_sandbox::{
-    Access, Call, Config, Connections, Failure, GrantKind, Grants, Host, Limits, Log, Outcome,
-    Phase, Plugin, Reply, Request, RunResult, Sandbox, Secrets, Warm,
+    Access, Call, CallLog, CallOutcome, CallPhase, CallReply, CallRequest, Connections, Failure,
+    GrantKind, Grants, Host, Limits, Plugin, RunResult, Sandbox, SandboxConfig, Secrets, Warm,
 };
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
@@ -17,7 +17,7 @@ pub const SECRET: &str = "s3cr€t-value";
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
 static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| {
-    let mut config = Config::default();
+    let mut config = SandboxConfig::default();
     config.cache_dir = Some(Path::new(env!("CARGO_TARGET_TMPDIR")).join("conformance"));
     config.instances = 8;
     Sandbox::new(config).unwrap()
@@ -82,8 +82,8 @@ impl TestPlugin {
         self.warm = Some(Warm::new(&SANDBOX));
     }
 
-    pub async fn send(&self, call: Call, phase: Phase) -> Reply {
-        let request = Request {
+    pub async fn send(&self, call: Call, phase: CallPhase) -> CallReply {
+        let request = CallRequest {
             call,
             phase,
             timeout: Duration::from_secs(300),
@@ -94,19 +94,19 @@ impl TestPlugin {
             .await
     }
 
-    pub async fn call(&self, step: &str, args: Value, phase: Phase) -> Outcome {
+    pub async fn call(&self, step: &str, args: Value, phase: CallPhase) -> CallOutcome {
         self.send(call(step, &args), phase).await.outcome
     }
 
     /// The result of a `run` that must succeed.
     pub async fn result(&self, step: &str, args: Value) -> Value {
-        result(self.call(step, args, Phase::Run).await)
+        result(self.call(step, args, CallPhase::Run).await)
     }
 
     /// The failure of a `run` that must fail.
     pub async fn failure(&self, step: &str, args: Value) -> Failure {
-        match self.call(step, args, Phase::Run).await {
-            Outcome::Run(RunResult::Failed(failure)) => failure,
+        match self.call(step, args, CallPhase::Run).await {
+            CallOutcome::Run(RunResult::Failed(failure)) => failure,
             other => panic!("expected a failure, got {other:?}"),
         }
     }
@@ -126,9 +126,9 @@ pub fn call(step: &str, args: &Value) -> Call {
     }
 }
 
-pub fn result(outcome: Outcome) -> Value {
+pub fn result(outcome: CallOutcome) -> Value {
     match outcome {
-        Outcome::Run(RunResult::Done(text)) => parse(&text),
+        CallOutcome::Run(RunResult::Done(text)) => parse(&text),
         other => panic!("expected a result, got {other:?}"),
     }
 }
@@ -145,7 +145,7 @@ struct FakeHost {
 
 #[async_trait::async_trait]
 impl Host for FakeHost {
-    fn log(&self, _: &Log) {}
+    fn log(&self, _: &CallLog) {}
 
     async fn save(&self, key: String, value: Vec<u8>) -> Result<(), Failure> {
         if key == "full" {

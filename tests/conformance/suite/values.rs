@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use backstitch_sandbox::{Level, Outcome, Phase, UndoResult};
+use backstitch_sandbox::{CallOutcome, CallPhase, Level, UndoResult};
 use serde_json::{Value, json};
 
 use crate::subject::{TestPlugin, call, result};
@@ -66,9 +66,9 @@ pub async fn eight_megabytes_pass_both_ways(subject: TestPlugin) {
     let undo = subject.call(
         "act",
         json!({"answer": "done"}),
-        Phase::Undo(large.to_string()),
+        CallPhase::Undo(large.to_string()),
     );
-    assert_eq!(undo.await, Outcome::Undo(UndoResult::Done));
+    assert_eq!(undo.await, CallOutcome::Undo(UndoResult::Done));
 }
 
 /// Enough passes through one instance for Go to collect many times.
@@ -96,7 +96,9 @@ pub async fn random_numbers_differ_between_instances(subject: TestPlugin) {
 }
 
 pub async fn the_standard_library_of_python_is_whole(subject: TestPlugin) {
-    let reply = subject.send(call("library", &json!({})), Phase::Run).await;
+    let reply = subject
+        .send(call("library", &json!({})), CallPhase::Run)
+        .await;
     assert_eq!(
         result(reply.outcome),
         json!([5, "xn--bcher-kva.example", "€", "a"])

@@ -212,7 +212,7 @@ impl Host for CallHost {
         Some(&self.masker)
     }
 
-    fn log(&self, log: &sandbox::Log) {
+    fn log(&self, log: &sandbox::CallLog) {
         let level = match log.level {
             sandbox::Level::Trace => Level::Trace,
             sandbox::Level::Debug => Level::Debug,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use backstitch_core::{Failure, Json, code};
 use backstitch_machine::{Arguments, Function, Invocation, Outcome, Redactor, Reply, Returned};
-use backstitch_sandbox::{Access, Phase, Request};
+use backstitch_sandbox::{Access, CallPhase, CallRequest};
 use serde_json::{Map, Value};
 use tokio::time::Instant;
 
@@ -213,11 +213,11 @@ async fn begin(
         meta: or_empty(meta.as_ref()),
     };
     let phase = match function {
-        Function::Run | Function::Wrap(_) => Phase::Run,
-        Function::Compensate(reason) => Phase::Compensate(to_wire(reason)),
-        Function::Undo(result) => Phase::Undo(result.to_json()),
+        Function::Run | Function::Wrap(_) => CallPhase::Run,
+        Function::Compensate(reason) => CallPhase::Compensate(to_wire(reason)),
+        Function::Undo(result) => CallPhase::Undo(result.to_json()),
     };
-    let request = Request {
+    let request = CallRequest {
         call,
         phase,
         timeout,

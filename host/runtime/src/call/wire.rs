@@ -51,8 +51,8 @@ pub fn read_value(what: &str, text: &str) -> Result<Json, Failure> {
     })
 }
 
-pub fn read_outcome(outcome: sandbox::Outcome, masker: &Masker) -> Outcome {
-    use sandbox::Outcome::{Compensate, Fault, Refused, Run, Undo};
+pub fn read_outcome(outcome: sandbox::CallOutcome, masker: &Masker) -> Outcome {
+    use sandbox::CallOutcome::{Compensate, Fault, Refused, Run, Undo};
     let result = |text: &str| read_value("the step's result", text);
     let retry =
         |request: RetryRequest| Outcome::Retry(request.reason.map(from_wire), request.after_ms);

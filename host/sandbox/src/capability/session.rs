@@ -7,7 +7,7 @@ use super::PerCall;
 use super::access::Access;
 use crate::activity::Activity;
 use crate::deadline::Deadline;
-use crate::{Host, Masker, Request, lock};
+use crate::{CallRequest, Host, Masker, lock};
 
 // Enough hints to name what is missing, but too few for a plugin to flood its failure with them.
 const MAX_HINTS: usize = 8;
@@ -39,7 +39,7 @@ pub(crate) struct SharedSession {
 
 impl Session {
     /// For a call of a step. It starts the clock.
-    pub fn for_step(access: Access, host: Arc<dyn Host>, request: &Request) -> Self {
+    pub fn for_step(access: Access, host: Arc<dyn Host>, request: &CallRequest) -> Self {
         let capabilities = PerCall::new(&request.call);
         let mut session = Self::new(access, Some(host), request.timeout, capabilities);
         session.extra_memory = request.extra_memory();

@@ -8,7 +8,7 @@ use super::{PerInstance, infer_denials};
 use crate::limits::MAX_RANDOM;
 use crate::memory::MemoryMeter;
 use crate::recorder::Recorder;
-use crate::{Failure, Source};
+use crate::{Failure, LogSource};
 
 pub(crate) struct StoreData {
     wasi: WasiCtx,
@@ -23,8 +23,8 @@ impl StoreData {
     pub fn new(session: Session) -> Self {
         let recorder = Recorder::default();
         let mut wasi = WasiCtx::builder()
-            .stdout(recorder.stream(Source::Stdout))
-            .stderr(recorder.stream(Source::Stderr))
+            .stdout(recorder.stream(LogSource::Stdout))
+            .stderr(recorder.stream(LogSource::Stderr))
             .allow_tcp(false)
             .allow_udp(false)
             .allow_ip_name_lookup(false)

@@ -17,7 +17,7 @@ use wasmtime::{Enabled, Engine, PoolingAllocationConfig};
 
 pub use self::evaluator::{Evaluator, ExpressionError};
 use self::plugin::LoadedPlugins;
-pub use self::plugin::{LoadError, Plugin, Step, Warm};
+pub use self::plugin::{LoadError, Plugin, StepDescription, Warm};
 use crate::Connections;
 use crate::cache::CodeCache;
 use crate::capability::{self, StoreData};
@@ -39,7 +39,7 @@ const TABLE_ELEMENTS: usize = 200_000;
 /// How a [`Sandbox`] is set up.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Config {
+pub struct SandboxConfig {
     /// Where compiled code is kept between processes. Default: nowhere.
     pub cache_dir: Option<PathBuf>,
     /// Plugin instances alive at once. Default 256; further calls wait their turn.
@@ -54,7 +54,7 @@ pub struct Config {
     pub hosts: BTreeMap<String, Vec<SocketAddr>>,
 }
 
-impl Default for Config {
+impl Default for SandboxConfig {
     fn default() -> Self {
         Self {
             cache_dir: None,
@@ -91,11 +91,11 @@ pub(crate) struct SandboxInner {
 
 impl Sandbox {
     /// Starts the engine. Nothing is compiled or read until it is needed.
-    pub fn new(config: Config) -> Result<Self, StartError> {
+    pub fn new(config: SandboxConfig) -> Result<Self, StartError> {
         Self::start(config).map_err(|error| StartError(format!("{error:#}")))
     }
 
-    fn start(config: Config) -> wasmtime::Result<Self> {
+    fn start(config: SandboxConfig) -> wasmtime::Result<Self> {
         let instances = config.instances.max(1);
         let pooled = config
             .pooled

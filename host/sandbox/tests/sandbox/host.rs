@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use backstitch_sandbox::{Outcome, Request, RunResult};
+use backstitch_sandbox::{CallOutcome, CallRequest, RunResult};
 use serde_json::json;
 
 use crate::support::{Rig, TOKEN, assert_has, flags, request, suggestion, with_short_timeout};
@@ -86,13 +86,13 @@ async fn notes_are_kept_up_to_their_limits() {
 #[tokio::test]
 async fn the_clock_stops_while_the_body_runs_and_then_goes_on() {
     let (rig, args) = (Rig::new().await, json!({"ms": 2500}));
-    let wrap = Request {
+    let wrap = CallRequest {
         timeout: Duration::from_secs(2),
         ..request("wrap", args.clone())
     };
     assert_eq!(
         rig.send(wrap).await.outcome,
-        Outcome::Run(RunResult::Done(args.to_string()))
+        CallOutcome::Run(RunResult::Done(args.to_string()))
     );
     rig.fault(
         with_short_timeout("wrap", json!({"ms": 200, "hang": true})),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use backstitch_sandbox::Request;
+use backstitch_sandbox::CallRequest;
 use futures::future::join_all;
 use serde_json::json;
 
@@ -90,7 +90,7 @@ async fn a_call_waits_off_the_clock_and_gets_the_slot_of_one_that_is_dropped() {
         });
         rig.engine.logged.notified().await;
         let timeout = Duration::from_secs(2);
-        let mut waiter = Box::pin(rig.send(Request {
+        let mut waiter = Box::pin(rig.send(CallRequest {
             timeout,
             ..request("echo", json!(7))
         }));

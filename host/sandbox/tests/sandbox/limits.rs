@@ -1,7 +1,8 @@
 //! A plugin that misbehaves gets the stated failure, and the next call works.
 
 use backstitch_sandbox::{
-    CompensateResult, Failure, Outcome, Phase, Request, RunResult, Source, UndoResult,
+    CallOutcome, CallPhase, CallRequest, CompensateResult, Failure, LogSource, RunResult,
+    UndoResult,
 };
 use serde_json::json;
 
@@ -65,9 +66,9 @@ async fn a_trap_says_what_happened() {
 #[tokio::test]
 async fn an_undo_that_misbehaves_is_stopped_too() {
     let rig = Rig::new().await;
-    let phase = Phase::Undo("{}".into());
+    let phase = CallPhase::Undo("{}".into());
     rig.fault(
-        Request {
+        CallRequest {
             phase: phase.clone(),
             ..with_short_timeout("spin-in-undo", json!({}))
         },
@@ -75,7 +76,7 @@ async fn an_undo_that_misbehaves_is_stopped_too() {
     )
     .await;
     rig.fault(
-        Request {
+        CallRequest {
             phase,
             ..request("trap-in-undo", json!({}))
         },
@@ -88,16 +89,22 @@ async fn an_undo_that_misbehaves_is_stopped_too() {
 async fn a_flood_of_logs_is_cut_and_the_call_goes_on() {
     let rig = Rig::new().await;
     let reply = rig.send(request("flood-logs", json!({}))).await;
-    assert_eq!(reply.outcome, Outcome::Run(RunResult::Done("null".into())));
+    assert_eq!(
+        reply.outcome,
+        CallOutcome::Run(RunResult::Done("null".into()))
+    );
     let (mark, kept) = reply.logs.split_last().unwrap();
     assert_eq!(
         (mark.source, &*mark.message),
-        (Source::Cut, "logs cut: one call may log 1MiB")
+        (LogSource::Cut, "logs cut: one call may log 1MiB")
     );
     let bytes: usize = kept.iter().map(|log| log.message.len()).sum();
     assert!((1_000_000..=1 << 20).contains(&bytes), "{bytes}");
     let sources: Vec<_> = kept[..3].iter().map(|log| log.source).collect();
-    assert_eq!(sources, [Source::Log, Source::Stdout, Source::Stderr]);
+    assert_eq!(
+        sources,
+        [LogSource::Log, LogSource::Stdout, LogSource::Stderr]
+    );
     assert!(*rig.engine.logs.lock().unwrap() == reply.logs);
 }
 
@@ -106,7 +113,7 @@ async fn bad_json_is_handed_on_for_the_engine_to_judge() {
     let outcome = Rig::new().await.run("bad-json", json!({})).await;
     assert_eq!(
         outcome,
-        Outcome::Run(RunResult::Done("{\"unfinished\": ".into()))
+        CallOutcome::Run(RunResult::Done("{\"unfinished\": ".into()))
     );
 }
 
@@ -145,7 +152,7 @@ async fn arguments_past_the_limit_are_refused_before_entry() {
         )
         .await;
     assert!(
-        matches!(&outcome, Outcome::Refused(failure) if failure.code == "size_limit"),
+        matches!(&outcome, CallOutcome::Refused(failure) if failure.code == "size_limit"),
         "{outcome:?}"
     );
     assert!(rig.engine.notes.lock().unwrap().is_empty());
@@ -159,17 +166,17 @@ async fn no_size_limit_blocks_a_rollback() {
     let large = "x".repeat(5 << 20);
     let echo = request("echo", json!(large));
 
-    let undo = Request {
-        phase: Phase::Undo(echo.call.args.clone()),
+    let undo = CallRequest {
+        phase: CallPhase::Undo(echo.call.args.clone()),
         ..echo.clone()
     };
     assert_eq!(
         rig.send(undo).await.outcome,
-        Outcome::Undo(UndoResult::Done)
+        CallOutcome::Undo(UndoResult::Done)
     );
-    let recovered = Outcome::Compensate(CompensateResult::Recovered(large.len().to_string()));
-    let compensate = Request {
-        phase: Phase::Compensate(Failure::new("why", large)),
+    let recovered = CallOutcome::Compensate(CompensateResult::Recovered(large.len().to_string()));
+    let compensate = CallRequest {
+        phase: CallPhase::Compensate(Failure::new("why", large)),
         ..echo
     };
     assert_eq!(rig.send(compensate).await.outcome, recovered);

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use backstitch_sandbox::{
-    Config, Grants, Limits, LoadError, MAX_COMPONENT, Outcome, Plugin, RunResult, Sandbox,
+    CallOutcome, Grants, Limits, LoadError, MAX_COMPONENT, Plugin, RunResult, Sandbox,
+    SandboxConfig,
 };
 use serde_json::json;
 use wit_component::{ComponentEncoder, StringEncoding};
@@ -52,14 +53,14 @@ fn tiny(edits: &[(&str, &str)]) -> Vec<u8> {
         .unwrap()
 }
 
-fn sandbox(change: impl FnOnce(&mut Config)) -> Sandbox {
-    let mut config = Config::default();
+fn sandbox(change: impl FnOnce(&mut SandboxConfig)) -> Sandbox {
+    let mut config = SandboxConfig::default();
     config.instances = 1;
     change(&mut config);
     Sandbox::new(config).unwrap()
 }
 
-async fn run(sandbox: &Sandbox, plugin: &Plugin, limits: Limits) -> Outcome {
+async fn run(sandbox: &Sandbox, plugin: &Plugin, limits: Limits) -> CallOutcome {
     let access = access(sandbox, Grants::default(), limits);
     plugin
         .call(
@@ -75,7 +76,7 @@ async fn run(sandbox: &Sandbox, plugin: &Plugin, limits: Limits) -> Outcome {
 async fn assert_runs(sandbox: &Sandbox, plugin: &Plugin) {
     assert_eq!(
         run(sandbox, plugin, Limits::default()).await,
-        Outcome::Run(RunResult::Done("1".into()))
+        CallOutcome::Run(RunResult::Done("1".into()))
     );
 }
 
@@ -196,7 +197,7 @@ async fn the_memory_limit_is_for_all_memories_together() {
     limits.max_memory = 1 << 20;
     let outcome = run(&sandbox, &plugin, limits).await;
     assert!(
-        matches!(&outcome, Outcome::Fault(failure) if failure.code == "memory_limit"),
+        matches!(&outcome, CallOutcome::Fault(failure) if failure.code == "memory_limit"),
         "{outcome:?}"
     );
 }

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use backstitch_sandbox::{
-    Access, Call, Config, Failure, GrantKind, Grants, Host, Limits, Log, Outcome, Phase, Plugin,
-    Reply, Request, RunResult, Sandbox, Secrets, Warm,
+    Access, Call, CallLog, CallOutcome, CallPhase, CallReply, CallRequest, Failure, GrantKind,
+    Grants, Host, Limits, Plugin, RunResult, Sandbox, SandboxConfig, Secrets, Warm,
 };
 use serde_json::Value;
 use tokio::sync::Notify;
@@ -18,8 +18,8 @@ pub const SHORT_TIMEOUT: Duration = Duration::from_millis(100);
 pub const TOKEN: &str = "tok-3f9a/77";
 
 /// Shares compiled code between tests.
-pub fn config() -> Config {
-    let mut config = Config::default();
+pub fn config() -> SandboxConfig {
+    let mut config = SandboxConfig::default();
     config.cache_dir = Some(Path::new(env!("CARGO_TARGET_TMPDIR")).join("sandbox-cache"));
     config.instances = 4;
     config
@@ -39,7 +39,7 @@ impl Rig {
         Self::with(config()).await
     }
 
-    pub async fn with(config: Config) -> Self {
+    pub async fn with(config: SandboxConfig) -> Self {
         let path = concat!(
             env!("CARGO_MANIFEST_DIR"),
             "/../../target/plugins/rogue.wasm"
@@ -80,7 +80,7 @@ impl Rig {
         }
     }
 
-    pub async fn send(&self, request: Request) -> Reply {
+    pub async fn send(&self, request: CallRequest) -> CallReply {
         self.plugin
             .call(
                 &self.access,
@@ -91,14 +91,14 @@ impl Rig {
             .await
     }
 
-    pub async fn run(&self, step: &str, args: Value) -> Outcome {
+    pub async fn run(&self, step: &str, args: Value) -> CallOutcome {
         self.send(request(step, args)).await.outcome
     }
 
     /// The result of a step that must succeed.
     pub async fn value(&self, step: &str, args: Value) -> Value {
         match self.run(step, args).await {
-            Outcome::Run(RunResult::Done(json)) => serde_json::from_str(&json).unwrap(),
+            CallOutcome::Run(RunResult::Done(json)) => serde_json::from_str(&json).unwrap(),
             other => panic!("{step} should have succeeded: {other:?}"),
         }
     }
@@ -106,14 +106,14 @@ impl Rig {
     /// The message of a step that must return a failure.
     pub async fn failure(&self, step: &str, args: Value) -> String {
         match self.run(step, args).await {
-            Outcome::Run(RunResult::Failed(failure)) => failure.message,
+            CallOutcome::Run(RunResult::Failed(failure)) => failure.message,
             other => panic!("{step} should have failed: {other:?}"),
         }
     }
 
     /// The message of a call that the sandbox must stop with `code`. The next call must still work.
-    pub async fn fault(&self, request: Request, code: &str) -> String {
-        let Outcome::Fault(failure) = self.send(request).await.outcome else {
+    pub async fn fault(&self, request: CallRequest, code: &str) -> String {
+        let CallOutcome::Fault(failure) = self.send(request).await.outcome else {
             panic!("the call should have been stopped with {code}");
         };
         assert_eq!(failure.code, code, "{}", failure.message);
@@ -145,7 +145,7 @@ pub fn suggestion(message: &str) -> &str {
         + 1..]
 }
 
-pub fn request(step: &str, args: Value) -> Request {
+pub fn request(step: &str, args: Value) -> CallRequest {
     let call = Call {
         step: step.into(),
         args: args.to_string(),
@@ -157,15 +157,15 @@ pub fn request(step: &str, args: Value) -> Request {
         idempotency_key: "key".into(),
         meta: "{}".into(),
     };
-    Request {
+    CallRequest {
         call,
-        phase: Phase::Run,
+        phase: CallPhase::Run,
         timeout: LONG_TIMEOUT,
     }
 }
 
-pub fn with_short_timeout(step: &str, args: Value) -> Request {
-    Request {
+pub fn with_short_timeout(step: &str, args: Value) -> CallRequest {
+    CallRequest {
         timeout: SHORT_TIMEOUT,
         ..request(step, args)
     }
@@ -178,14 +178,14 @@ pub fn assert_has(text: &str, part: &str) {
 
 #[derive(Default)]
 pub struct RecordingHost {
-    pub logs: Mutex<Vec<Log>>,
+    pub logs: Mutex<Vec<CallLog>>,
     pub logged: Notify,
     pub notes: Mutex<HashMap<String, Vec<u8>>>,
 }
 
 #[async_trait::async_trait]
 impl Host for RecordingHost {
-    fn log(&self, log: &Log) {
+    fn log(&self, log: &CallLog) {
         self.logs.lock().unwrap().push(log.clone());
         self.logged.notify_one();
     }

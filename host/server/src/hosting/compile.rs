@@ -14,7 +14,7 @@ use async_trait::async_trait;
 use backstitch_core::units::format_duration;
 use backstitch_runtime::ports::{Compiled, Compiler};
 use backstitch_runtime::{Error, Workflow};
-use backstitch_sandbox::{Config, MAX_COMPONENT, Plugin, Sandbox};
+use backstitch_sandbox::{MAX_COMPONENT, Plugin, Sandbox, SandboxConfig};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
 
@@ -178,7 +178,7 @@ pub async fn compile_for_parent(job: &str) -> String {
 
 async fn compile(job: &str) -> Result<(), Box<dyn std::error::Error>> {
     let job: Job = serde_json::from_str(job)?;
-    let mut config = Config::default();
+    let mut config = SandboxConfig::default();
     (config.cache_dir, config.pooled, config.instances) = (job.cache_dir.clone(), job.is_pooled, 1);
     let sandbox = Sandbox::new(config)?;
     #[cfg(unix)]

@@ -10,8 +10,9 @@ use std::task::Poll;
 use std::time::Duration;
 
 use backstitch_sandbox::{
-    Access, Call, CompensateResult, Config, Connections, Failure, GrantKind, Grants, Host, Limits,
-    Log, Outcome, Phase, Plugin, Request, RunResult, Sandbox, Secrets, UndoResult,
+    Access, Call, CallLog, CallOutcome, CallPhase, CallRequest, CompensateResult, Connections,
+    Failure, GrantKind, Grants, Host, Limits, Plugin, RunResult, Sandbox, SandboxConfig, Secrets,
+    UndoResult,
 };
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -19,7 +20,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::task::spawn_blocking;
 
 static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| {
-    let mut config = Config::default();
+    let mut config = SandboxConfig::default();
     config.cache_dir = Some(Path::new(env!("CARGO_TARGET_TMPDIR")).join("standard-plugins"));
     Sandbox::new(config).unwrap()
 });
@@ -137,15 +138,15 @@ impl World {
     pub fn run_raw(&self, uses: &str, args: &str) -> Result<String, Failure> {
         let mut step = self.step(uses, Value::Null);
         step.call.args = args.into();
-        let request = Request {
+        let request = CallRequest {
             call: step.call,
-            phase: Phase::Run,
+            phase: CallPhase::Run,
             timeout: Duration::from_secs(300),
         };
         let reply = step.plugin.call(&self.access, None, request, step.notes);
         match self.runtime.block_on(reply).outcome {
-            Outcome::Run(RunResult::Done(json)) => Ok(json),
-            Outcome::Run(RunResult::Failed(failure)) => Err(failure),
+            CallOutcome::Run(RunResult::Done(json)) => Ok(json),
+            CallOutcome::Run(RunResult::Failed(failure)) => Err(failure),
             other => panic!("{uses} {args}: {other:?}"),
         }
     }
@@ -213,11 +214,11 @@ impl Step<'_> {
             call.attempt = self.undo_attempt.load(Relaxed);
         }
         let phase = match verb {
-            Verb::Run => Phase::Run,
-            Verb::Compensate => Phase::Compensate(Failure::new("timeout", "cut off")),
-            Verb::Undo => Phase::Undo(self.result.lock().unwrap().to_string()),
+            Verb::Run => CallPhase::Run,
+            Verb::Compensate => CallPhase::Compensate(Failure::new("timeout", "cut off")),
+            Verb::Undo => CallPhase::Undo(self.result.lock().unwrap().to_string()),
         };
-        let request = Request {
+        let request = CallRequest {
             call,
             phase,
             timeout: Duration::from_secs(300),
@@ -226,27 +227,26 @@ impl Step<'_> {
             .plugin
             .call(&self.world.access, None, request, self.notes.clone());
         let outcome = reply.await.outcome;
-        if let Outcome::Undo(UndoResult::Retry(_) | UndoResult::Failed(_)) = outcome {
+        if let CallOutcome::Undo(UndoResult::Retry(_) | UndoResult::Failed(_)) = outcome {
             self.undo_attempt.fetch_add(1, Relaxed);
         }
         match outcome {
-            Outcome::Run(RunResult::Done(json))
-            | Outcome::Compensate(CompensateResult::Recovered(json)) => {
+            CallOutcome::Run(RunResult::Done(json))
+            | CallOutcome::Compensate(CompensateResult::Recovered(json)) => {
                 let result: Value = serde_json::from_str(&json).unwrap();
                 self.result.lock().unwrap().clone_from(&result);
                 Ok(Some(result))
             }
-            Outcome::Compensate(CompensateResult::Done) | Outcome::Undo(UndoResult::Done) => {
-                Ok(Some(Value::Null))
-            }
-            Outcome::Undo(UndoResult::Retry(_)) => {
+            CallOutcome::Compensate(CompensateResult::Done)
+            | CallOutcome::Undo(UndoResult::Done) => Ok(Some(Value::Null)),
+            CallOutcome::Undo(UndoResult::Retry(_)) => {
                 let made = self.undo_attempt.load(Relaxed) - 1;
                 assert!(!made.is_multiple_of(5), "an undo gets five attempts");
                 Ok(None)
             }
-            Outcome::Run(RunResult::Failed(failure))
-            | Outcome::Compensate(CompensateResult::Failed(failure))
-            | Outcome::Undo(UndoResult::Failed(failure)) => Err(failure),
+            CallOutcome::Run(RunResult::Failed(failure))
+            | CallOutcome::Compensate(CompensateResult::Failed(failure))
+            | CallOutcome::Undo(UndoResult::Failed(failure)) => Err(failure),
             other => panic!("{} {}: {other:?}", self.call.step, self.call.args),
         }
     }
@@ -311,7 +311,7 @@ pub struct Notes {
 
 #[async_trait::async_trait]
 impl Host for Notes {
-    fn log(&self, log: &Log) {
+    fn log(&self, log: &CallLog) {
         eprintln!("{}", log.message);
     }
 

@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use self::load::LoadedPlugin;
 pub(crate) use self::load::LoadedPlugins;
-pub use self::load::{LoadError, Step};
+pub use self::load::{LoadError, StepDescription};
 use crate::capability::Session;
 use crate::instance::Instance;
 use crate::pool::new_owner;
-use crate::{Access, Host, Outcome, Reply, Request, Sandbox};
+use crate::{Access, CallOutcome, CallReply, CallRequest, Host, Sandbox};
 
 /// A compiled plugin. Clones share it.
 #[derive(Clone)]
@@ -31,7 +31,7 @@ impl Plugin {
     }
 
     /// Its steps, in the order it lists them.
-    pub fn steps(&self) -> &[Step] {
+    pub fn steps(&self) -> &[StepDescription] {
         &self.loaded.manifest.steps
     }
 
@@ -48,12 +48,12 @@ impl Plugin {
         &self,
         access: &Access,
         warm: Option<&Warm>,
-        request: Request,
+        request: CallRequest,
         host: Arc<dyn Host>,
-    ) -> Reply {
+    ) -> CallReply {
         if let Err(failure) = request.check(access.limits()) {
-            return Reply {
-                outcome: Outcome::Refused(failure),
+            return CallReply {
+                outcome: CallOutcome::Refused(failure),
                 logs: Vec::new(),
             };
         }
@@ -73,7 +73,7 @@ impl Plugin {
             }
         }
         let instance = Instance::begin(&mut lease.instance, &shared.engine, session);
-        let Request { call, phase, .. } = &request;
+        let CallRequest { call, phase, .. } = &request;
         let ended = instance.run(&shared.ticker, async |store, exports| {
             self.loaded.linked.call(store, exports, call, phase).await
         });
@@ -81,14 +81,14 @@ impl Plugin {
 
         let mut outcome = ended
             .result
-            .map_or_else(Outcome::Fault, |it| it.within(access.limits()));
+            .map_or_else(CallOutcome::Fault, |it| it.within(access.limits()));
         if let Some(failure) = outcome.failure_mut() {
             instance.explain(failure);
         }
-        if warm.is_some() && !matches!(outcome, Outcome::Fault(_)) && instance.is_reusable() {
+        if warm.is_some() && !matches!(outcome, CallOutcome::Fault(_)) && instance.is_reusable() {
             lease.keep();
         }
-        Reply {
+        CallReply {
             outcome,
             logs: ended.logs,
         }

@@ -22,7 +22,7 @@ use crate::{Access, Limits, Plugin, Sandbox, blocking, lock};
 /// One step of a plugin, as it describes itself.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Step {
+pub struct StepDescription {
     /// Unique within the plugin.
     pub name: String,
     /// A human-readable description.
@@ -38,7 +38,7 @@ pub struct Step {
 /// What is cached beside a plugin's code, so that a later load need not run the plugin.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct PluginDescription {
-    pub steps: Vec<Step>,
+    pub steps: Vec<StepDescription>,
     pub imports: Vec<String>,
 }
 
@@ -191,7 +191,10 @@ impl Sandbox {
     }
 
     /// Lists the plugin's steps, in a temporary instance that has no grants.
-    async fn describe(&self, linked: &PluginPre<StoreData>) -> Result<Vec<Step>, LoadError> {
+    async fn describe(
+        &self,
+        linked: &PluginPre<StoreData>,
+    ) -> Result<Vec<StepDescription>, LoadError> {
         let access = Access::nothing(Limits::default());
         let mut lease = self.0.plugins.lease(None).await;
         let session = Session::without_step(access, self.0.describe_timeout);
@@ -206,7 +209,7 @@ impl Sandbox {
             let guest = plugin.backstitch_plugin_step();
             let mut steps = Vec::new();
             for info in guest.call_describe(&mut *store).await? {
-                steps.push(Step {
+                steps.push(StepDescription {
                     can_compensate: guest
                         .call_can(&mut *store, &info.name, Capability::Compensate)
                         .await?,
@@ -229,9 +232,9 @@ impl Sandbox {
     }
 }
 
-fn check_steps(steps: &[Step]) -> Result<(), String> {
+fn check_steps(steps: &[StepDescription]) -> Result<(), String> {
     let mut names = HashSet::new();
-    for Step {
+    for StepDescription {
         name, args_schema, ..
     } in steps
     {
