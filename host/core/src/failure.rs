@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::json::Sensitive;
+use crate::json::{Sensitive, is_table_active};
 use crate::{Json, Name};
 
 /// Why a step failed. `code` is for programs, `message` for people.
@@ -18,9 +19,25 @@ pub struct Failure {
     /// Anything more that the step had to say.
     #[serde(default)]
     pub details: Json,
-    /// The tag of its message, if that holds a short sensitive value.
-    #[serde(skip)]
+    /// The tag of its message, if that holds a short sensitive value. Like any tag, it is
+    /// serialised only with a [`ValueTable`](crate::json::ValueTable).
+    #[serde(
+        default,
+        skip_serializing_if = "is_tag_omitted",
+        deserialize_with = "read_tag"
+    )]
     pub tag: Option<Arc<Sensitive>>,
+}
+
+fn is_tag_omitted(tag: &Option<Arc<Sensitive>>) -> bool {
+    tag.is_none() || !is_table_active()
+}
+
+fn read_tag<'de, D: Deserializer<'de>>(reader: D) -> Result<Option<Arc<Sensitive>>, D::Error> {
+    match is_table_active() {
+        true => Option::deserialize(reader),
+        false => IgnoredAny::deserialize(reader).map(|_| None),
+    }
 }
 
 impl PartialEq for Failure {

@@ -1,17 +1,19 @@
 //! Whether a step that has not succeeded may have had its effect, and what follows for a step that
 //! has no undo.
 
+use backstitch_core::{Failure, Json, Name, code};
 use serde::{Deserialize, Serialize};
 
-use super::state::{Answer, State, ZoneId};
-use super::{Hazard, Outcome, Rules};
-use backstitch_core::{Failure, Json, Name, code};
+use crate::protocol::{EffectFlags, Hazard, Outcome};
+use crate::rules::Rules;
+use crate::state::{CallResult, State, ZoneId};
 
 /// What a step's attempts have left unknown. A later, definite failure does not settle it.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Doubt {
     is_open: bool,
-    /// The step said so itself. A trap, a timeout or a lost call says nothing of what it does.
+    /// Whether the step itself said that it is in doubt. After a trap, a timeout or a lost call it
+    /// may just as well be one that only reads.
     pub is_reported: bool,
     /// The first rules saw only faults and the code `outcome_unknown`.
     is_open_by_first_rules: bool,
@@ -34,17 +36,17 @@ impl Doubt {
         }
     }
 
-    /// Takes in how an attempt ended. `of_body` is the failure that a wrapper last heard: passing
-    /// that on says nothing of the wrapper's own effect.
-    pub fn add(&mut self, answer: &Answer, of_body: Option<&Failure>) {
-        let is_fault = matches!(answer.outcome, Outcome::Unknown(_));
-        let failure = match &answer.outcome {
+    /// Records how an attempt ended. `of_body` is the failure of a wrapper's last body: a wrapper
+    /// that passes that on says nothing about its own effect.
+    pub fn add(&mut self, result: &CallResult, of_body: Option<&Failure>) {
+        let is_fault = matches!(result.outcome, Outcome::Unknown(_));
+        let failure = match &result.outcome {
             Outcome::Failed(failure) | Outcome::Retry(Some(failure), _) => Some(failure),
             _ => None,
         };
         if failure.is_none() || failure != of_body {
             self.is_reported |= failure.is_some_and(reports_doubt);
-            self.is_open |= is_fault || answer.follows_lost_call || self.is_reported;
+            self.is_open |= is_fault || result.follows_lost_call || self.is_reported;
         }
         self.is_open_by_first_rules |=
             is_fault || failure.is_some_and(|it| &*it.code == code::OUTCOME_UNKNOWN);
@@ -56,16 +58,7 @@ impl Doubt {
     }
 }
 
-/// What decides how a step is reported if nothing takes it back.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Stakes {
-    pub once: bool,
-    pub only_reads: bool,
-    pub in_doubt: bool,
-    pub has_reported_doubt: bool,
-}
-
-impl Stakes {
+impl EffectFlags {
     /// Records that a step with no undo has succeeded.
     pub fn keep_done(self, state: &mut State, zone: ZoneId, path: &Name) {
         if !self.only_reads {
@@ -76,8 +69,8 @@ impl Stakes {
         }
     }
 
-    /// Records that a step with no undo is in doubt. It may be one that only reads and does not say
-    /// so, so its body can be run again unless the step or the workflow tells otherwise.
+    /// Records that a step with no undo is in doubt. It might only read without declaring that,
+    /// so its body may still be run again, unless the step is `once` or reported the doubt itself.
     pub fn keep_in_doubt(self, state: &mut State, zone: ZoneId, path: &Name) {
         if !self.only_reads {
             state.keep_in_doubt(path);

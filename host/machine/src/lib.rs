@@ -1,70 +1,99 @@
-//! The run state machine.
+//! The state machine of one run.
 //!
-//! [`Machine::apply`] takes one [`Record`] and says what to do next. It has no clock, randomness or I/O,
-//! so a journal is just the records that it accepted, and recovery is applying them again.
+//! [`Machine::apply`] takes one [`Record`] and says what to do next. It has no clock, randomness or
+//! I/O, so a journal is just the records that it accepted, and recovery is applying them again. A
+//! [snapshot](Machine::snapshot) stands in for all the records before it.
 //!
-//! Inside, each step is an `async fn` on a small deterministic scheduler. That lets the rules read
-//! from top to bottom:
+//! Inside, each step is an `async fn` on a small deterministic scheduler, which lets the rules read
+//! from top to bottom. Each one keeps its position in a serialisable value; see `state::progress`.
 //!
 //! - `protocol`: what goes in and out.
-//! - `machine`: what steps wait on, such as slots, timers and zones, and how requests change it.
+//! - `state`: what steps wait on, such as slots, timers and zones, and how events change it.
 //! - `steps`: the way forward, one file for each kind of step.
 //! - `rollback`: the way back.
 //! - `rules`: the decisions that depend on which release wrote the journal.
+//! - `snapshot`: the text that a machine is saved as.
 //!
 //! A record names what it answers by [`Ticket`], and tickets are numbered as they are issued. So the
-//! order in which this module does things is part of the store's format.
+//! order in which this crate does things is part of the store's format.
+//!
+//! This crate is an internal part of `backstitch`, whose API is the stable one.
 
 mod doubt;
+mod hooks;
+mod lookup;
 mod marks;
-mod middleware;
 mod protocol;
 mod redact;
 mod resolve;
+mod retry;
 mod rollback;
 mod rules;
-mod setback;
+mod snapshot;
 mod state;
 mod steps;
 mod tags;
 
 use std::sync::Arc;
 
+use backstitch_core::Name;
+use backstitch_core::plan::Plan;
 pub use backstitch_mask::MASK;
+pub use lookup::{find_spawned, find_step};
 pub use marks::MarkPrefix;
 pub use protocol::*;
 pub use redact::Redactor;
 pub use resolve::{Resolution, Variables, check_is_map};
-pub use rollback::Effect;
 pub use rules::Rules;
-use state::{State, World};
-pub use steps::{find_spawned, find_step};
+pub use snapshot::SnapshotError;
+use state::{SharedState, State};
 pub use tags::{Tags, Tracer};
-
-use backstitch_core::Name;
-use backstitch_core::plan::Plan;
 
 /// One run of a workflow.
 pub struct Machine {
     plan: Arc<Plan>,
-    world: World,
+    shared: SharedState,
 }
 
 impl Machine {
     /// A run that has done nothing yet. Its first record is [`Event::Resume`].
     pub fn new(plan: Arc<Plan>, setup: Setup) -> Self {
-        let world = World::new(State::new(plan.clone(), &setup));
-        world.spawn(middleware::do_chores(world.clone()));
-        world.spawn(steps::conduct(world.clone(), setup));
-        Self { plan, world }
+        let shared = SharedState::new(State::new(plan.clone(), &setup));
+        shared.spawn(Box::pin(hooks::drain_queue(shared.clone())));
+        shared.spawn(Box::pin(steps::run_root(shared.clone(), setup)));
+        Self { plan, shared }
+    }
+
+    /// The run as it was when it gave `snapshot`. `plan` and `setup` are those that it began with.
+    ///
+    /// It answers every later record exactly as the original would, so a snapshot is only a cache.
+    /// The one exception is [`Rejection::NeedsHistory`].
+    pub fn restore(plan: Arc<Plan>, setup: Setup, snapshot: &str) -> Result<Self, SnapshotError> {
+        let machine = Self::new(plan, setup);
+        machine.shared.restore(snapshot::read(snapshot)?)?;
+        Ok(machine)
+    }
+
+    /// The run's live state as text. It may be taken after any record.
+    ///
+    /// Taking it ends the machine's tasks, so the caller goes on with [`restore`](Self::restore).
+    /// A live run therefore takes the same path as a recovered one.
+    pub fn snapshot(self) -> String {
+        snapshot::write(self.shared.save())
+    }
+
+    /// Roughly how many bytes of journal it has applied since it was made or restored. Work that
+    /// leaves no record, such as a loop of `collect` steps, is counted too.
+    pub fn replay_cost(&self) -> u64 {
+        self.shared.with(|state| state.replay_cost)
     }
 
     /// Whether [`apply`](Self::apply) would accept `event`.
     pub fn check(&self, event: &Event) -> Result<(), Rejection> {
-        self.world.with(|state| state.check(event))
+        self.shared.with(|state| state.check(event))
     }
 
-    /// Moves the run on. A refused record changes nothing and must not be journaled.
+    /// Moves the run on. A rejected record changes nothing and must not be journaled.
     pub fn apply(&mut self, record: Record) -> Result<Output, Rejection> {
         let mut output = Output::default();
         self.apply_onto(record, &mut output).map(|()| output)
@@ -72,14 +101,14 @@ impl Machine {
 
     /// As [`apply`](Self::apply), adding to what `output` holds.
     pub fn apply_onto(&mut self, record: Record, output: &mut Output) -> Result<(), Rejection> {
-        let accepted = self.world.with(|state| {
+        let accepted = self.shared.with(|state| {
             std::mem::swap(&mut state.output, output);
             state.accept(record)
         });
         if accepted == Ok(true) {
-            self.world.work();
+            self.shared.poll_tasks();
         }
-        self.world
+        self.shared
             .with(|state| std::mem::swap(&mut state.output, output));
         accepted.map(drop)
     }
@@ -91,52 +120,63 @@ impl Machine {
 
     /// The time of its last record.
     pub fn time(&self) -> Time {
-        self.world.with(|state| state.now)
+        self.shared.with(|state| state.now)
+    }
+
+    /// The `seq` of its last step event, or 0.
+    pub fn last_seq(&self) -> u64 {
+        self.shared.with(|state| state.events_emitted)
     }
 
     /// Whether any command is unanswered. A new driver must then begin with [`Event::Crashed`].
     pub fn has_requests(&self) -> bool {
-        self.world.with(|state| !state.requests.is_empty())
+        self.shared.with(|state| !state.requests.is_empty())
+    }
+
+    /// The path of the step whose call has this ticket, while the call is unanswered.
+    pub fn caller(&self, ticket: Ticket) -> Option<Name> {
+        self.shared
+            .with(|state| state.requests.caller(ticket).cloned())
     }
 
     /// Whether it is being handed over. A new driver must then begin with [`Event::Crashed`] too.
     pub fn is_suspended(&self) -> bool {
-        self.world.with(|state| state.control.suspended)
+        self.shared.with(|state| state.control.suspended)
     }
 
     /// The rules that it is under.
     pub fn rules(&self) -> Rules {
-        self.world.with(|state| state.rules)
+        self.shared.rules()
     }
 
     /// Whether a halt is in force, which only [`Event::Resume`] or a rollback lifts.
     pub fn is_halting(&self) -> bool {
-        self.world.with(|state| state.control.halting)
+        self.shared.with(|state| state.control.halting)
     }
 
     /// Where the run stands.
     pub fn status(&self) -> Status {
-        self.world.with(|state| state.status())
+        self.shared.with(|state| state.status())
     }
 
     /// The run as users see it, with sensitive values hidden.
     pub fn report(&self) -> Report {
-        self.world.with(|state| state.report())
+        self.shared.with(|state| state.report())
     }
 
     /// When the run next needs [`Event::Tick`].
     pub fn wake_at(&self) -> Option<Time> {
-        self.world.with(|state| state.wake_at())
+        self.shared.with(|state| state.wake_at())
     }
 
     /// The lock that the run is waiting for. Taking it is answered with [`Event::Locked`].
     pub fn wanted_lock(&self) -> Option<Name> {
-        self.world.with(|state| state.wanted_lock().cloned())
+        self.shared.with(|state| state.wanted_lock().cloned())
     }
 
     /// That key as it is displayed.
     pub fn shown_lock(&self) -> Option<Name> {
-        self.world.with(|state| {
+        self.shared.with(|state| {
             state
                 .wanted_lock()
                 .and(state.control.lock.as_ref())
@@ -146,18 +186,18 @@ impl Machine {
 
     /// Whether a halt or a cancel is waiting for calls, which [`Event::CutOff`] would end.
     pub fn is_winding_down(&self) -> bool {
-        self.world.with(|state| state.is_winding_down())
+        self.shared.with(|state| state.is_winding_down())
     }
 
     /// Hides the run's sensitive inputs.
     pub fn redactor(&self) -> Redactor {
-        self.world.with(|state| state.redactor.clone())
+        self.shared.with(|state| state.redactor.clone())
     }
 }
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        // Sleeping tasks hold the world that holds them.
-        drop(self.world.with(|state| std::mem::take(&mut state.tasks)));
+        // The state holds the tasks and each task holds the state, so neither would ever be freed.
+        drop(self.shared.with(|state| std::mem::take(&mut state.tasks)));
     }
 }

@@ -1,6 +1,6 @@
 //! Hides sensitive inputs and the marks of secrets, in what a run displays.
 //!
-//! A long sensitive value is searched for, wherever it has got to. A short one is
+//! A long sensitive value is searched for, in all that is displayed. A short one is
 //! [tagged](backstitch_core::json::Sensitive) instead, since other data may hold it by chance.
 
 use std::borrow::Cow;
@@ -10,7 +10,7 @@ use backstitch_mask::{Masker, Reach, is_short, mask_with_all};
 use indexmap::IndexSet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{MarkPrefix, Rules, Setup};
+use crate::marks::MarkPrefix;
 use backstitch_core::plan::{Input, Plan};
 use backstitch_core::{Failure, Json, Name};
 
@@ -28,22 +28,20 @@ struct Hidden {
     marks: Option<MarkPrefix>,
 }
 
-impl Setup {
-    /// Hides what the run that spawned this one was hiding.
-    pub fn inherited_redactor(&self) -> Redactor {
-        let marks = MarkPrefix::of(&self.seed);
-        let mut redactor = Redactor(Arc::new(Hidden {
-            // Such a run has no tags in its undo log.
-            searches_for_short: self.rules == Rules::FIRST,
-            marks: Some(marks).filter(|it| it.is_in(&self.inputs) || it.is_in(&self.context)),
-            ..Hidden::default()
-        }));
-        redactor.search_for(self.redactor.0.values.iter().cloned().collect());
-        redactor
-    }
-}
-
 impl Redactor {
+    /// One that also searches for short values, as a run must whose undo log has no tags.
+    pub(crate) fn searching_for_short() -> Self {
+        Self(Arc::new(Hidden {
+            searches_for_short: true,
+            ..Hidden::default()
+        }))
+    }
+
+    /// The values that it searches for.
+    pub(crate) fn values(&self) -> impl Iterator<Item = &Name> {
+        self.0.values.iter()
+    }
+
     /// Hides what `plan` calls sensitive in `inputs`, and gives them with their tags.
     pub fn hide_inputs(&mut self, plan: &Plan, inputs: &Json) -> Json {
         let sensitive = plan
@@ -77,7 +75,7 @@ impl Redactor {
         tagged.unwrap_or_default()
     }
 
-    fn search_for(&mut self, mut texts: Vec<Name>) {
+    pub(crate) fn search_for(&mut self, mut texts: Vec<Name>) {
         texts.retain(|text| {
             (self.0.searches_for_short || !is_short(text)) && !self.0.values.contains(text)
         });
@@ -160,7 +158,7 @@ impl Serialize for Redactor {
     }
 }
 
-/// It hides nothing until it is [inherited](Setup::inherited_redactor).
+/// It hides nothing until it is [inherited](crate::Setup::inherited_redactor).
 impl<'de> Deserialize<'de> for Redactor {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Ok(Self(Arc::new(Hidden {

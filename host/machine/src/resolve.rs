@@ -1,13 +1,16 @@
 //! Gives templates their values. Plain paths are followed here, and the rest is left to the sandbox.
 
-use indexmap::IndexMap;
-
-use super::state::World;
-use super::{Arguments, Command, Evaluation, MASK, Reply, Sealed, Tracer};
 use backstitch_core::expression::{Address, Expression, Reference, Segment, Template};
 use backstitch_core::json::MAX_DEPTH;
 use backstitch_core::plan::Call;
 use backstitch_core::{Failure, Json, Name, code};
+use backstitch_mask::MASK;
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::{Arguments, Command, Evaluation, Reply, Sealed};
+use crate::state::{Progress, SharedState};
+use crate::tags::Tracer;
 
 /// The names that an expression can read.
 pub trait Variables {
@@ -27,15 +30,15 @@ impl Variables for Json {
 }
 
 /// The parts of a value that are mentioned.
-enum Kept {
+enum Captured {
     All(Json),
-    Some(IndexMap<Name, Kept>),
+    Some(IndexMap<Name, Captured>),
 }
 
-impl Kept {
+impl Captured {
     fn insert(&mut self, keys: &[&Name], value: Json) {
         match (self, keys) {
-            (kept, []) => *kept = Self::All(value),
+            (all, []) => *all = Self::All(value),
             (Self::Some(parts), [key, rest @ ..]) => {
                 let part = parts
                     .entry((*key).clone())
@@ -61,7 +64,7 @@ pub(super) fn capture<'a>(
     references: impl IntoIterator<Item = &'a Reference>,
     variables: &dyn Variables,
 ) -> Json {
-    let mut kept = Kept::Some(IndexMap::new());
+    let mut captured = Captured::Some(IndexMap::new());
     for reference in references {
         let Some((mut value, taken)) = variables.start_of(reference) else {
             continue;
@@ -70,7 +73,7 @@ pub(super) fn capture<'a>(
         for (at, segment) in reference.path.iter().enumerate() {
             let Segment::Key(key) = segment else { break };
             if at >= taken {
-                // What lacks the key is kept whole, so that the error can say what was there.
+                // A value that lacks the key is kept whole, so that the error can say what was there.
                 let Some(inner) = value.get(key).cloned() else {
                     break;
                 };
@@ -78,9 +81,9 @@ pub(super) fn capture<'a>(
             }
             keys.push(key);
         }
-        kept.insert(&keys, value);
+        captured.insert(&keys, value);
     }
-    kept.into_json()
+    captured.into_json()
 }
 
 /// Everything that a call's `with` and `options` read.
@@ -93,7 +96,7 @@ pub(super) fn references_of(call: &Call) -> impl Iterator<Item = &Reference> {
     expressions.flat_map(|expression| &expression.references)
 }
 
-/// A template on the way to its value.
+/// A template whose plain paths have been followed, and whose other expressions need the sandbox.
 pub struct Resolution<'a> {
     template: &'a Template,
     /// One for each expression; `None` where the sandbox must answer.
@@ -132,14 +135,22 @@ impl<'a> Resolution<'a> {
         expressions.filter_map(|(expression, value)| value.is_none().then_some(expression))
     }
 
+    fn open_sources(&self) -> Vec<Name> {
+        self.open().map(|it| it.source.clone()).collect()
+    }
+
     /// The expressions that are left for the sandbox, and the map of variables that they read.
     pub fn question(&self, variables: &dyn Variables) -> Option<(Vec<Name>, Json)> {
-        if self.values.iter().all(Option::is_some) {
-            return None;
-        }
-        let sources = self.open().map(|it| it.source.clone()).collect();
-        let read = self.open().flat_map(|expression| &expression.references);
-        Some((sources, capture(read, variables)))
+        let read = self.variables_read(variables)?;
+        Some((self.open_sources(), read))
+    }
+
+    /// `None` if no expression is left for the sandbox.
+    fn variables_read(&self, variables: &dyn Variables) -> Option<Json> {
+        let references = self.open().flat_map(|expression| &expression.references);
+        self.values
+            .contains(&None)
+            .then(|| capture(references, variables))
     }
 
     /// The value, given the sandbox's answers. Text longer than `limit` is refused before it is made.
@@ -150,8 +161,9 @@ impl<'a> Resolution<'a> {
         limit: u64,
     ) -> Result<Json, Failure> {
         let open = self.values.iter_mut().filter(|value| value.is_none());
-        open.zip(answers)
-            .for_each(|(value, answer)| *value = Some(answer));
+        for (value, answer) in open.zip(answers) {
+            *value = Some(answer);
+        }
         let size = self
             .values
             .iter()
@@ -201,9 +213,29 @@ pub fn check_is_map(args: &Json) -> Result<(), Failure> {
     }
 }
 
+/// A template that waits for the sandbox. It keeps what it read, since the context can change.
+#[derive(Serialize, Deserialize)]
+struct Evaluating {
+    /// One for each expression; `None` where the sandbox must answer.
+    values: Vec<Option<Json>>,
+    variables: Json,
+}
+
+impl Progress for Evaluating {
+    const KIND: &'static str = "evaluate";
+}
+
+/// A call's `with`, while its `options` are resolved.
+#[derive(Serialize, Deserialize)]
+struct ResolvedWith(Json);
+
+impl Progress for ResolvedWith {
+    const KIND: &'static str = "with";
+}
+
 /// Resolves templates for one step.
 pub(super) struct Resolver<'a> {
-    pub world: &'a World,
+    pub shared: &'a SharedState,
     pub variables: &'a (dyn Variables + Sync),
     /// The largest value, in bytes.
     pub limit: u64,
@@ -224,7 +256,7 @@ impl Resolver<'_> {
             self.limit,
         )?;
         match self
-            .world
+            .shared
             .ask(Command::Evaluate(evaluation, variables.clone()))
             .await
         {
@@ -246,22 +278,18 @@ impl Resolver<'_> {
         addresses: &[Address],
         is_secret: impl Fn(&Expression) -> bool,
     ) -> Result<Json, Failure> {
-        let resolution = Resolution::begin(template, self.variables, is_secret)?;
-        let answers = match resolution.question(self.variables) {
-            Some((sources, variables)) => {
-                let is_tagged = variables.has_sensitive();
-                let mut answers =
-                    Box::pin(self.evaluate(Evaluation::Expressions(sources), variables)).await?;
-                for (answer, expression) in answers
-                    .iter_mut()
-                    .zip(resolution.open())
-                    .filter(|_| is_tagged)
-                {
-                    let read = capture(&expression.references, self.variables);
-                    *answer = Tracer::of_computing(&read).value(answer);
-                }
-                answers
+        let (resolution, variables) = match self.shared.saved() {
+            Some(Evaluating { values, variables }) => {
+                (Resolution { template, values }, Some(variables))
             }
+            None => {
+                let resolution = Resolution::begin(template, self.variables, is_secret)?;
+                let read = resolution.variables_read(self.variables);
+                (resolution, read)
+            }
+        };
+        let answers = match variables {
+            Some(variables) => Box::pin(self.evaluate_open(&resolution, variables)).await?,
             None => Vec::new(),
         };
         let value = resolution.finish(answers, addresses, self.limit)?;
@@ -271,7 +299,30 @@ impl Resolver<'_> {
         })
     }
 
-    /// A call's arguments. For a callback, `own` are those of its step, which it reads as `args`.
+    /// The values of the expressions that `resolution` has left for the sandbox.
+    async fn evaluate_open(
+        &self,
+        resolution: &Resolution<'_>,
+        variables: Json,
+    ) -> Result<Vec<Json>, Failure> {
+        let _progress = self.shared.track(Evaluating {
+            values: resolution.values.clone(),
+            variables: variables.clone(),
+        });
+        let is_tagged = variables.has_sensitive();
+        let evaluation = Evaluation::Expressions(resolution.open_sources());
+        let mut answers = self.evaluate(evaluation, variables).await?;
+        if is_tagged {
+            for (answer, expression) in answers.iter_mut().zip(resolution.open()) {
+                let read = capture(&expression.references, self.variables);
+                *answer = Tracer::of_computing(&read).value(answer);
+            }
+        }
+        Ok(answers)
+    }
+
+    /// A call's arguments. For a supplied undo or compensation, `own` are those of its step, which
+    /// it reads as `args`.
     pub async fn arguments(
         &self,
         call: &Call,
@@ -284,22 +335,19 @@ impl Resolver<'_> {
             (expression.references.iter()).any(|reference| holds_secrets(&reference.root))
         };
 
-        let mut arguments = Arguments::default();
-        if call.with.is_none() {
-            arguments.args = Json::empty_map();
-        }
-        for (template, addresses, value) in [
-            (&call.with, &*call.addresses, &mut arguments.args),
-            (&call.options, &[], &mut arguments.options),
-        ] {
-            if let Some(template) = template {
-                *value = self
-                    .resolve_arguments(template, addresses, is_secret)
-                    .await?;
+        let mut arguments = Arguments::plain(match (self.shared.saved(), &call.with) {
+            (Some(ResolvedWith(args)), _) => args,
+            (None, Some(with)) => {
+                (self.resolve_arguments(with, &call.addresses, is_secret)).await?
             }
+            (None, None) => Json::empty_map(),
+        });
+        if let Some(options) = &call.options {
+            let _progress = self.shared.track(ResolvedWith(arguments.args.clone()));
+            arguments.options = self.resolve_arguments(options, &[], is_secret).await?;
         }
-        // What a mark stands for may need mending too, which only the driver can see.
-        let marks = self.world.with(|state| state.redactor.marks().cloned());
+        // A secret inside a URL or a path must be encoded, and only the driver has its value.
+        let marks = self.shared.with(|state| state.redactor.marks().cloned());
         let is_marked = |address: &Address| {
             (marks.as_ref().zip(arguments.args.get(&address.argument)))
                 .is_some_and(|(marks, it)| marks.is_in(it))

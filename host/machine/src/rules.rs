@@ -1,4 +1,4 @@
-//! The version of the rules by which a run is judged.
+//! The version of the rules that a run follows.
 //!
 //! A journal must replay as it was written, so a change in what the machine decides needs a new
 //! version, and a predicate here. Track the new fact under every version and gate only the
@@ -15,7 +15,7 @@ impl Rules {
     pub const FIRST: Self = Self(1);
 
     /// Those of a new run, and of one that a driver has taken over.
-    pub const LATEST: Self = Self(2);
+    pub const LATEST: Self = Self(3);
 
     /// A lost call, a failure's details, a compensation that did not finish and `recover` alone
     /// all leave a step in doubt, and a body with such a step is not run again.
@@ -46,6 +46,12 @@ impl Rules {
     /// A record that is older than the one before it sets the run's clock back.
     pub(super) fn follows_the_clock_back(self) -> bool {
         self.0 >= 2
+    }
+
+    /// A finished turn of a loop, or element of a map, takes no payload. So the run need not
+    /// remember each interrupt that was in it.
+    pub(super) fn closes_finished_turns(self) -> bool {
+        self.0 >= 3
     }
 }
 

@@ -8,15 +8,14 @@ use std::sync::Arc;
 use backstitch_mask::{Masker, Reach, mask_found};
 use serde::{Deserialize, Serialize};
 
-use super::{Arguments, Function, Invocation, Outcome};
 use backstitch_core::json::Sensitive;
 use backstitch_core::{Failure, Json, Name};
 
-/// A plugin's answer holds a shorter value, such as `1`, for all sorts of other reasons.
-const SHORTEST_SEARCHED: usize = 3;
+/// A shorter value, such as `1`, is not searched for, since answers hold it by chance all the time.
+pub(crate) const SHORTEST_SEARCHED: usize = 3;
 
-/// Past this many, looking for each costs too much, and a value is found only as a whole word.
-const MAX_BYSTANDERS: usize = 100;
+/// Past this many lookalikes, excluding each costs too much, so only whole words are searched for.
+const MAX_LOOKALIKES: usize = 100;
 
 /// The tagged values in something, each with the nearest key above it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -33,15 +32,6 @@ impl Tags {
 
     pub(super) fn add(&mut self, value: &Json) {
         value.each_sensitive("", &mut |key, tag| self.0.push((key.into(), tag.clone())));
-    }
-
-    fn add_arguments(&mut self, arguments: &Arguments) {
-        self.add(&arguments.args);
-        self.add(&arguments.options);
-        if let Some(sealed) = &arguments.sealed {
-            self.add(&sealed.variables);
-            sealed.args.iter().for_each(|own| self.add_arguments(own));
-        }
     }
 
     /// Whether there are none.
@@ -69,7 +59,7 @@ impl Tags {
     }
 
     /// Also searches for those of the parts that are at least `shortest` bytes long.
-    fn searcher(&self, shortest: usize) -> Tracer {
+    pub(crate) fn searcher(&self, shortest: usize) -> Tracer {
         let mut searched = Vec::new();
         for (_, tag) in &self.0 {
             let text = tag.value.to_text();
@@ -88,35 +78,18 @@ impl Tags {
     }
 }
 
-/// Tags what comes out of something, by what went in.
+/// Finds the sensitive values that went into a call or an expression in what comes out, and tags them.
 #[derive(Default)]
 pub struct Tracer {
     by_text: HashMap<String, Vec<(Name, Arc<Sensitive>)>>,
     masker: Masker,
     /// Other values that went in, and that hold a sensitive one by chance.
-    bystanders: HashSet<String>,
+    lookalikes: HashSet<String>,
 }
 
 impl Tracer {
-    /// For what a plugin gives. `None` if it is given nothing that is tagged.
-    pub fn of_call(call: &Invocation) -> Option<Self> {
-        let mut tags = Tags::default();
-        tags.add_arguments(&call.arguments);
-        tags.add(&call.context);
-        match &call.function {
-            Function::Run => {}
-            Function::Undo(result) => tags.add(result),
-            Function::Compensate(reason) => tags.add(&reason.to_value()),
-            Function::Wrap(bodies) => bodies.iter().for_each(|body| match &body.outcome {
-                Ok(result) => tags.add(result),
-                Err(failure) => tags.add(&failure.to_value()),
-            }),
-        }
-        (!tags.is_empty()).then(|| tags.searcher(SHORTEST_SEARCHED))
-    }
-
-    /// For the values of the steps that a plugin added, which it may have written what it was given into.
-    /// Also gives those steps without tags, for the loader.
+    /// For steps that a plugin added, whose text may hold a sensitive argument of that plugin. Also
+    /// gives those steps without tags, for the loader.
     pub(super) fn of_emitted(steps: &Json) -> (Self, Json) {
         let untagged = steps.change_leaves("", &mut |_, it| {
             it.has_sensitive().then(|| it.untagged().clone())
@@ -140,14 +113,14 @@ impl Tracer {
                 .clone()
                 .any(|part| *part != text && text.contains(part))
             {
-                tracer.bystanders.insert(text);
+                tracer.lookalikes.insert(text);
             }
             None
         });
-        if tracer.bystanders.len() <= MAX_BYSTANDERS {
+        if tracer.lookalikes.len() <= MAX_LOOKALIKES {
             parts.for_each(|part| tracer.masker.give(part, Reach::Anywhere));
         } else {
-            tracer.bystanders.clear();
+            tracer.lookalikes.clear();
         }
         tracer
     }
@@ -172,9 +145,9 @@ impl Tracer {
             return Some(leaf.shown_as(tag.shown.clone(), tag.parts.clone()));
         }
         let mut found = self.masker.find(&text);
-        for bystander in &self.bystanders {
-            for (start, _) in text.match_indices(bystander) {
-                found.retain(|it| it.range.start < start || it.range.end > start + bystander.len());
+        for lookalike in &self.lookalikes {
+            for (start, _) in text.match_indices(lookalike) {
+                found.retain(|it| it.range.start < start || it.range.end > start + lookalike.len());
             }
         }
         let found = Some(found).filter(|it| !it.is_empty())?;
@@ -189,21 +162,6 @@ impl Tracer {
         Failure {
             details: self.value(&failure.details),
             ..Failure::saying(&failure.code, &self.value(&failure.message_value()))
-        }
-    }
-
-    pub(super) fn outcome(&self, outcome: Outcome) -> Outcome {
-        use Outcome::*;
-        match outcome {
-            Done(result) => Done(self.value(&result)),
-            Expand(result, steps) => Expand(self.value(&result), self.value(&steps)),
-            Halt(result) => Halt(self.value(&result)),
-            Recovered(result) => Recovered(self.value(&result)),
-            RunBody(args) => RunBody(self.value(&args)),
-            Retry(reason, after_ms) => Retry(reason.map(|it| self.failure(it)), after_ms),
-            Failed(failure) => Failed(self.failure(failure)),
-            Unknown(failure) => Unknown(self.failure(failure)),
-            Refused(failure) => Refused(self.failure(failure)),
         }
     }
 }

@@ -4,6 +4,7 @@ mod change;
 mod map;
 mod number;
 mod sensitive;
+mod table;
 mod text;
 mod value;
 
@@ -16,6 +17,8 @@ pub use number::Number;
 pub use sensitive::Sensitive;
 use serde::de::{DeserializeSeed, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+pub use table::ValueTable;
+pub(crate) use table::is_active as is_table_active;
 pub(crate) use text::end_of_string;
 pub use text::{from_str, prepare};
 pub use value::serialize_exact;
@@ -163,7 +166,7 @@ impl Json {
         }
     }
 
-    /// Equality as people mean it, in which `1` and `1.0` are the same.
+    /// Equality by value, in which `1` and `1.0` are the same.
     pub fn equals(&self, other: &Self) -> bool {
         match (self.untagged(), other.untagged()) {
             (Self::Number(a), Self::Number(b)) => a.equals(b),
@@ -335,21 +338,38 @@ impl fmt::Debug for Json {
 
 impl Serialize for Json {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self {
-            Self::Null => serializer.serialize_unit(),
-            Self::Bool(value) => serializer.serialize_bool(*value),
-            Self::Number(number) => number.serialize(serializer),
-            Self::String(text) => serializer.serialize_str(text),
-            Self::List(items) => serializer.collect_seq(items.iter()),
-            Self::Map(entries) => serializer.collect_map(entries.iter()),
-            Self::Sensitive(it) => it.value.serialize(serializer),
-        }
+        table::serialize(self, serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Json {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(JsonVisitor)
+        table::deserialize(deserializer)
+    }
+}
+
+/// A value as ordinary JSON, also while a [`ValueTable`] is in use.
+struct Plain<T>(T);
+
+impl Serialize for Plain<&Json> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Json::Null => serializer.serialize_unit(),
+            Json::Bool(value) => serializer.serialize_bool(*value),
+            Json::Number(number) => number.serialize(serializer),
+            Json::String(text) => serializer.serialize_str(text),
+            Json::List(items) => serializer.collect_seq(items.iter().map(Plain)),
+            Json::Map(entries) => {
+                serializer.collect_map(entries.iter().map(|(key, value)| (key, Plain(value))))
+            }
+            Json::Sensitive(it) => Plain(&it.value).serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Plain<Json> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(JsonVisitor).map(Plain)
     }
 }
 
@@ -387,13 +407,14 @@ impl<'de> Visitor<'de> for JsonVisitor {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Json, A::Error> {
-        std::iter::from_fn(|| access.next_element::<Json>().transpose()).collect()
+        let items = std::iter::from_fn(|| access.next_element().transpose());
+        items.map(|item| item.map(|Plain(it)| it)).collect()
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Json, A::Error> {
         let mut entries = Map::new();
         while let Some(key) = access.next_key_seed(KeyVisitor)? {
-            entries.insert(key, access.next_value()?);
+            entries.insert(key, access.next_value::<Plain<Json>>()?.0);
         }
         Ok(entries.into())
     }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::checker::{Checker, Emitter};
 use crate::diagnostic::{Problem, Problems, escape, quoted};
 use crate::document::{Node, SpanTree};
@@ -10,6 +12,28 @@ use crate::{Json, Name, format};
 
 /// How many problems a failure's message describes.
 const MAX_DESCRIBED: usize = 10;
+
+/// The step that emitted others.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct EmittedBy {
+    name: Name,
+    /// The plugins that its steps may use.
+    plugins: Vec<Name>,
+}
+
+impl EmittedBy {
+    /// Fails if `step` is of a kind that cannot emit steps.
+    pub fn step(step: &Step) -> Result<Self, String> {
+        let (Kind::Uses(uses) | Kind::Around(uses, _)) = &step.kind else {
+            return Err("only a step with `uses` or `around` can add steps".into());
+        };
+        let plugins = uses.may_use.iter().chain([&uses.call.target.plugin]);
+        Ok(Self {
+            name: step.name.clone(),
+            plugins: plugins.cloned().collect(),
+        })
+    }
+}
 
 impl Plan {
     /// Checks the steps that `emitter` gave with its result.
@@ -20,7 +44,7 @@ impl Plan {
     pub fn check_emitted(
         &self,
         steps: &Json,
-        emitter: &Step,
+        emitter: &EmittedBy,
         is_step: &dyn Fn(&str) -> bool,
         variables: &[Name],
         depth: usize,
@@ -30,9 +54,6 @@ impl Plan {
                 "the emitted steps must be a map, not {}",
                 steps.kind()
             ));
-        };
-        let (Kind::Uses(uses) | Kind::Around(uses, _)) = &emitter.kind else {
-            return Err("only a step with `uses` or `around` can add steps".into());
         };
         // There is no text to point into, so the place of everything in a step is the step's number.
         let numbered = (1..=names.len()).map(|number| SpanTree::at((number..number).into()));
@@ -49,12 +70,7 @@ impl Plan {
         checker.variables = variables.to_vec();
         checker.emitter = Some(Emitter {
             name: emitter.name.clone(),
-            plugins: uses
-                .may_use
-                .iter()
-                .chain([&uses.call.target.plugin])
-                .cloned()
-                .collect(),
+            plugins: emitter.plugins.clone(),
             is_step,
         });
         checker.open_scope(Some(node));

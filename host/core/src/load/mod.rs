@@ -32,6 +32,7 @@ use indexmap::IndexMap;
 pub use checker::plugin::{Allow, Plugin, PluginSource, Reuse};
 
 pub use crate::plan::{Catalog, StepInfo};
+pub use emitted::EmittedBy;
 
 use crate::document::JsonFiles;
 use crate::plan::Plan;

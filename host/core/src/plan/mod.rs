@@ -83,7 +83,7 @@ pub struct Body {
 }
 
 /// One entry under `middleware`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Middleware {
     /// Called at each start and resume.
     pub init: Option<Target>,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use backstitch_core::document::Document;
+use backstitch_core::load::EmittedBy;
 use backstitch_core::plan::{Kind, Step, Undo};
 
 use crate::support::*;
@@ -17,7 +18,7 @@ fn emit_at(depth: usize, steps: &str) -> Result<Vec<Arc<Step>>, String> {
     let is_step = |name: &str| plan.body.positions.contains_key(name);
     plan.check_emitted(
         steps.value(),
-        step(&plan, "crawl"),
+        &EmittedBy::step(step(&plan, "crawl"))?,
         &is_step,
         &["item".into()],
         depth,

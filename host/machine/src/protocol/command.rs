@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use backstitch_core::plan::Target;
+use backstitch_core::{Failure, Json, Name};
 use serde::{Deserialize, Serialize};
 
-use super::{Notice, Ticket};
-use crate::Effect;
-use crate::state::Site;
-use backstitch_core::expression::{Address, Template};
-use backstitch_core::plan::Target;
-use backstitch_core::{Failure, Json, Name, code};
+use super::Ticket;
+use super::arguments::{Arguments, BodyRun};
+use super::effect::Effect;
+use super::notice::Notice;
+use super::site::CallSite;
 
 /// The plugin id under which `spawn` is called. The step is the workflow's file.
 pub const SPAWNER: &str = "spawn";
@@ -29,6 +30,16 @@ pub struct Output {
     pub notices: Vec<Notice>,
     /// Calls that were cut off, whose replies are no longer wanted.
     pub abandoned: Vec<Ticket>,
+}
+
+impl Output {
+    /// Whether nothing follows.
+    pub fn is_empty(&self) -> bool {
+        self.commands.is_empty()
+            && self.changes.is_empty()
+            && self.notices.is_empty()
+            && self.abandoned.is_empty()
+    }
 }
 
 /// Work for the driver, answered with a [`Reply`](super::Reply).
@@ -56,7 +67,7 @@ pub enum Evaluation {
 }
 
 /// Asks for the newest entries of the undo log that match.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Fetch {
     /// What their [`Effect::zones`] starts with.
     pub zones: Name,
@@ -115,91 +126,10 @@ pub enum Function {
     Undo(Json),
 }
 
-/// One finished run of a wrapper's body.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct BodyRun {
-    /// What the wrapper passed.
-    pub args: Json,
-    /// What it is told.
-    pub outcome: Result<Json, Failure>,
-}
-
-/// A call's `with` and `options`, resolved but for secrets, which read [`MASK`](crate::MASK).
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Arguments {
-    /// From `with`.
-    pub args: Json,
-    /// From `options`. Null when there are none.
-    #[serde(default, skip_serializing_if = "Json::is_null")]
-    pub options: Json,
-    /// How to resolve them again with the secrets in, if they mention any.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub sealed: Option<Arc<Sealed>>,
-}
-
-/// Arguments that only the driver can resolve, just before the call.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Sealed {
-    /// The `with` key.
-    pub with: Option<Template>,
-    /// The `options` key.
-    pub options: Option<Template>,
-    /// The variables that they read, apart from `secrets`.
-    pub variables: Json,
-    /// Replaces the variable `args`, which itself holds secrets.
-    pub args: Option<Arguments>,
-    /// Entries that the engine adds to `with`.
-    pub added: Vec<(Name, Json)>,
-    /// The URLs and paths in `with`.
-    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
-    pub addresses: Arc<[Address]>,
-}
-
-impl Arguments {
-    /// Arguments with no options and no secrets.
-    pub fn plain(args: Json) -> Self {
-        Self {
-            args,
-            ..Self::default()
-        }
-    }
-
-    /// These arguments with `entries` added to them.
-    pub(crate) fn adding(&self, entries: [(Name, Json); 2]) -> Self {
-        let sealed = self.sealed.as_deref().map(|sealed| {
-            Sealed {
-                added: entries.to_vec(),
-                ..sealed.clone()
-            }
-            .into()
-        });
-        Self {
-            args: self.args.with(entries),
-            options: self.options.clone(),
-            sealed,
-        }
-    }
-}
-
-impl BodyRun {
-    /// The failure of the last of `bodies`, if it failed.
-    pub(crate) fn last_failure(bodies: &[Self]) -> Option<&Failure> {
-        bodies.last()?.outcome.as_ref().err()
-    }
-
-    /// A run of the body that did not happen, or has been taken back.
-    pub(crate) fn refused(args: Json) -> Self {
-        Self {
-            args,
-            outcome: Err(Failure::new(code::ROLLING_BACK, "the run is rolling back")),
-        }
-    }
-}
-
 impl Invocation {
     /// The context is filled in when the call starts.
     pub(crate) fn new(
-        site: &Site,
+        site: &CallSite,
         target: &Target,
         function: Function,
         arguments: Arguments,
@@ -221,7 +151,8 @@ impl Invocation {
         })
     }
 
-    /// A short hash of which call this is. Its reply carries it, so that no other call takes that.
+    /// A short hash of its key, function and attempt. Its reply carries it, so that a journal whose
+    /// calls were issued in another order is rejected rather than given swapped results.
     pub fn checksum(&self) -> u16 {
         let function = match &self.function {
             Function::Run => 0,

@@ -1,10 +1,16 @@
 //! What a run is told. These types are the journal's format.
 
+use backstitch_core::{Failure, Json, Name};
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::{Invocation, LogLine, Ticket, Time};
-use crate::{Effect, Redactor, Rules, Tags};
-use backstitch_core::{Failure, Json, Name};
+use super::command::Invocation;
+use super::effect::Effect;
+use super::notice::LogLine;
+use super::{Ticket, Time};
+use crate::marks::MarkPrefix;
+use crate::redact::Redactor;
+use crate::rules::Rules;
+use crate::tags::Tags;
 
 /// What a run starts from, beside its workflow.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -37,6 +43,22 @@ pub struct Setup {
     /// The rules that it starts under.
     #[serde(default)]
     pub rules: Rules,
+}
+
+impl Setup {
+    /// Hides what the run that spawned this one was hiding.
+    pub fn inherited_redactor(&self) -> Redactor {
+        let mut redactor = match self.rules {
+            Rules::FIRST => Redactor::searching_for_short(),
+            _ => Redactor::default(),
+        };
+        let marks = MarkPrefix::of(&self.seed);
+        if marks.is_in(&self.inputs) || marks.is_in(&self.context) {
+            redactor.expect_marks(&marks);
+        }
+        redactor.search_for(self.redactor.values().cloned().collect());
+        redactor
+    }
 }
 
 /// One entry of a journal.
@@ -87,6 +109,18 @@ pub enum Event {
     },
 }
 
+impl Event {
+    /// Roughly how many bytes its record takes in a journal. This takes constant time for a value.
+    pub(crate) fn size(&self) -> u64 {
+        const RECORD: u64 = 48;
+        RECORD.saturating_add(match self {
+            Self::Payload(_, payload) => payload.size(),
+            Self::Reply(_, reply) => reply.size(),
+            _ => 0,
+        })
+    }
+}
+
 /// Which `interrupt` a payload is for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -113,6 +147,36 @@ pub enum Reply {
     Listed(Vec<(u64, Name)>),
     /// Whether the correlation id was free.
     Listening(bool),
+}
+
+impl Reply {
+    /// The steps that a plugin adds to the run with this reply.
+    pub(crate) fn emitted(&self) -> Option<&Json> {
+        match self {
+            Self::Returned(Returned {
+                outcome: Outcome::Expand(_, steps),
+                ..
+            }) => Some(steps),
+            _ => None,
+        }
+    }
+
+    fn size(&self) -> u64 {
+        match self {
+            Self::Returned(returned) => {
+                let logs = returned.logs.iter().map(|line| line.message.len() as u64);
+                returned.outcome.size().saturating_add(logs.sum())
+            }
+            Self::Evaluated(values) => {
+                (values.iter().flatten().map(Json::size)).fold(0, u64::saturating_add)
+            }
+            Self::Fetched(effects, _) => effects
+                .iter()
+                .map(Effect::size)
+                .fold(0, u64::saturating_add),
+            Self::Listed(_) | Self::Listening(_) => 0,
+        }
+    }
 }
 
 /// The reply to a call. It is stored as a list of its fields, which keeps a journal short.
@@ -177,6 +241,24 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    fn size(&self) -> u64 {
+        match self {
+            Self::Done(value)
+            | Self::Halt(value)
+            | Self::Recovered(value)
+            | Self::RunBody(value) => value.size(),
+            Self::Expand(result, steps) => result.size().saturating_add(steps.size()),
+            Self::Retry(None, _) => 0,
+            Self::Retry(Some(failure), _)
+            | Self::Failed(failure)
+            | Self::Unknown(failure)
+            | Self::Refused(failure) => failure
+                .details
+                .size()
+                .saturating_add(failure.message.len() as u64),
+        }
+    }
+
     /// The result, or what a wrapper gave to its body.
     pub fn value_mut(&mut self) -> Option<&mut Json> {
         match self {
@@ -199,6 +281,11 @@ pub enum Rejection {
     /// The journal was written by a machine that issued its calls in another order.
     #[error("the reply to command {0} is that of another call")]
     WrongCall(Ticket),
+    /// A plugin adds steps that may read a result which a snapshot left out. The record is valid:
+    /// apply it to a machine that has replayed the whole journal. That happens once in a run at
+    /// most, since later snapshots keep every result.
+    #[error("the record needs results that the snapshot left out")]
+    NeedsHistory,
 }
 
 /// Why a run is in no state for an event.

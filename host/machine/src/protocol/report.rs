@@ -6,7 +6,7 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Phase;
+use super::notice::Phase;
 use backstitch_core::{Failure, Json, Name};
 
 /// How many steps a report names of those that are left, and of those that a rollback never reached.
@@ -167,7 +167,7 @@ pub struct Left {
     pub hazard: Hazard,
 }
 
-/// Why a body must not be run again under new idempotency keys. The later one weighs more.
+/// Why a body must not be run again under new idempotency keys. A later variant is more serious.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Hazard {
@@ -196,7 +196,9 @@ impl Left {
     }
 
     pub(crate) fn merge(&mut self, other: &Self) {
-        (other.steps.iter()).for_each(|item| self.add(&item.step, item.why));
+        for item in &other.steps {
+            self.add(&item.step, item.why);
+        }
         self.omitted = self.omitted.saturating_add(other.omitted);
         self.hazard = self.hazard.max(other.hazard);
     }

@@ -2,72 +2,88 @@
 
 use std::sync::Arc;
 
-use super::{Debt, Due};
-use crate::doubt::Doubt;
-use crate::state::{Detail, Role, Site, Stopped, World};
-use crate::{BodyRun, EventKind, Function, Invocation, Outcome, Phase};
 use backstitch_core::{Failure, code};
+use serde::{Deserialize, Serialize};
+
+use crate::doubt::Doubt;
+use crate::protocol::{
+    BodyRun, CallSite, EventKind, Function, Invocation, NextAction, Outcome, Phase, UndoEntry,
+};
+use crate::state::{EventDetail, Progress, Role, SharedState, Stopped};
 
 /// How often a wrapper is told that the run is rolling back before it is given up on.
 const MAX_REFUSALS: usize = 100;
 
-impl Debt {
-    /// Lets a wrapper finish, now that its body is rolled back, and makes due what follows from its
-    /// outcome. Gives `Stopped` if a person settled the step first.
-    pub(super) async fn answer_wrapper(
+/// The runs of its body that the wrapper is told of, with those refused in this rollback.
+#[derive(Serialize, Deserialize)]
+struct Refusing(Vec<BodyRun>);
+
+impl Progress for Refusing {
+    const KIND: &'static str = "refuse";
+}
+
+impl UndoEntry {
+    /// If this is a waiting wrapper's entry, lets the wrapper finish, now that its body is rolled
+    /// back. Its outcome decides the next action. Gives `Stopped` if a person settled it first.
+    pub(super) async fn finish_wrapper(
         &mut self,
-        world: &World,
-        site: &Site,
+        shared: &SharedState,
+        site: &CallSite,
         position: u64,
     ) -> Result<(), Stopped> {
-        let Due::Answer {
-            target,
+        let &NextAction::FinishWrapper {
+            ref target,
             timeout,
             attempt,
-            mut bodies,
+            ref bodies,
             in_doubt,
-        } = self.due.clone()
+        } = &self.next
         else {
             return Ok(());
         };
-        let emit = |kind, detail: Detail<'_>| world.emit(site, kind, attempt, detail);
-        let last = bodies.len() + MAX_REFUSALS;
-        emit(EventKind::RunStart, Detail::Args(&self.arguments.args));
-        let answer = loop {
-            let function = Function::Wrap(bodies.clone().into());
+        let emit = |kind, detail: EventDetail<'_>| shared.emit(site, kind, attempt, detail);
+        let mut told = shared.progress(|| {
+            emit(EventKind::RunStart, EventDetail::Args(&self.arguments.args));
+            Refusing(bodies.clone())
+        });
+        let result = loop {
+            let function = Function::Wrap(told.0.clone().into());
             let arguments = self.arguments.clone();
             let mut invocation =
-                Invocation::new(site, &target, function, arguments, attempt, timeout);
-            Arc::make_mut(&mut invocation).once = self.stakes.once;
-            let call = world.call(site, Role::Backward(Phase::Run), invocation);
-            let answer = world.while_settling(position, &site.path, call).await;
-            let mut answer = answer
-                .inspect_err(|_| emit(EventKind::RunError, Detail::Error(&Failure::stopped())))?;
-            match answer.outcome {
-                Outcome::RunBody(args) if bodies.len() < last => {
-                    bodies.push(BodyRun::refused(args))
+                Invocation::new(site, target, function, arguments, attempt, timeout);
+            Arc::make_mut(&mut invocation).once = self.flags.once;
+            let call = shared.call(site, Role::Backward(Phase::Run), invocation);
+            let Ok(mut result) = shared.while_settling(position, &site.path, call).await else {
+                emit(EventKind::RunError, EventDetail::Error(&Failure::stopped()));
+                return Err(Stopped);
+            };
+            match result.outcome {
+                Outcome::RunBody(args) if told.0.len() < bodies.len() + MAX_REFUSALS => {
+                    told.0.push(BodyRun::refused(args));
                 }
                 Outcome::RunBody(_) => {
                     let message = "the wrapper keeps running its body in a rollback";
-                    answer.outcome = Outcome::Unknown(Failure::new(code::INVALID_RESULT, message));
-                    break answer;
+                    result.outcome = Outcome::Unknown(Failure::new(code::INVALID_RESULT, message));
+                    break result;
                 }
-                _ => break answer,
+                _ => break result,
             }
         };
-        let mut doubt = Doubt::stored(in_doubt, self.stakes.has_reported_doubt);
-        doubt.add(&answer, BodyRun::last_failure(&bodies));
-        self.stakes.in_doubt = doubt.is_open(world.rules());
-        self.stakes.has_reported_doubt = doubt.is_reported;
-        self.due = match answer.outcome {
+        let mut doubt = Doubt::stored(in_doubt, self.flags.has_reported_doubt);
+        doubt.add(&result, BodyRun::last_failure(&told.0));
+        self.flags.in_doubt = doubt.is_open(shared.rules());
+        self.flags.has_reported_doubt = doubt.is_reported;
+        self.next = match result.outcome {
             Outcome::Done(result) | Outcome::Halt(result) | Outcome::Expand(result, _) => {
-                emit(EventKind::RunComplete, Detail::Result(&result));
-                Due::Undo(result)
+                emit(EventKind::RunComplete, EventDetail::Result(&result));
+                NextAction::Undo(result)
             }
             other => {
-                let failure = other.into_setback("a wrapper").failure(None, attempt);
-                emit(EventKind::RunError, Detail::Error(&failure));
-                Due::Compensation(failure, attempt)
+                let failure = other
+                    .into_failed_attempt("a wrapper")
+                    .failure(None, attempt);
+                emit(EventKind::RunError, EventDetail::Error(&failure));
+                NextAction::Compensate(failure, attempt)
             }
         };
         Ok(())

@@ -2,11 +2,17 @@
 
 use std::sync::Arc;
 
+use backstitch_core::{Failure, Json, code};
+use serde::{Deserialize, Serialize};
+
+use super::events::EventDetail;
+use super::progress::{Progress, Tracked};
 use super::requests::{Awaits, Closed, CutOffBy, OpenCall};
-use super::slots::Lane;
-use super::{Detail, Limiter, Site, State, Stopped, World, ZoneId};
-use crate::{Command, Invocation, Outcome, Phase, Reply, Tracer};
-use backstitch_core::{Failure, code};
+use super::slots::{Lane, Limiter};
+use super::zones::{ROOT, Stopped, ZoneId};
+use super::{SharedState, State};
+use crate::protocol::{CallSite, Command, Invocation, Outcome, Phase, Reply};
+use crate::tags::Tracer;
 
 /// Why a plugin is being called.
 #[derive(Clone, Copy)]
@@ -24,7 +30,7 @@ pub enum Role<'a> {
 }
 
 /// How a call ended.
-pub struct Answer {
+pub struct CallResult {
     pub outcome: Outcome,
     /// The moment when it started.
     pub started: u64,
@@ -32,57 +38,85 @@ pub struct Answer {
     pub follows_lost_call: bool,
 }
 
-impl World {
+#[derive(Serialize, Deserialize)]
+struct CallProgress {
+    stage: Stage,
+    /// How many of the role's limiters it holds.
+    held: usize,
+    /// Whether a start event has yet to get its end. A wrapper's stays open between its calls.
+    has_open_event: bool,
+    /// Once a call is lost, its number among the run's unfinished steps.
+    lost: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Stage {
+    /// It is about to queue for a slot.
+    Ready,
+    /// In this lane, since this moment.
+    Queued(Lane, u64),
+    /// Since this moment, with this context.
+    Issued(u64, Json),
+    /// It was lost or withdrawn, and is made again once the run is not paused.
+    Paused,
+}
+
+impl Progress for CallProgress {
+    const KIND: &'static str = "call";
+}
+
+impl SharedState {
     /// Calls a plugin once it has a slot.
     ///
     /// This emits the start event, and leaves the end to the caller, who knows what the outcome means.
     pub async fn call(
         &self,
-        site: &Site,
+        site: &CallSite,
         role: Role<'_>,
         invocation: Arc<Invocation>,
-    ) -> Result<Answer, Stopped> {
+    ) -> Result<CallResult, Stopped> {
         let (zone, limiters) = match role {
             Role::Forward { zone, limiters } => (zone, limiters),
-            _ => (super::ROOT, &[][..]),
+            _ => (ROOT, &[][..]),
         };
-        let mut held = 0;
-        while held < limiters.len() && limiters[held].acquire(self, zone).await.is_ok() {
-            held += 1;
-        }
         let mut call = Call {
-            world: self,
+            progress: self.progress(|| CallProgress {
+                stage: Stage::Ready,
+                held: 0,
+                has_open_event: invocation.continues_wrapper(),
+                lost: None,
+            }),
+            shared: self,
             site,
             role,
-            has_open_event: invocation.continues_wrapper(),
             invocation,
-            lost: None,
         };
-        let answer = if held == limiters.len() {
-            call.until_answered().await
-        } else {
-            Err(Stopped)
+        while let Some(limiter) = limiters.get(call.progress.held)
+            && limiter.acquire(self, zone).await.is_ok()
+        {
+            call.progress.held += 1;
+        }
+        let result = match call.progress.held == limiters.len() {
+            true => call.until_answered().await,
+            false => Err(Stopped),
         };
         self.with(|state| {
             call.finish(state);
-            limiters[..held]
-                .iter()
-                .for_each(|limiter| limiter.release(state))
+            for limiter in &limiters[..call.progress.held] {
+                limiter.release(state);
+            }
         });
-        answer
+        result
     }
 }
 
 /// One attempt, which is more than one command if a call is lost or withdrawn.
 struct Call<'a> {
-    world: &'a World,
-    site: &'a Site,
+    shared: &'a SharedState,
+    site: &'a CallSite,
     role: Role<'a>,
     invocation: Arc<Invocation>,
-    /// Whether a start event has yet to get its end. A wrapper's stays open between its calls.
-    has_open_event: bool,
-    /// Once a call is lost, its number among the run's unfinished steps.
-    lost: Option<u64>,
+    progress: Tracked<'a, CallProgress>,
 }
 
 impl Call<'_> {
@@ -94,127 +128,157 @@ impl Call<'_> {
         }
     }
 
-    async fn until_answered(&mut self) -> Result<Answer, Stopped> {
-        let world = self.world;
-        let (cut_off_by, zone) = match self.role {
-            Role::Forward { zone, .. } if self.invocation.once => (CutOffBy::Nothing, Some(zone)),
-            Role::Forward { zone, .. } => (CutOffBy::HaltOrCancel, Some(zone)),
-            Role::Backward(_) => (CutOffBy::HaltOrCancel, None),
-            Role::Hook => (CutOffBy::Cancel, None),
-        };
+    /// The zone whose stop makes the call needless.
+    fn zone(&self) -> Option<ZoneId> {
+        match self.role {
+            Role::Forward { zone, .. } => Some(zone),
+            _ => None,
+        }
+    }
+
+    fn cut_off_by(&self) -> CutOffBy {
+        match self.role {
+            Role::Forward { .. } if self.invocation.once => CutOffBy::Nothing,
+            Role::Forward { .. } | Role::Backward(_) => CutOffBy::HaltOrCancel,
+            Role::Hook => CutOffBy::Cancel,
+        }
+    }
+
+    async fn until_answered(&mut self) -> Result<CallResult, Stopped> {
+        let shared = self.shared;
         loop {
-            let open = OpenCall {
-                lane: self.take_slot().await?,
-                checksum: self.invocation.checksum(),
-                cut_off_by,
-                zone: zone.filter(|_| self.lost.is_none()),
-            };
-            let started = world.with(|state| self.start(state));
-            let command = Command::Call(self.invocation.clone());
-            let closed = world.request(command, Awaits::Call(open)).await;
-            world.with(|state| state.slots.release());
-            let follows_lost_call = self.lost.is_some();
-            let answer = |outcome, started| Answer {
-                outcome,
-                started,
-                follows_lost_call,
-            };
-            match closed {
-                Closed::Replied(Reply::Returned(returned), admitted) => {
-                    if returned.has_marks {
-                        world.with(|state| state.redactor.expect_marks(&state.marks));
+            self.progress.stage = match &self.progress.stage {
+                Stage::Ready => self.queue_in(match self.role {
+                    Role::Forward { .. } => Lane::Forward,
+                    Role::Backward(_) => Lane::Backward,
+                    Role::Hook => Lane::Hook,
+                }),
+                &Stage::Queued(lane, arrival) => {
+                    let zone = self.zone().filter(|_| lane == Lane::Forward);
+                    match shared.wait_for_slot(lane, arrival, zone).await {
+                        Ok(()) => shared.with(|state| self.issue(state, lane))?,
+                        // A lost call may have had its effect, and only its answer lets that be undone.
+                        Err(Stopped) if self.progress.lost.is_some() => {
+                            self.queue_in(Lane::Backward)
+                        }
+                        Err(Stopped) => return Err(Stopped),
                     }
-                    let outcome = match Tracer::of_call(&self.invocation) {
-                        Some(tracer) => tracer.outcome(returned.outcome),
-                        None => returned.outcome,
-                    };
-                    return Ok(answer(outcome, admitted.unwrap_or(started)));
                 }
-                Closed::Replied(..) => unreachable!("a reply of another kind is refused"),
-                Closed::Lost => {
-                    let message = "the call was cut off before it answered";
-                    let failure = Failure::new(code::INTERRUPTED, message);
-                    if cut_off_by == CutOffBy::Nothing {
-                        return Ok(answer(Outcome::Unknown(failure), started));
+                Stage::Issued(started, context) => {
+                    if shared.is_restoring() {
+                        Arc::make_mut(&mut self.invocation).context = context.clone();
                     }
+                    let (started, closed) = (*started, shared.until_closed().await);
+                    shared.with(|state| state.slots.release());
+                    if let Some(result) = self.result_of(closed, started) {
+                        return Ok(result);
+                    }
+                    // A call that its zone can stop must not miss that, so it waits in its lane instead.
+                    match self.progress.lost.is_some() || self.zone().is_none() {
+                        true => Stage::Paused,
+                        false => Stage::Ready,
+                    }
+                }
+                Stage::Paused => {
+                    shared.until_control(|state| !state.is_paused()).await;
+                    Stage::Ready
+                }
+            };
+        }
+    }
+
+    fn queue_in(&self, lane: Lane) -> Stage {
+        let exclusive = self.site.exclusive && lane != Lane::Hook;
+        let arrival = (self.shared).with(|state| state.queue_for_slot(lane, exclusive));
+        Stage::Queued(lane, arrival)
+    }
+
+    /// Makes the call with the slot that it has been given, unless a person has settled its step.
+    fn issue(&mut self, state: &mut State, lane: Lane) -> Result<Stage, Stopped> {
+        if lane == Lane::Backward && state.take_skip(&self.site.path) {
+            state.slots.release();
+            return Err(Stopped);
+        }
+        let open = OpenCall {
+            lane,
+            step: self.site.path.clone(),
+            checksum: self.invocation.checksum(),
+            cut_off_by: self.cut_off_by(),
+            zone: self.zone().filter(|_| self.progress.lost.is_none()),
+        };
+        let context = (self.site.context.clone()).unwrap_or_else(|| state.context.clone());
+        let invocation = Arc::make_mut(&mut self.invocation);
+        invocation.is_backward = matches!(self.role, Role::Backward(_));
+        invocation.context = context.clone();
+        self.start_event(state);
+        let started = state.moment();
+        state.issue(Command::Call(self.invocation.clone()), Awaits::Call(open));
+        Ok(Stage::Issued(started, context))
+    }
+
+    /// `None` if the call must be made again.
+    fn result_of(&mut self, closed: Closed, started: u64) -> Option<CallResult> {
+        let (shared, follows_lost_call) = (self.shared, self.progress.lost.is_some());
+        let (outcome, started) = match closed {
+            Closed::Replied(Reply::Returned(returned), admitted) => {
+                if returned.has_marks {
+                    shared.with(|state| state.redactor.expect_marks(&state.marks));
+                }
+                let outcome = match Tracer::of_call(&self.invocation) {
+                    Some(tracer) => tracer.outcome(returned.outcome),
+                    None => returned.outcome,
+                };
+                (outcome, admitted.unwrap_or(started))
+            }
+            Closed::Replied(..) => unreachable!("a reply of another kind is refused"),
+            Closed::Lost => {
+                let message = "the call was cut off before it answered";
+                let failure = Failure::new(code::INTERRUPTED, message);
+                if self.cut_off_by() != CutOffBy::Nothing {
                     self.end_event(&failure);
-                    let path = &self.site.path;
-                    self.lost
-                        .get_or_insert_with(|| world.with(|state| state.add_unfinished(path)));
+                    let add = || shared.with(|state| state.add_unfinished(&self.site.path));
+                    self.progress.lost.get_or_insert_with(add);
+                    return None;
                 }
-                Closed::Withdrawn if self.invocation.continues_wrapper() => {}
-                Closed::Withdrawn => {
+                (Outcome::Unknown(failure), started)
+            }
+            Closed::Withdrawn => {
+                if !self.invocation.continues_wrapper() {
                     let message = "the call was still waiting its turn, and never began";
                     self.end_event(&Failure::new(code::INTERRUPTED, message));
                 }
+                return None;
             }
-            // A call that its zone can stop must not miss that, and waits out a halt in its lane.
-            if self.lost.is_some() || zone.is_none() {
-                world.until_told(|state| !state.is_paused()).await;
-            }
-        }
-    }
-
-    /// Gives the lane that the slot came from.
-    async fn take_slot(&self) -> Result<Lane, Stopped> {
-        let (world, site) = (self.world, self.site);
-        match self.role {
-            Role::Hook => {
-                world.take_slot(Lane::Hook, false, None).await?;
-                return Ok(Lane::Hook);
-            }
-            Role::Forward { zone, .. } => {
-                let taken = world.take_slot(Lane::Forward, site.exclusive, Some(zone));
-                // A lost call may have had its effect, and only its answer lets that be undone.
-                match taken.await {
-                    Err(Stopped) if self.lost.is_some() => {}
-                    taken => return taken.map(|()| Lane::Forward),
-                }
-            }
-            Role::Backward(_) => {}
-        }
-        world
-            .take_slot(Lane::Backward, site.exclusive, None)
-            .await?;
-        world.with(|state| {
-            if state.take_skip(&site.path) {
-                state.slots.release();
-                return Err(Stopped);
-            }
-            Ok(Lane::Backward)
+        };
+        Some(CallResult {
+            outcome,
+            started,
+            follows_lost_call,
         })
     }
 
-    /// Fills in the invocation, and gives the moment.
-    fn start(&mut self, state: &mut State) -> u64 {
-        let invocation = Arc::make_mut(&mut self.invocation);
-        invocation.is_backward = matches!(self.role, Role::Backward(_));
-        invocation.context = (self.site.context.clone()).unwrap_or_else(|| state.context.clone());
-        self.start_event(state);
-        state.moment()
-    }
-
     fn start_event(&mut self, state: &mut State) {
-        if let (Some(phase), false) = (self.phase(), self.has_open_event) {
-            let args = Detail::Args(&self.invocation.arguments.args);
+        if let (Some(phase), false) = (self.phase(), self.progress.has_open_event) {
+            let args = EventDetail::Args(&self.invocation.arguments.args);
             state.emit(self.site, phase.start(), self.invocation.attempt, args);
         }
-        self.has_open_event = true;
+        self.progress.has_open_event = true;
     }
 
     fn end_event(&mut self, failure: &Failure) {
         if let Some(phase) = self.phase() {
-            let (attempt, error) = (self.invocation.attempt, Detail::Error(failure));
-            self.world.emit(self.site, phase.error(), attempt, error);
+            let (attempt, error) = (self.invocation.attempt, EventDetail::Error(failure));
+            self.shared.emit(self.site, phase.error(), attempt, error);
         }
-        self.has_open_event = false;
+        self.progress.has_open_event = false;
     }
 
     fn finish(&mut self, state: &mut State) {
-        if let Some(number) = self.lost {
+        if let Some(number) = self.progress.lost {
             state.remove_unfinished(number);
         }
-        // The caller ends a wrapper's event, also when a person settled the step after a lost call.
+        // The caller ends a wrapper's event, so one must be open. A lost call has closed it if a
+        // person then settled the step.
         if self.invocation.continues_wrapper() && state.rules.names_all_that_is_left() {
             self.start_event(state);
         }

@@ -1,14 +1,22 @@
 //! Which events a run accepts, and what each does to it.
 
+use backstitch_core::{Json, Name};
+
 use super::zones::ROOT;
 use super::{Cause, State};
-use crate::{Event, Record, Refusal, Rejection, Rules, Status};
-use backstitch_core::Name;
+use crate::protocol::{Event, Record, Refusal, Rejection, Status};
+use crate::rules::Rules;
 
 impl State {
     pub fn check(&self, event: &Event) -> Result<(), Rejection> {
         match event {
-            Event::Reply(ticket, reply) => self.requests.check_reply(*ticket, reply),
+            Event::Reply(ticket, reply) => {
+                self.requests.check_reply(*ticket, reply)?;
+                match self.has_dropped_results && reply.emitted().is_some_and(may_read_results) {
+                    true => Err(Rejection::NeedsHistory),
+                    false => Ok(()),
+                }
+            }
             other => Ok(self.check_request(other)?),
         }
     }
@@ -37,10 +45,7 @@ impl State {
             Event::Payload(..) if status.is_finished() || self.is_rolling_back() => {
                 refuse("it takes no more payloads")
             }
-            Event::Payload(addressee, payload) => self
-                .interrupts
-                .check(&self.plan, addressee, payload)
-                .map(drop),
+            Event::Payload(addressee, payload) => self.check_payload(addressee, payload).map(drop),
             Event::Locked if self.wanted_lock().is_none() => refuse("it is not waiting for a lock"),
             Event::Tick if status == Halted => Ok(()),
             Event::Tick | Event::Halt | Event::CutOff | Event::Suspend if !status.is_active() => {
@@ -61,13 +66,17 @@ impl State {
         }
     }
 
-    /// Takes in a record. Says whether tasks may now be polled.
+    /// Applies a record to the shared state. Says whether tasks may now be polled.
     pub fn accept(&mut self, Record(time, event): Record) -> Result<bool, Rejection> {
         self.check(&event)?;
         self.set_clock(time);
+        self.replay_cost = self.replay_cost.saturating_add(event.size());
         match event {
             Event::Rules(rules) => {
                 self.rules = rules;
+                if rules.closes_finished_turns() {
+                    self.interrupts.closed.compact();
+                }
                 return Ok(false);
             }
             Event::Crashed => {
@@ -79,26 +88,28 @@ impl State {
                 self.control.halting = false;
                 self.control.iterations_left = max_iterations;
                 self.fire_timers();
-                self.awaken();
+                self.wake_up();
             }
-            Event::Reply(ticket, reply) => self.close_request(ticket, Some(reply)),
+            Event::Reply(ticket, reply) => {
+                self.has_emitted |= reply.emitted().is_some();
+                self.close_request(ticket, Some(reply));
+            }
             Event::Queued(ticket) => self.queue_call(ticket),
             Event::Admitted(ticket) => self.admit_call(ticket),
             Event::Tick => {
                 if self.fire_timers() {
-                    self.stir();
+                    self.resume_after_wait();
                 }
             }
             Event::Locked => {
-                self.control
-                    .lock
-                    .iter_mut()
-                    .for_each(|lock| lock.held = true);
-                self.tell_watchers();
+                if let Some(lock) = &mut self.control.lock {
+                    lock.held = true;
+                }
+                self.wake_control_waiters();
             }
             Event::Payload(addressee, payload) => {
                 self.deliver_payload(&addressee, payload)?;
-                self.stir();
+                self.resume_after_wait();
             }
             Event::Halt => self.halt(),
             Event::Suspend => {
@@ -112,27 +123,27 @@ impl State {
         Ok(true)
     }
 
-    /// A failure beats a halt, so a rollback does not hear of one.
+    /// A rollback is never halted, since it would leave the run half undone.
     pub fn halt(&mut self) {
         self.control.halting = !self.is_rolling_back();
         self.withdraw_calls();
     }
 
     /// Carries on after waiting for an interrupt, but not after a halt that somebody asked for.
-    fn stir(&mut self) {
+    fn resume_after_wait(&mut self) {
         self.control.resting = None;
         if self.control.dormant && !self.control.halting {
-            self.awaken();
+            self.wake_up();
         }
     }
 
-    fn awaken(&mut self) {
+    fn wake_up(&mut self) {
         self.control.resting = None;
         self.control.dormant = false;
         if !self.is_rolling_back() {
-            self.call_for_init_hooks();
+            self.queue_init_hooks();
         }
-        self.tell_watchers();
+        self.wake_control_waiters();
     }
 
     fn cancel(&mut self, reason: Option<Name>) {
@@ -162,11 +173,12 @@ impl State {
     pub fn stop_run(&mut self, cause: Cause) {
         self.control.cause.get_or_insert(cause);
         self.stop(ROOT);
-        self.tell_watchers();
+        self.wake_control_waiters();
     }
 
-    /// Called when no task is ready and nothing more can be let in. Says whether that changed.
-    pub fn come_to_rest(&mut self) -> bool {
+    /// Called when no task is ready and none can be admitted. The run comes to rest unless it waits
+    /// for a reply, a sleep or its lock. Says whether a task may now be ready.
+    pub fn rest_if_idle(&mut self) -> bool {
         if self.control.resting.is_some() {
             return false;
         }
@@ -175,14 +187,14 @@ impl State {
             self.halt();
         }
         let waits_by_itself =
-            !self.is_paused() && (self.timers.keep_run_attached() || self.wanted_lock().is_some());
+            !self.is_paused() && (self.timers.has_sleeps() || self.wanted_lock().is_some());
         if !self.requests.is_empty() || waits_by_itself || self.control.suspended {
             return false;
         }
         if let Some(status) = self.control.cancelled {
             return self.rest_after_cancel(status);
         } else if !std::mem::replace(&mut self.control.dormant, true) {
-            self.call_for_halt_hooks();
+            self.queue_halt_hooks();
             return true;
         } else {
             self.rest(Status::Halted);
@@ -199,11 +211,21 @@ impl State {
             // A rollback that has left nothing is as good as finished, and is not called stuck.
             if matches!(self.unsettled(), (named, 0) if named.is_empty()) {
                 self.control.cancelled = None;
-                self.tell_watchers();
+                self.wake_control_waiters();
                 return true;
             }
         }
         self.rest(status);
         false
+    }
+}
+
+/// Whether any string in these emitted steps may be an expression that reads a step's result.
+fn may_read_results(steps: &Json) -> bool {
+    match steps.untagged() {
+        Json::String(text) => text.contains("steps"),
+        Json::List(items) => items.iter().any(may_read_results),
+        Json::Map(entries) => entries.iter().any(|(_, value)| may_read_results(value)),
+        _ => false,
     }
 }

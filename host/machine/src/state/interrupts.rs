@@ -1,33 +1,42 @@
 //! The `interrupt` steps that are waiting, and the payloads meant for them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use indexmap::IndexMap;
-
-use super::tasks::TaskId;
-use super::{Alarm, State, Stopped, World, ZoneId};
-use crate::{Addressee, Redactor, Refusal, Waiting, find_step};
-use backstitch_core::plan::{Kind, Plan, Step};
+use backstitch_core::plan::{Kind, Step};
 use backstitch_core::{Json, Name};
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 
-#[derive(Default)]
+use super::closed_interrupts::ClosedInterrupts;
+use super::progress::Progress;
+use super::tasks::TaskId;
+use super::timers::{TimerAction, TimerId};
+use super::zones::{Stopped, ZoneId};
+use super::{SharedState, State};
+use crate::lookup::find_step;
+use crate::protocol::{Addressee, Refusal, Waiting};
+use crate::redact::Redactor;
+
+#[derive(Default, Serialize, Deserialize)]
 pub struct Interrupts {
     /// By path.
     waits: IndexMap<Name, Wait>,
     /// Payloads that have not been taken yet, by path.
-    payloads: HashMap<Name, Json>,
-    /// The paths whose wait is over, so that a late payload is not taken for an early one.
-    over: HashSet<Name>,
+    payloads: BTreeMap<Name, Json>,
+    pub closed: ClosedInterrupts,
     /// The correlation ids that the run has, or has asked for.
-    pub claimed: HashSet<Name>,
+    pub claimed: BTreeSet<Name>,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Wait {
     task: TaskId,
-    step: Arc<Step>,
-    /// With what gave it, which has its tags.
+    /// Not saved: the waiting task sets it again when it is restored.
+    #[serde(skip)]
+    step: Option<Arc<Step>>,
+    /// As text, and as a value that keeps its sensitive parts tagged.
     correlation_id: Option<(Name, Json)>,
 }
 
@@ -46,43 +55,7 @@ impl Interrupts {
     /// Records that the interrupt at `path` takes no payload any more.
     pub fn close(&mut self, path: &Name) {
         self.waits.swap_remove(path);
-        self.over.insert(path.clone());
-    }
-
-    /// The path that the payload would go to.
-    pub(super) fn check(
-        &self,
-        plan: &Plan,
-        addressee: &Addressee,
-        payload: &Json,
-    ) -> Result<Name, Refusal> {
-        let path = self.path_of(addressee).map_err(Refusal)?;
-        let is_interrupt = |step: &Step| matches!(step.kind, Kind::Interrupt(_));
-        let waiting = self.waits.get(&path).map(|wait| &wait.step);
-        if self.payloads.contains_key(&path) || (waiting.is_none() && self.over.contains(&path)) {
-            return Err(Refusal(format!(
-                "`{path}` is no longer waiting: it has had its payload, timed out or been skipped"
-            )));
-        }
-        let Some(Kind::Interrupt(interrupt)) = waiting
-            .or_else(|| find_step(plan, &path, is_interrupt))
-            .map(|step| &step.kind)
-        else {
-            return Err(Refusal(format!(
-                "there is no interrupt at `{path}`; {}",
-                self.describe()
-            )));
-        };
-        match interrupt
-            .schema
-            .as_ref()
-            .map(|schema| schema.check(payload))
-        {
-            Some(Err(faults)) => Err(Refusal(format!(
-                "the payload does not fit the schema of `{path}`, which keeps waiting: {faults}"
-            ))),
-            _ => Ok(path),
-        }
+        self.closed.insert(path);
     }
 
     fn path_of(&self, addressee: &Addressee) -> Result<Name, String> {
@@ -125,12 +98,51 @@ impl Interrupts {
 }
 
 impl State {
+    /// The path that the payload would go to.
+    pub(super) fn check_payload(
+        &self,
+        addressee: &Addressee,
+        payload: &Json,
+    ) -> Result<Name, Refusal> {
+        let interrupts = &self.interrupts;
+        let path = interrupts.path_of(addressee).map_err(Refusal)?;
+        let is_interrupt = |step: &Step| matches!(step.kind, Kind::Interrupt(_));
+        let waiting = interrupts.waits.get(&path).and_then(|it| it.step.as_ref());
+        let step = waiting.or_else(|| find_step(&self.plan, &path, is_interrupt));
+        let is_closed = interrupts.closed.contains(&path)
+            || (step.is_some()
+                && self.rules.closes_finished_turns()
+                && interrupts.closed.is_in_finished_turn(&path));
+        if interrupts.payloads.contains_key(&path) || (waiting.is_none() && is_closed) {
+            return Err(Refusal(format!(
+                "`{path}` is no longer waiting: it has had its payload, timed out or been skipped"
+            )));
+        }
+        let Some(Kind::Interrupt(interrupt)) = step.map(|step| &step.kind) else {
+            return Err(Refusal(format!(
+                "there is no interrupt at `{path}`; {}",
+                interrupts.describe()
+            )));
+        };
+        match interrupt.schema.as_ref().map(|it| it.check(payload)) {
+            Some(Err(faults)) => Err(Refusal(format!(
+                "the payload does not fit the schema of `{path}`, which keeps waiting: {faults}"
+            ))),
+            _ => Ok(path),
+        }
+    }
+
+    /// Records that the `map` or `recurse` at `step` has finished a turn.
+    pub fn finish_turn(&mut self, step: &Name, turn: u64) {
+        self.interrupts.closed.finish_turn(step, turn, self.rules);
+    }
+
     pub(super) fn deliver_payload(
         &mut self,
         addressee: &Addressee,
         payload: Json,
     ) -> Result<(), Refusal> {
-        let path = self.interrupts.check(&self.plan, addressee, &payload)?;
+        let path = self.check_payload(addressee, &payload)?;
         self.tasks
             .wake_all(self.interrupts.waits.get(&path).map(|wait| wait.task));
         self.interrupts.payloads.insert(path, payload);
@@ -138,7 +150,16 @@ impl State {
     }
 }
 
-impl World {
+#[derive(Serialize, Deserialize)]
+struct AwaitingPayload {
+    timeout: Option<TimerId>,
+}
+
+impl Progress for AwaitingPayload {
+    const KIND: &'static str = "payload";
+}
+
+impl SharedState {
     /// Waits for the payload of the interrupt at `path`. Gives `None` when the time is up.
     pub async fn wait_for_payload(
         &self,
@@ -148,17 +169,23 @@ impl World {
         correlation_id: Option<(Name, Json)>,
         timeout: Option<Duration>,
     ) -> Result<Option<Json>, Stopped> {
-        let timer = self.with(|state| {
+        let start = |state: &mut State| {
             let task = state.tasks.current;
-            state.interrupts.waits.insert(
-                path.clone(),
-                Wait {
-                    task,
-                    step,
-                    correlation_id,
-                },
-            );
-            timeout.map(|timeout| state.set_timer(timeout, Alarm::Timeout(task)))
+            let wait = Wait {
+                task,
+                step: None,
+                correlation_id,
+            };
+            state.interrupts.waits.insert(path.clone(), wait);
+            let timeout = timeout.map(|after| state.set_timer(after, TimerAction::Timeout(task)));
+            AwaitingPayload { timeout }
+        };
+        let progress = self.progress(|| self.with(start));
+        let timer = progress.timeout;
+        self.with(|state| {
+            if let Some(wait) = state.interrupts.waits.get_mut(path) {
+                wait.step = Some(step);
+            }
         });
         let outcome = self
             .until_stopped(zone, |state| {
@@ -168,7 +195,9 @@ impl World {
             })
             .await;
         self.with(|state| {
-            timer.and_then(|timer| state.timers.clear(timer));
+            if let Some(timer) = timer {
+                state.timers.clear(timer);
+            }
             state.interrupts.close(path);
         });
         outcome

@@ -1,17 +1,19 @@
 //! What a rollback has not taken back: the steps that keep a run stuck, and those that stay done.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use backstitch_core::Name;
 use indexmap::IndexSet;
+use serde::{Deserialize, Serialize};
 
 use super::requests::Awaits;
-use super::{Cause, State, World, ZoneId};
-use crate::{
+use super::zones::ZoneId;
+use super::{Cause, SharedState, State};
+use crate::protocol::{
     Change, Command, Hazard, Left, MAX_NAMED, Notice, Outstanding, Phase, Refusal, Status, Why,
 };
-use backstitch_core::Name;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Leftovers {
     /// What keeps the run stuck, by position in the undo log.
     outstanding: BTreeMap<u64, Unsettled>,
@@ -20,26 +22,27 @@ pub struct Leftovers {
     /// Lost calls that await their repeat, and wrappers that have been entered.
     unfinished: BTreeMap<u64, Name>,
     unfinished_added: u64,
-    /// How many steps in the undo log no rollback has come to.
+    /// How many entries of the undo log no rollback has reached.
     unreached: u64,
     /// The newest of those, as last read. Any change to the undo log outdates it.
     listing: Listing,
 
-    /// The paths for which no more is to be called, since a person has settled them.
-    skipped: HashSet<Name>,
+    /// The steps that a person has settled, for which no undo or compensation is called any more.
+    skipped: BTreeSet<Name>,
     /// The positions that a person has settled, which a rollback may have read already.
-    waived: HashSet<u64>,
+    settled_positions: BTreeSet<u64>,
     pub settled_by_hand: IndexSet<Name>,
     /// The undos and compensations that failed, and have since succeeded.
-    pub cured: HashSet<(Name, Phase)>,
+    pub cured: IndexSet<(Name, Phase)>,
 
     /// What no rollback can take back, from the zones that have had one.
     pub left: Left,
-    /// The first of the steps that the run went on from while they were in doubt, by position.
+    /// Steps that `recover` replaced while they were in doubt, by position. At most `MAX_NAMED`.
     recovered_in_doubt: BTreeMap<u64, Name>,
     recovered_in_doubt_count: u64,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Unsettled {
     path: Name,
     why: Why,
@@ -47,7 +50,7 @@ struct Unsettled {
     has_entry: bool,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 enum Listing {
     #[default]
     Outdated,
@@ -69,7 +72,7 @@ impl Leftovers {
         }
     }
 
-    /// Counts an entry that a rollback has come to.
+    /// Counts an entry that a rollback has reached.
     pub fn reach_entry(&mut self, position: u64, is_in_doubt: bool) {
         (self.unreached, self.listing) = (self.unreached.saturating_sub(1), Listing::Outdated);
         self.recovered_in_doubt.remove(&position);
@@ -78,8 +81,8 @@ impl Leftovers {
     }
 
     /// Whether a rollback should settle the entry that it finds at `position`.
-    pub fn is_owed(&self, position: u64) -> bool {
-        !self.outstanding.contains_key(&position) && !self.waived.contains(&position)
+    pub fn needs_settling(&self, position: u64) -> bool {
+        !self.outstanding.contains_key(&position) && !self.settled_positions.contains(&position)
     }
 }
 
@@ -176,7 +179,7 @@ impl State {
         }))
     }
 
-    /// Settles the steps in `skip`. With `tries_again`, the rollback gets another go at the rest.
+    /// Settles the steps in `skip`. With `tries_again`, the rollback retries the rest.
     pub(super) fn settle_by_hand(&mut self, skip: &[Name], tries_again: bool) {
         let (leftovers, output) = (&mut self.leftovers, &mut self.output);
         let skip: IndexSet<_> = skip.iter().cloned().collect();
@@ -191,7 +194,7 @@ impl State {
             if skip.contains(&item.path) {
                 output.changes.push(Change::RemoveEffect(*position));
                 output.notices.push(Notice::Settled(item.path.clone()));
-                leftovers.waived.insert(*position);
+                leftovers.settled_positions.insert(*position);
                 return false;
             }
             let is_tried_again = tries_again && item.has_entry;
@@ -218,7 +221,7 @@ impl State {
         let leftovers = &mut self.leftovers;
         if matches!(leftovers.listing, Listing::Requested) {
             let unreached = entries.into_iter().filter(|(position, _)| {
-                leftovers.is_owed(*position) && !leftovers.settling.contains_key(position)
+                leftovers.needs_settling(*position) && !leftovers.settling.contains_key(position)
             });
             let paths = unreached.take(MAX_NAMED).map(|(_, path)| path);
             leftovers.listing = Listing::Read(paths.collect());
@@ -253,7 +256,7 @@ impl State {
         (unsettled, omitted)
     }
 
-    /// The steps that stay as they are, though what they were part of was taken back or went on.
+    /// The steps whose effects stay without making the run stuck.
     pub fn left(&self) -> Left {
         let leftovers = &self.leftovers;
         let mut left = leftovers.left.clone();
@@ -269,7 +272,7 @@ impl State {
     }
 }
 
-impl World {
+impl SharedState {
     /// Does `work`, which takes back the step at `path`, so that a cancel can say where it stopped.
     pub async fn while_settling<T>(
         &self,

@@ -2,21 +2,28 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use backstitch_core::Name;
+use serde::{Deserialize, Serialize};
+
 use super::slots::Lane;
 use super::tasks::TaskId;
-use super::{Numbered, State, World, ZoneId};
-use crate::{Command, Evaluation, Refusal, Rejection, Reply, Ticket};
+use super::zones::ZoneId;
+use super::{SharedState, State};
+use crate::protocol::{Command, Evaluation, Refusal, Rejection, Reply, Ticket};
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Requests {
     open: BTreeMap<Ticket, Request>,
     /// The calls that wait in the driver for an instance or a quota, and so have not begun.
     queued: BTreeSet<Ticket>,
-    closed: Numbered<TaskId, Closed>,
+    /// How each task's command ended, until the task takes that.
+    closed: BTreeMap<TaskId, Closed>,
     issued: Ticket,
+    /// How many of the open commands are calls.
     calls: usize,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Request {
     task: TaskId,
     awaits: Awaits,
@@ -25,6 +32,7 @@ struct Request {
 }
 
 /// How a command ended.
+#[derive(Serialize, Deserialize)]
 pub(super) enum Closed {
     /// For a call that was queued, with the moment when it began.
     Replied(Reply, Option<u64>),
@@ -34,18 +42,20 @@ pub(super) enum Closed {
     Withdrawn,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Serialize, Deserialize)]
 pub(super) enum Awaits {
     Call(OpenCall),
     Values(usize),
     Effects,
     Listening,
-    /// No task waits for this.
+    /// The names in the undo log, for a report. No task waits for this.
     UndoLog,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Serialize, Deserialize)]
 pub(super) struct OpenCall {
+    /// The path of its step.
+    pub step: Name,
     pub checksum: u16,
     pub cut_off_by: CutOffBy,
     pub lane: Lane,
@@ -54,7 +64,7 @@ pub(super) struct OpenCall {
 }
 
 /// What may cut a call off once it has begun, beside a crash.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) enum CutOffBy {
     HaltOrCancel,
     Cancel,
@@ -70,22 +80,26 @@ impl Requests {
         self.calls == self.open.len()
     }
 
-    fn call(&self, ticket: Ticket) -> Option<OpenCall> {
-        match self.open.get(&ticket)?.awaits {
+    pub fn caller(&self, ticket: Ticket) -> Option<&Name> {
+        self.call(ticket).map(|call| &call.step)
+    }
+
+    fn call(&self, ticket: Ticket) -> Option<&OpenCall> {
+        match &self.open.get(&ticket)?.awaits {
             Awaits::Call(call) => Some(call),
             _ => None,
         }
     }
 
     pub fn check_reply(&self, ticket: Ticket, reply: &Reply) -> Result<(), Rejection> {
-        let fits = match (self.open.get(&ticket).map(|it| it.awaits), reply) {
+        let fits = match (self.open.get(&ticket).map(|it| &it.awaits), reply) {
             (Some(Awaits::Call(call)), Reply::Returned(returned)) => {
                 if returned.checksum.is_some_and(|it| it != call.checksum) {
                     return Err(Rejection::WrongCall(ticket));
                 }
                 !self.queued.contains(&ticket)
             }
-            (Some(Awaits::Values(count)), Reply::Evaluated(Ok(values))) => values.len() == count,
+            (Some(Awaits::Values(count)), Reply::Evaluated(Ok(values))) => values.len() == *count,
             (Some(Awaits::Values(_)), Reply::Evaluated(Err(_)))
             | (Some(Awaits::Effects), Reply::Fetched(..))
             | (Some(Awaits::Listening), Reply::Listening(_))
@@ -127,7 +141,7 @@ impl State {
         let Some(request) = self.requests.open.remove(&ticket) else {
             return;
         };
-        let closed = match (request.awaits, reply) {
+        let closed = match (&request.awaits, reply) {
             (Awaits::UndoLog, Some(Reply::Listed(entries))) => return self.take_listing(entries),
             (Awaits::UndoLog, _) => return,
             (_, Some(reply)) => Closed::Replied(reply, request.admitted),
@@ -172,7 +186,9 @@ impl State {
     pub(super) fn admit_call(&mut self, ticket: Ticket) {
         let moment = self.moment();
         self.requests.queued.remove(&ticket);
-        (self.requests.open.entry(ticket)).and_modify(|it| it.admitted = Some(moment));
+        if let Some(request) = self.requests.open.get_mut(&ticket) {
+            request.admitted = Some(moment);
+        }
     }
 
     /// Takes back the queued calls that the run would not make now.
@@ -182,7 +198,7 @@ impl State {
     }
 
     fn must_not_begin(&self, ticket: Ticket) -> bool {
-        let Some(OpenCall { lane, zone, .. }) = self.requests.call(ticket) else {
+        let Some(&OpenCall { lane, zone, .. }) = self.requests.call(ticket) else {
             return false;
         };
         let control = &self.control;
@@ -194,16 +210,15 @@ impl State {
     }
 }
 
-impl World {
-    /// Issues a command and waits.
-    pub(super) fn request(&self, command: Command, awaits: Awaits) -> impl Future<Output = Closed> {
-        self.with(|state| state.issue(command, awaits));
+impl SharedState {
+    /// Waits for the command that the current task has issued.
+    pub(super) fn until_closed(&self) -> impl Future<Output = Closed> {
         self.until(|state| state.requests.closed.remove(&state.tasks.current))
     }
 
     /// Issues a command that is not a call, as often as it takes to get its reply.
     pub async fn ask(&self, command: Command) -> Reply {
-        let awaits = match &command {
+        let awaits = || match &command {
             Command::Evaluate(Evaluation::Expressions(sources), _) => Awaits::Values(sources.len()),
             Command::Evaluate(..) => Awaits::Values(1),
             Command::Fetch(_) => Awaits::Effects,
@@ -211,7 +226,10 @@ impl World {
             Command::Call(_) | Command::List(_) => unreachable!("no task asks for these"),
         };
         loop {
-            if let Closed::Replied(reply, _) = self.request(command.clone(), awaits).await {
+            if !self.is_restoring() {
+                self.with(|state| state.issue(command.clone(), awaits()));
+            }
+            if let Closed::Replied(reply, _) = self.until_closed().await {
                 return reply;
             }
         }

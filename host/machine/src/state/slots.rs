@@ -1,15 +1,17 @@
-//! Who may start: the gate that steps pass, and the slots that plugin calls hold.
+//! Admission. Every step passes a gate, which closes while the run is halted or paused, and every
+//! plugin call holds one of `concurrency` slots.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 
-use foldhash::fast::FixedState;
+use serde::{Deserialize, Serialize};
 
 use super::tasks::TaskId;
-use super::{State, Stopped, World, ZoneId, locked};
+use super::zones::{Stopped, ZoneId};
+use super::{SharedState, State, locked};
 
 /// The queue that a call waits in. Earlier lanes go first.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Lane {
     Hook,
     /// Compensations, undos, and calls that must be repeated before they can be undone.
@@ -17,6 +19,7 @@ pub enum Lane {
     Forward,
 }
 
+#[derive(Default, Serialize, Deserialize)]
 pub struct Slots {
     limit: usize,
     used: usize,
@@ -24,7 +27,8 @@ pub struct Slots {
     exclusive: bool,
     /// For each lane, its tasks by arrival, and whether each needs the run to itself.
     lanes: [BTreeMap<u64, (TaskId, bool)>; 3],
-    granted: HashSet<TaskId, FixedState>,
+    /// Tasks that have been given a slot, and have yet to wake.
+    granted: BTreeSet<TaskId>,
     /// Tasks at the gate.
     gated: BTreeSet<TaskId>,
 }
@@ -33,11 +37,7 @@ impl Slots {
     pub fn new(limit: usize) -> Self {
         Self {
             limit: limit.max(1),
-            used: 0,
-            exclusive: false,
-            lanes: Default::default(),
-            granted: HashSet::default(),
-            gated: BTreeSet::new(),
+            ..Self::default()
         }
     }
 
@@ -49,16 +49,16 @@ impl Slots {
 
 impl State {
     fn is_open(&self, lane: Lane) -> bool {
-        let going_back = || {
+        let may_call = || {
             self.control.cancelled.is_none()
                 && !self.control.suspended
                 && self.wanted_lock().is_none()
-                && !self.chores.are_behind()
+                && !self.hooks.is_full()
         };
         match lane {
             Lane::Hook => true,
-            Lane::Backward => going_back(),
-            Lane::Forward => going_back() && !self.control.halting && !self.chores.init_is_due(),
+            Lane::Backward => may_call(),
+            Lane::Forward => may_call() && !self.control.halting && !self.hooks.has_pending_init(),
         }
     }
 
@@ -70,6 +70,13 @@ impl State {
             && self.is_open(Lane::Forward)
     }
 
+    /// Puts the current task in a lane, and gives the moment of its arrival.
+    pub(super) fn queue_for_slot(&mut self, lane: Lane, exclusive: bool) -> u64 {
+        let arrival = self.moment();
+        self.slots.lanes[lane as usize].insert(arrival, (self.tasks.current, exclusive));
+        arrival
+    }
+
     /// Gives out the slots that are free, and lets one task through the gate. Says whether it woke any.
     pub(super) fn admit(&mut self) -> bool {
         let mut admitted = false;
@@ -78,7 +85,7 @@ impl State {
             let slots = &mut self.slots;
             while let Some(first) = slots.lanes[lane as usize].first_entry().filter(|_| open) {
                 let (task, exclusive) = *first.get();
-                // Nobody overtakes, or an exclusive call could wait for ever.
+                // Stop at the first call that does not fit, or an exclusive call could starve.
                 if slots.exclusive || slots.used >= if exclusive { 1 } else { slots.limit } {
                     break 'lanes;
                 }
@@ -99,7 +106,7 @@ impl State {
     }
 }
 
-impl World {
+impl SharedState {
     /// Waits until a new step may start, and counts it.
     pub async fn pass_gate(&self, zone: ZoneId) -> Result<(), Stopped> {
         let passed = self
@@ -108,11 +115,9 @@ impl World {
                     state.slots.gated.insert(state.tasks.current);
                     return None;
                 }
-                state
-                    .control
-                    .iterations_left
-                    .iter_mut()
-                    .for_each(|left| *left -= 1);
+                if let Some(left) = &mut state.control.iterations_left {
+                    *left -= 1;
+                }
                 Some(())
             })
             .await;
@@ -120,19 +125,15 @@ impl World {
         passed
     }
 
-    /// Waits for a slot. With a zone, gives up when that stops.
-    pub(super) async fn take_slot(
+    /// Waits for the slot that the task has queued for. With a zone, gives up when that stops.
+    pub(super) async fn wait_for_slot(
         &self,
         lane: Lane,
-        exclusive: bool,
+        arrival: u64,
         zone: Option<ZoneId>,
     ) -> Result<(), Stopped> {
-        let (task, arrival) = self.with(|state| {
-            let (task, arrival) = (state.tasks.current, state.moment());
-            state.slots.lanes[lane as usize].insert(arrival, (task, exclusive));
-            (task, arrival)
-        });
-        let granted = |state: &mut State| state.slots.granted.remove(&task).then_some(());
+        let take = |state: &mut State| state.slots.granted.remove(&state.tasks.current);
+        let granted = |state: &mut State| take(state).then_some(());
         let Some(zone) = zone else {
             self.until(granted).await;
             return Ok(());
@@ -140,7 +141,7 @@ impl World {
         self.until_stopped(zone, granted).await.inspect_err(|_| {
             self.with(|state| {
                 state.slots.lanes[lane as usize].remove(&arrival);
-                if state.slots.granted.remove(&task) {
+                if take(state) {
                     state.slots.release();
                 }
             });
@@ -149,8 +150,10 @@ impl World {
 }
 
 /// The `concurrency` of a composed workflow. Its calls pass this before they queue for a slot.
+#[derive(Serialize, Deserialize)]
 pub struct Limiter(Mutex<Permits>);
 
+#[derive(Serialize, Deserialize)]
 struct Permits {
     free: usize,
     waiting: BTreeSet<TaskId>,
@@ -164,8 +167,8 @@ impl Limiter {
         }))
     }
 
-    pub(super) async fn acquire(&self, world: &World, zone: ZoneId) -> Result<(), Stopped> {
-        let acquired = world
+    pub(super) async fn acquire(&self, shared: &SharedState, zone: ZoneId) -> Result<(), Stopped> {
+        let acquired = shared
             .until_stopped(zone, |state| {
                 let mut permits = locked(&self.0);
                 permits.waiting.insert(state.tasks.current);
@@ -173,20 +176,20 @@ impl Limiter {
                 Some(())
             })
             .await;
-        // Whichever way this task leaves, a permit that it did not take is the next one's.
-        world.with(|state| {
+        // Also when the zone has stopped: a permit that this task was woken for must not be lost.
+        shared.with(|state| {
             locked(&self.0).waiting.remove(&state.tasks.current);
-            self.offer(state);
+            self.wake_next(state);
         });
         acquired
     }
 
     pub(super) fn release(&self, state: &mut State) {
         locked(&self.0).free += 1;
-        self.offer(state);
+        self.wake_next(state);
     }
 
-    fn offer(&self, state: &mut State) {
+    fn wake_next(&self, state: &mut State) {
         let permits = locked(&self.0);
         state.tasks.wake_all(
             permits

@@ -4,49 +4,66 @@
 //! polled in the order woken, on the caller's thread. The locks are never contended: they are there
 //! so that a run can move between threads.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
-use super::{Numbered, State};
+use foldhash::fast::FixedState;
+use serde::{Deserialize, Serialize};
+
+use super::{SharedState, State, locked};
 
 /// How many polls one record may cause. A loop of steps that call no plugin would otherwise never
 /// return to the driver, and could not be cancelled.
 const POLLS_PER_RECORD: usize = 4096;
 
+/// How many bytes of journal take as long to replay as one poll.
+const BYTES_PER_POLL: usize = 8;
+
 pub type TaskId = u64;
-pub type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 #[derive(Default)]
 pub struct Tasks {
-    asleep: Numbered<TaskId, Boxed<'static, ()>>,
-    ready: VecDeque<TaskId>,
-    spawned: TaskId,
+    /// Every task but the one being polled. The run numbers them itself, so a fast hash is safe.
+    futures: HashMap<TaskId, BoxFuture<'static, ()>, FixedState>,
+    pub(super) queue: RunQueue,
     polls_left: usize,
     /// The one being polled.
     pub current: TaskId,
 }
 
+/// The part of the scheduler that a snapshot holds.
+#[derive(Default, Serialize, Deserialize)]
+pub struct RunQueue {
+    pub(super) ready: VecDeque<TaskId>,
+    pub(super) spawned: TaskId,
+}
+
 impl Tasks {
     /// Waking a task that has ended, or has no reason to wake, is harmless.
     pub fn wake(&mut self, task: TaskId) {
-        self.ready.push_back(task);
+        self.queue.ready.push_back(task);
     }
 
     pub fn wake_all(&mut self, tasks: impl IntoIterator<Item = TaskId>) {
-        self.ready.extend(tasks);
+        self.queue.ready.extend(tasks);
     }
 
     pub fn is_idle(&self) -> bool {
-        self.ready.is_empty()
+        self.queue.ready.is_empty()
     }
 
-    fn next(&mut self) -> Option<Boxed<'static, ()>> {
+    pub(super) fn take_all(&mut self) -> BTreeMap<TaskId, BoxFuture<'static, ()>> {
+        self.futures.drain().collect()
+    }
+
+    fn next(&mut self) -> Option<BoxFuture<'static, ()>> {
         loop {
-            self.current = self.ready.pop_front()?;
-            if let Some(task) = self.asleep.remove(&self.current) {
+            self.current = self.queue.ready.pop_front()?;
+            if let Some(task) = self.futures.remove(&self.current) {
                 return Some(task);
             }
         }
@@ -54,68 +71,64 @@ impl Tasks {
 }
 
 impl State {
-    /// Called by a task that is about to wait. If [`World::work`] would poll it again next, this does
-    /// all that would come before that and says so, which spares the way out of the task and back in.
-    fn lets_current_go_on(&mut self) -> bool {
+    /// Called by a task that is about to wait. If the scheduler would poll it again next, this does
+    /// the scheduler's bookkeeping and gives true, so that the task goes on without unwinding.
+    fn polls_current_next(&mut self) -> bool {
         if self.tasks.is_idle() && self.tasks.polls_left > 0 && self.admit() {
             self.tasks.polls_left -= 1;
         }
         let tasks = &mut self.tasks;
-        let is_next = tasks.polls_left > 0 && tasks.ready.front() == Some(&tasks.current);
+        let is_next = tasks.polls_left > 0 && tasks.queue.ready.front() == Some(&tasks.current);
         if is_next {
-            tasks.ready.pop_front();
+            tasks.queue.ready.pop_front();
             tasks.polls_left -= 1;
         }
         is_next
     }
 
-    /// The task to poll, once what waits has been let in.
-    fn next_task(&mut self) -> Option<Boxed<'static, ()>> {
+    /// The next task to poll. When none is ready, this first admits those that wait for a slot.
+    fn next_task(&mut self) -> Option<BoxFuture<'static, ()>> {
         while let Some(left) = self.tasks.polls_left.checked_sub(1) {
             self.tasks.polls_left = left;
             if let Some(task) = self.tasks.next() {
                 return Some(task);
             }
-            if !self.admit() && !self.come_to_rest() {
+            if !self.admit() && !self.rest_if_idle() {
                 return None;
             }
         }
-        // Calls must not starve beside an endless loop, and the run must stay due for a tick.
+        // The budget is spent. Admit calls so that an endless loop cannot starve them, and leave a
+        // task ready so that the run asks for a tick.
         self.admit();
         self.tasks.wake(self.tasks.current);
         None
     }
 }
 
-pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+fn is_pending(task: &mut BoxFuture<'static, ()>) -> bool {
+    let mut context = Context::from_waker(Waker::noop());
+    task.as_mut().poll(&mut context).is_pending()
 }
 
-/// A handle on a run's state.
-#[derive(Clone)]
-pub struct World(Arc<Mutex<State>>);
-
-impl World {
-    pub fn new(state: State) -> Self {
-        Self(Arc::new(Mutex::new(state)))
-    }
-
-    pub fn with<T>(&self, action: impl FnOnce(&mut State) -> T) -> T {
-        action(&mut locked(&self.0))
-    }
-
+impl SharedState {
     /// Waits until `condition` gives a value. It is asked again each time the task is woken.
+    ///
+    /// Every wait ends up here. A restore stops here without asking, since the saved state already
+    /// has whatever the condition registered.
     pub fn until<T>(
         &self,
         mut condition: impl FnMut(&mut State) -> Option<T>,
     ) -> impl Future<Output = T> {
         poll_fn(move |_| {
-            let mut state = locked(&self.0);
+            if self.is_restoring() {
+                return Poll::Pending;
+            }
+            let mut state = locked(&self.0.state);
             loop {
                 if let Some(value) = condition(&mut state) {
                     return Poll::Ready(value);
                 }
-                if !state.lets_current_go_on() {
+                if !state.polls_current_next() {
                     return Poll::Pending;
                 }
             }
@@ -123,10 +136,10 @@ impl World {
     }
 
     /// Lets every other ready task go first.
-    pub async fn take_turns(&self) {
-        let mut waited = false;
+    pub async fn yield_now(&self) {
+        let mut has_yielded = self.is_restoring();
         self.until(|state| {
-            if std::mem::replace(&mut waited, true) {
+            if std::mem::replace(&mut has_yielded, true) {
                 return Some(());
             }
             state.tasks.wake(state.tasks.current);
@@ -135,81 +148,127 @@ impl World {
         .await;
     }
 
-    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let task = Box::pin(task);
-        self.with(|state| {
-            let tasks = &mut state.tasks;
-            tasks.spawned += 1;
-            tasks.asleep.insert(tasks.spawned, task);
-            tasks.wake(tasks.spawned);
-        });
+    pub fn spawn(&self, task: BoxFuture<'static, ()>) -> TaskId {
+        self.spawn_with_id(|_| task)
     }
 
-    /// Polls tasks until none can move, or this record has had its share.
+    fn spawn_with_id(&self, task: impl FnOnce(TaskId) -> BoxFuture<'static, ()>) -> TaskId {
+        self.with(|state| {
+            let tasks = &mut state.tasks;
+            tasks.queue.spawned += 1;
+            let id = tasks.queue.spawned;
+            tasks.futures.insert(id, task(id));
+            tasks.wake(id);
+            id
+        })
+    }
+
+    /// Polls tasks until none can move, or this record's budget of polls is spent.
     ///
-    /// Waiting work is let in only when no task is ready, so that a failure has spread before the
+    /// Waiting work is admitted only when no task is ready, so that a failure has spread before the
     /// slot that it freed is given away.
-    pub fn work(&self) {
-        let mut context = Context::from_waker(Waker::noop());
-        let mut state = locked(&self.0);
+    pub fn poll_tasks(&self) {
+        let mut state = locked(&self.0.state);
         state.tasks.polls_left = POLLS_PER_RECORD;
         while let Some(mut task) = state.next_task() {
             drop(state);
-            let unfinished = task
-                .as_mut()
-                .poll(&mut context)
-                .is_pending()
-                .then_some(task);
-            state = locked(&self.0);
-            let Tasks {
-                asleep, current, ..
-            } = &mut state.tasks;
-            unfinished.map(|task| asleep.insert(*current, task));
+            let unfinished = is_pending(&mut task).then_some(task);
+            state = locked(&self.0.state);
+            if let Some(task) = unfinished {
+                let id = state.tasks.current;
+                state.tasks.futures.insert(id, task);
+            }
         }
+        state.replay_cost += ((POLLS_PER_RECORD - state.tasks.polls_left) * BYTES_PER_POLL) as u64;
+    }
+
+    /// Polls one task in a restore. Says whether there is such a task, and it is now waiting.
+    pub(super) fn poll_to_wait(&self, id: TaskId) -> bool {
+        let Some(mut task) = self.with(|state| state.tasks.futures.remove(&id)) else {
+            return false;
+        };
+        let is_waiting = is_pending(&mut task);
+        self.with(|state| state.tasks.futures.insert(id, task));
+        is_waiting
     }
 }
 
-/// Tasks that run side by side for the task that made them.
-pub struct Crew<T> {
-    world: World,
+/// Tasks that run side by side for the task that made them. Each is started from an `Input`, which
+/// is kept so that a restore can start it again.
+#[derive(Serialize, Deserialize)]
+pub struct TaskGroup<Input, Output> {
     owner: TaskId,
-    finished: Arc<Mutex<VecDeque<T>>>,
-    size: usize,
+    /// Those that [`next`](Self::next) has yet to give.
+    members: BTreeMap<TaskId, Input>,
+    /// Made for the first task, since most bodies never have one.
+    finished: Option<Finished<Output>>,
 }
 
-impl<T: Send + 'static> Crew<T> {
-    pub fn new(world: &World) -> Self {
-        let owner = world.with(|state| state.tasks.current);
+type Finished<Output> = Arc<Mutex<VecDeque<(TaskId, Output)>>>;
+
+impl<Input, Output: Send + 'static> TaskGroup<Input, Output> {
+    pub fn new(shared: &SharedState) -> Self {
         Self {
-            world: world.clone(),
-            owner,
-            finished: Arc::default(),
-            size: 0,
+            owner: shared.with(|state| state.tasks.current),
+            members: BTreeMap::new(),
+            finished: None,
         }
     }
 
-    pub fn spawn(&mut self, task: Boxed<'static, T>) {
-        let (world, owner, finished) = (self.world.clone(), self.owner, self.finished.clone());
-        self.size += 1;
-        self.world.spawn(async move {
-            let value = task.await;
-            locked(&finished).push_back(value);
-            world.with(|state| state.tasks.wake(owner));
-        });
+    pub fn spawn(&mut self, shared: &SharedState, input: Input, task: BoxFuture<'static, Output>) {
+        let (owner, finished) = (self.owner, self.finished.get_or_insert_default());
+        let id = shared.spawn_with_id(|id| report_to(owner, finished, shared, id, task));
+        self.members.insert(id, input);
+    }
+
+    /// In a restore, makes the future of each unfinished task again. Otherwise it does nothing.
+    pub fn restore(
+        &self,
+        shared: &SharedState,
+        start: impl Fn(&Input) -> BoxFuture<'static, Output>,
+    ) {
+        let Some(finished) = self.finished.as_ref().filter(|_| shared.is_restoring()) else {
+            return;
+        };
+        let mut unfinished: BTreeMap<_, _> = self.members.iter().collect();
+        for (id, _) in &*locked(finished) {
+            unfinished.remove(id);
+        }
+        for (&id, input) in unfinished {
+            let task = report_to(self.owner, finished, shared, id, start(input));
+            shared.with(|state| state.tasks.futures.insert(id, task));
+        }
     }
 
     /// How many tasks [`next`](Self::next) has yet to give.
-    pub fn size(&self) -> usize {
-        self.size
+    pub fn len(&self) -> usize {
+        self.members.len()
     }
 
-    /// The value of the next task to finish, or `None` when there are no more.
-    pub async fn next(&mut self) -> Option<T> {
-        self.size = self.size.checked_sub(1)?;
-        Some(
-            self.world
-                .until(|_| locked(&self.finished).pop_front())
-                .await,
-        )
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty()
     }
+
+    /// The next task to finish, or `None` when there are no more.
+    pub async fn next(&mut self, shared: &SharedState) -> Option<(Input, Output)> {
+        let finished = self.finished.as_ref().filter(|_| !self.is_empty())?;
+        let (id, output) = shared.until(|_| locked(finished).pop_front()).await;
+        Some((self.members.remove(&id)?, output))
+    }
+}
+
+/// `task`, followed by handing its output to the task `owner`.
+fn report_to<Output: Send + 'static>(
+    owner: TaskId,
+    finished: &Finished<Output>,
+    shared: &SharedState,
+    id: TaskId,
+    task: BoxFuture<'static, Output>,
+) -> BoxFuture<'static, ()> {
+    let (shared, finished) = (shared.clone(), finished.clone());
+    Box::pin(async move {
+        let output = task.await;
+        locked(&finished).push_back((id, output));
+        shared.with(|state| state.tasks.wake(owner));
+    })
 }

@@ -1,75 +1,87 @@
 //! Timers. They are absolute, and fire only when a record says that the time has come.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+use super::progress::Progress;
 use super::tasks::TaskId;
-use super::{Numbered, ROOT, State, Stopped, World, ZoneId};
-use crate::{Status, StepError, Time};
+use super::zones::{ROOT, Stopped, ZoneId};
+use super::{SharedState, State};
+use crate::protocol::{Status, StepError, Time};
 
 /// What a timer does when it fires.
-pub enum Alarm {
+#[derive(Serialize, Deserialize)]
+pub enum TimerAction {
     /// Ends a `sleep` or a backoff. The run is not halted while one is set.
     Sleep(TaskId),
     /// Ends the wait of an `interrupt`.
     Timeout(TaskId),
     /// Fails the run.
-    Deadline(StepError),
+    Deadline(Box<StepError>),
 }
 
 /// The moment when it was set.
 pub type TimerId = u64;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Timers {
-    /// By when each fires.
-    alarms: BTreeMap<(Time, TimerId), Alarm>,
-    times: Numbered<TimerId, Times>,
+    by_id: BTreeMap<TimerId, Timer>,
+    by_due: BTreeSet<(Time, TimerId)>,
+    /// How many are [`TimerAction::Sleep`].
     sleeps: usize,
 }
 
-struct Times {
+#[derive(Serialize, Deserialize)]
+struct Timer {
     due: Time,
     length: Time,
+    action: TimerAction,
 }
 
 impl Timers {
     pub fn is_set(&self, id: TimerId) -> bool {
-        self.times.contains_key(&id)
+        self.by_id.contains_key(&id)
     }
 
-    pub fn clear(&mut self, id: TimerId) -> Option<Alarm> {
-        let alarm = self.alarms.remove(&(self.times.remove(&id)?.due, id))?;
-        self.sleeps -= usize::from(matches!(alarm, Alarm::Sleep(_)));
-        Some(alarm)
+    pub fn clear(&mut self, id: TimerId) -> Option<TimerAction> {
+        let Timer { due, action, .. } = self.by_id.remove(&id)?;
+        self.by_due.remove(&(due, id));
+        self.sleeps -= usize::from(matches!(action, TimerAction::Sleep(_)));
+        Some(action)
     }
 
-    /// Has no timer run for longer than its whole length from `now`. Nobody knows how much time has
-    /// really passed, and this way none fires early.
+    /// After the clock was set back, caps each timer at its whole length from `now`. Nobody knows
+    /// how much time has really passed, and this way none fires early.
     fn shorten(&mut self, now: Time) {
-        for (id, times) in &mut self.times {
-            let latest = now.saturating_add(times.length);
-            if latest < times.due
-                && let Some(alarm) = self.alarms.remove(&(times.due, *id))
-            {
-                times.due = latest;
-                self.alarms.insert((latest, *id), alarm);
+        for (id, timer) in &mut self.by_id {
+            let latest = now.saturating_add(timer.length);
+            if latest < timer.due {
+                self.by_due.remove(&(timer.due, *id));
+                self.by_due.insert((latest, *id));
+                timer.due = latest;
             }
         }
     }
 
-    pub fn keep_run_attached(&self) -> bool {
+    pub fn has_sleeps(&self) -> bool {
         self.sleeps > 0
     }
 }
 
 impl State {
-    pub fn set_timer(&mut self, after: Duration, alarm: Alarm) -> TimerId {
+    pub fn set_timer(&mut self, after: Duration, action: TimerAction) -> TimerId {
         let length = u64::try_from(after.as_micros()).unwrap_or(u64::MAX);
         let (due, id) = (self.now.saturating_add(length), self.moment());
-        self.timers.sleeps += usize::from(matches!(alarm, Alarm::Sleep(_)));
-        self.timers.alarms.insert((due, id), alarm);
-        self.timers.times.insert(id, Times { due, length });
+        self.timers.sleeps += usize::from(matches!(action, TimerAction::Sleep(_)));
+        self.timers.by_due.insert((due, id));
+        let timer = Timer {
+            due,
+            length,
+            action,
+        };
+        self.timers.by_id.insert(id, timer);
         id
     }
 
@@ -85,7 +97,7 @@ impl State {
     pub fn wake_at(&self) -> Option<Time> {
         match self.control.resting {
             None if !self.tasks.is_idle() => Some(self.now),
-            None | Some(Status::Halted) => self.timers.alarms.keys().next().map(|(time, _)| *time),
+            None | Some(Status::Halted) => self.timers.by_due.first().map(|(due, _)| *due),
             Some(_) => None,
         }
     }
@@ -93,18 +105,16 @@ impl State {
     /// Says whether any was due.
     pub(super) fn fire_timers(&mut self) -> bool {
         let mut fired = false;
-        while let Some(&(_, id)) = self
-            .timers
-            .alarms
-            .keys()
-            .next()
-            .filter(|(time, _)| *time <= self.now)
+        while let Some(&(due, id)) = self.timers.by_due.first()
+            && due <= self.now
         {
             fired = true;
             match self.timers.clear(id) {
-                Some(Alarm::Sleep(task) | Alarm::Timeout(task)) => self.tasks.wake(task),
-                Some(Alarm::Deadline(error)) if !self.is_rolling_back() => {
-                    _ = self.fail(ROOT, error)
+                Some(TimerAction::Sleep(task) | TimerAction::Timeout(task)) => {
+                    self.tasks.wake(task);
+                }
+                Some(TimerAction::Deadline(error)) if !self.is_rolling_back() => {
+                    self.fail(ROOT, *error);
                 }
                 _ => {}
             }
@@ -113,20 +123,30 @@ impl State {
     }
 }
 
-impl World {
-    /// Waits, holding nothing. With a zone, gives up when that stops.
+#[derive(Serialize, Deserialize)]
+struct Sleeping(TimerId);
+
+impl Progress for Sleeping {
+    const KIND: &'static str = "timer";
+}
+
+impl SharedState {
+    /// Waits, holding no slot. With a zone, gives up when that stops.
     pub async fn sleep(&self, duration: Duration, zone: Option<ZoneId>) -> Result<(), Stopped> {
-        let timer = self.with(|state| state.set_timer(duration, Alarm::Sleep(state.tasks.current)));
+        let set = |state: &mut State| {
+            Sleeping(state.set_timer(duration, TimerAction::Sleep(state.tasks.current)))
+        };
+        let progress = self.progress(|| self.with(set));
+        let timer = progress.0;
         let fired = |state: &mut State| (!state.timers.is_set(timer)).then_some(());
-        match zone {
-            Some(zone) => self
-                .until_stopped(zone, fired)
-                .await
-                .inspect_err(|_| _ = self.with(|state| state.timers.clear(timer))),
-            None => {
-                self.until(fired).await;
-                Ok(())
-            }
+        let Some(zone) = zone else {
+            self.until(fired).await;
+            return Ok(());
+        };
+        let outcome = self.until_stopped(zone, fired).await;
+        if outcome.is_err() {
+            self.with(|state| state.timers.clear(timer));
         }
+        outcome
     }
 }

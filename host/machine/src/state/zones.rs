@@ -6,11 +6,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::tasks::TaskId;
-use super::{Cause, Numbered, State, World};
-use crate::{Change, Effect, Fetch, Hazard, Left, StepError};
 use backstitch_core::plan::Retry;
 use backstitch_core::{Failure, Name};
+use serde::{Deserialize, Serialize};
+
+use super::tasks::TaskId;
+use super::{Cause, SharedState, State};
+use crate::protocol::{Change, Effect, Fetch, Hazard, Left, StepError};
 
 /// Errors kept for one zone. A rollback of a million elements can fail a million times.
 const MAX_ERRORS: usize = 1000;
@@ -20,11 +22,11 @@ pub type ZoneId = u64;
 pub const ROOT: ZoneId = 0;
 
 /// The step's zone has stopped. Any error behind that is already recorded.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Stopped;
 
 /// Which failures a zone keeps from the one around it.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub enum Catch {
     #[default]
     Nothing,
@@ -32,7 +34,7 @@ pub enum Catch {
     Everything,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Zone {
     parent: ZoneId,
     /// The ids of the zones from the root down to this one, such as `4/9/`.
@@ -40,7 +42,8 @@ struct Zone {
     children: BTreeSet<ZoneId>,
     catch: Catch,
     stopped: bool,
-    sleepers: BTreeSet<TaskId>,
+    /// The tasks to wake when it stops.
+    waiters: BTreeSet<TaskId>,
     /// By the moment when each happened.
     errors: BTreeMap<u64, StepError>,
     /// Whether the undo log has ever had an entry from in here.
@@ -50,11 +53,12 @@ struct Zone {
 }
 
 /// The open zones. Each one's id is the moment it opened, so its effects all have later positions.
-pub struct Zones(Numbered<ZoneId, Zone>);
+#[derive(Serialize, Deserialize)]
+pub struct Zones(BTreeMap<ZoneId, Zone>);
 
 impl Default for Zones {
     fn default() -> Self {
-        Self(Numbered::from_iter([(ROOT, Zone::default())]))
+        Self(BTreeMap::from([(ROOT, Zone::default())]))
     }
 }
 
@@ -75,8 +79,7 @@ impl Zones {
 
     /// What stays done in each open zone, outermost first.
     pub(super) fn all_done(&self) -> impl Iterator<Item = &Left> {
-        let zones: BTreeMap<_, _> = self.0.iter().collect();
-        zones.into_values().map(|zone| &zone.done)
+        self.0.values().map(|zone| &zone.done)
     }
 
     /// The zone's first failure at or inside `path`.
@@ -135,9 +138,9 @@ impl State {
         if !self.zones.is_stopped(zone.parent) {
             return zone.errors.into_values().collect();
         }
-        zone.errors
-            .into_iter()
-            .for_each(|(moment, error)| self.fail_since(zone.parent, moment, error));
+        for (moment, error) in zone.errors {
+            self.fail_at_moment(zone.parent, moment, error);
+        }
         Vec::new()
     }
 
@@ -152,11 +155,11 @@ impl State {
     /// Records an error and stops its zone, and those around it that do not catch it.
     pub fn fail(&mut self, id: ZoneId, error: StepError) -> Stopped {
         let moment = self.moment();
-        self.fail_since(id, moment, error);
+        self.fail_at_moment(id, moment, error);
         Stopped
     }
 
-    fn fail_since(&mut self, id: ZoneId, moment: u64, error: StepError) {
+    fn fail_at_moment(&mut self, id: ZoneId, moment: u64, error: StepError) {
         let mut outermost = id;
         while outermost != ROOT {
             let zone = self.zones.get(outermost);
@@ -190,11 +193,11 @@ impl State {
         if std::mem::replace(&mut zone.stopped, true) {
             return;
         }
-        let (sleepers, children) = (std::mem::take(&mut zone.sleepers), zone.children.clone());
-        self.tasks.wake_all(sleepers);
-        children
-            .into_iter()
-            .for_each(|child| self.stop_with_children(child));
+        let (waiters, children) = (std::mem::take(&mut zone.waiters), zone.children.clone());
+        self.tasks.wake_all(waiters);
+        for child in children {
+            self.stop_with_children(child);
+        }
         if id == ROOT {
             self.control.halting = false;
             self.stop_run(Cause::Failure);
@@ -230,7 +233,7 @@ impl State {
     }
 
     /// Puts an effect in the undo log, to be settled when this zone or one around it rolls back.
-    pub fn owe(&mut self, mut id: ZoneId, mut effect: Effect) {
+    pub fn log_effect(&mut self, mut id: ZoneId, mut effect: Effect) {
         effect.zones = self.zones.get(id).lineage.clone();
         self.output
             .changes
@@ -241,7 +244,7 @@ impl State {
     }
 }
 
-impl World {
+impl SharedState {
     /// Like [`until`](Self::until), but the wait ends when the zone stops.
     pub fn until_stopped<T>(
         &self,
@@ -253,10 +256,10 @@ impl World {
                 return Some(Err(Stopped));
             }
             let (value, task) = (condition(state), state.tasks.current);
-            let sleepers = &mut state.zones.get(id).sleepers;
+            let waiters = &mut state.zones.get(id).waiters;
             match value {
-                Some(_) => sleepers.remove(&task),
-                None => sleepers.insert(task),
+                Some(_) => waiters.remove(&task),
+                None => waiters.insert(task),
             };
             value.map(Ok)
         })

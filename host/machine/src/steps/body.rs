@@ -1,251 +1,214 @@
 //! Runs the steps of a body, each as soon as those it waits for have finished.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::scope::Scope;
-use super::{Finished, Place, run_step};
-use crate::Tracer;
-use crate::state::{Boxed, Crew, Numbered, Stopped};
+use backstitch_core::Json;
 use backstitch_core::plan::{Body, Step};
-use backstitch_core::{Failure, Json, code};
+use serde::{Deserialize, Serialize, Serializer};
 
-/// How many steps a run's plugins may add to it, so that one that emits for ever comes to an end.
-const MAX_EMITTED: usize = 100_000;
+use super::emitted::{EmittedSteps, SavedEmitted};
+use super::env::StepEnv;
+use super::scope::{SavedScope, Scope};
+use super::{Finished, run_step};
+use crate::state::{BoxFuture, Progress, Stopped, TaskGroup};
 
-/// Runs `body` at `place`, and gives its result once nothing in it is in progress.
-pub fn run_body(place: Place, body: &Arc<Body>) -> Boxed<'_, Result<Json, Stopped>> {
+/// Runs `body` in `env`, and gives its result once nothing in it is in progress.
+pub fn run_body(env: StepEnv, body: &Arc<Body>) -> BoxFuture<'_, Result<Json, Stopped>> {
     Box::pin(async move {
-        let scope = Arc::new(Scope::new(body));
-        let mut graph = Graph::new(place.inside(scope.clone()), body, scope);
+        let shared = env.shared.clone();
+        let mut graph = shared.track(match shared.saved() {
+            None => Graph::new(env, body),
+            Some(saved) => Graph::restore(env, body, saved).map_err(|why| {
+                shared.fail_restore(why);
+                Stopped
+            })?,
+        });
         graph.run().await?;
-        match &body.result {
-            Some(result) => graph.place.resolve(result).await,
-            None => Ok(body
-                .steps
-                .len()
-                .checked_sub(1)
-                .map(|last| graph.scope.result_at(last))
-                .unwrap_or_default()),
+        match (&body.result, body.steps.len().checked_sub(1)) {
+            (Some(result), _) => graph.env.resolve(result).await,
+            (None, Some(last)) => Ok(graph.scope.result_at(last)),
+            (None, None) => Ok(Json::Null),
         }
     })
 }
 
 /// A body's steps, by their position in its scope.
 struct Graph<'a> {
-    place: Place,
+    env: StepEnv,
     body: &'a Body,
     scope: Arc<Scope>,
+    /// For each written step, how many it still waits for.
     waits: Vec<u32>,
+    emitted: EmittedSteps,
+    /// Those about to start. It is empty whenever the body waits.
     ready: Vec<usize>,
-    /// Emitted steps, with how many steps each has replaced, and what tags its values.
-    emitted: Numbered<usize, (Arc<Step>, u64, Arc<Tracer>)>,
-    emitted_dependants: Numbered<usize, Vec<usize>>,
+    running: Running,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Running {
+    /// A step with nothing beside it runs on the body's own task, which saves making one.
+    alone: Option<Started>,
+    /// Whether that step has let other tasks go first, as a new task would have.
+    has_yielded: bool,
+    tasks: TaskGroup<Started, Result<Finished, Stopped>>,
+    /// An error once any step has stopped.
+    outcome: Result<(), Stopped>,
+}
+
+/// A step's position, and the [own context](StepEnv::own_context) that it started with.
+#[derive(Clone, Serialize, Deserialize)]
+struct Started(usize, Option<Json>);
+
+/// A [`Graph`] in a snapshot.
+#[derive(Serialize, Deserialize)]
+struct SavedGraph<R = Running> {
+    scope: SavedScope,
+    emitted: Option<SavedEmitted>,
+    running: R,
+}
+
+impl Progress for SavedGraph {
+    const KIND: &'static str = "body";
+}
+
+impl Progress for Graph<'_> {
+    const KIND: &'static str = <SavedGraph>::KIND;
+}
+
+impl Serialize for Graph<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let keeps_all = self.env.shared.with(|state| state.has_emitted);
+        let saved = SavedGraph {
+            scope: self.scope.save(keeps_all),
+            emitted: self.emitted.save(),
+            running: &self.running,
+        };
+        saved.serialize(serializer)
+    }
 }
 
 impl<'a> Graph<'a> {
-    fn new(place: Place, body: &'a Body, scope: Arc<Scope>) -> Self {
-        let ready = (0..body.steps.len())
-            .filter(|position| body.waits[*position] == 0)
-            .collect();
+    fn new(env: StepEnv, body: &'a Arc<Body>) -> Self {
+        let scope = Arc::new(Scope::new(body));
+        let positions = 0..body.steps.len();
         Self {
-            place,
+            running: Running {
+                alone: None,
+                has_yielded: false,
+                tasks: TaskGroup::new(&env.shared),
+                outcome: Ok(()),
+            },
+            env: env.inside(scope.clone()),
             body,
             scope,
             waits: body.waits.clone(),
-            ready,
-            emitted: Numbered::default(),
-            emitted_dependants: Numbered::default(),
+            emitted: EmittedSteps::default(),
+            ready: positions.filter(|it| body.waits[*it] == 0).collect(),
         }
     }
 
-    fn step_at(&self, position: usize) -> (&Arc<Step>, u64) {
-        match self.emitted.get(&position) {
-            Some((step, generation, _)) => (step, *generation),
-            None => (&self.body.steps[position], 0),
+    fn restore(env: StepEnv, body: &'a Arc<Body>, saved: SavedGraph) -> Result<Self, String> {
+        let scope = Arc::new(Scope::restore(body, saved.scope).ok_or("a body has other steps")?);
+        let env = env.inside(scope.clone());
+        (env.shared).with(|state| state.has_dropped_results |= scope.has_dropped_results());
+        let mut waits = body.waits.clone();
+        for position in (0..body.steps.len()).filter(|it| scope.is_finished(*it)) {
+            for dependant in &body.dependants[position] {
+                waits[*dependant] -= 1;
+            }
         }
+        let graph = Self {
+            emitted: match saved.emitted {
+                Some(emitted) => EmittedSteps::restore(&env, &scope, emitted)?,
+                None => EmittedSteps::default(),
+            },
+            env,
+            body,
+            scope,
+            waits,
+            ready: Vec::new(),
+            running: saved.running,
+        };
+        (graph.running.tasks).restore(&graph.env.shared, |started| graph.task_of(started));
+        Ok(graph)
     }
 
-    fn place_at(&self, position: usize) -> (Place, &Arc<Step>) {
-        let (step, generation) = self.step_at(position);
-        let mut place = self.place.of_step(step, generation);
-        if let Some((.., tracer)) = self.emitted.get(&position) {
-            place.emitted = Some(tracer.clone());
-        }
-        (place, step)
+    fn step_at(&self, position: usize) -> &Arc<Step> {
+        (self.emitted.get(position)).map_or_else(|| &self.body.steps[position], |it| &it.step)
     }
 
-    fn start(&self, position: usize) -> Boxed<'static, (usize, Result<Finished, Stopped>)> {
-        let (place, step) = self.place_at(position);
-        let step = step.clone();
-        Box::pin(async move { (position, run_step(&place, &step).await) })
+    fn env_of(&self, Started(position, context): &Started) -> StepEnv {
+        let emitted = self.emitted.get(*position);
+        let generation = emitted.map_or(0, |it| it.generation);
+        let mut env = (self.env).of_step(self.step_at(*position), generation, context.clone());
+        if let Some(emitted) = emitted {
+            env.emitted = Some(emitted.tracer.clone());
+        }
+        env
+    }
+
+    fn task_of(&self, started: &Started) -> BoxFuture<'static, Result<Finished, Stopped>> {
+        let (env, step) = (self.env_of(started), self.step_at(started.0).clone());
+        Box::pin(async move { run_step(&env, &step).await })
+    }
+
+    fn start_ready(&mut self) {
+        let context = self.env.own_context();
+        if let (&[only], true) = (&self.ready[..], self.running.tasks.is_empty()) {
+            self.ready.clear();
+            (self.running.alone, self.running.has_yielded) = (Some(Started(only, context)), false);
+            return;
+        }
+        for position in std::mem::take(&mut self.ready) {
+            let started = Started(position, context.clone());
+            let task = self.task_of(&started);
+            self.running.tasks.spawn(&self.env.shared, started, task);
+        }
     }
 
     async fn run(&mut self) -> Result<(), Stopped> {
-        let mut crew = Crew::new(&self.place.world);
-        let mut outcome = Ok(());
         loop {
-            let (position, finished) = if let (&[only], 0) = (&self.ready[..], crew.size()) {
-                // A step with nothing beside it needs no task of its own.
-                self.ready.clear();
-                let (place, step) = self.place_at(only);
-                place.world.take_turns().await;
-                (only, run_step(&place, step).await)
-            } else {
-                std::mem::take(&mut self.ready)
-                    .into_iter()
-                    .for_each(|position| crew.spawn(self.start(position)));
-                let Some(next) = crew.next().await else {
-                    return outcome;
-                };
-                next
+            self.start_ready();
+            let (Started(position, _), finished) = match self.running.alone.clone() {
+                Some(started) => {
+                    if !self.running.has_yielded {
+                        self.env.shared.yield_now().await;
+                        self.running.has_yielded = true;
+                    }
+                    let finished = run_step(&self.env_of(&started), self.step_at(started.0)).await;
+                    self.running.alone = None;
+                    (started, finished)
+                }
+                None => match self.running.tasks.next(&self.env.shared).await {
+                    Some(next) => next,
+                    None => return self.running.outcome,
+                },
             };
-            outcome = outcome.and(finished.and_then(|finished| self.finish(position, finished)));
+            let outcome = finished.and_then(|finished| self.finish(position, finished));
+            self.running.outcome = self.running.outcome.and(outcome);
         }
     }
 
     fn finish(&mut self, position: usize, finished: Finished) -> Result<(), Stopped> {
-        let is_replaced = match finished.emitted {
-            Some(steps) => self.add(position, &steps).map_err(|failure| {
-                self.place
-                    .of_step(self.step_at(position).0, 0)
-                    .fail(failure)
-            })?,
-            None => false,
-        };
+        let mut is_replaced = false;
+        if let Some(steps) = finished.emitted {
+            let emitter = self.step_at(position).clone();
+            let (env, ready) = (&self.env, &mut self.ready);
+            is_replaced = (self.emitted)
+                .add(env, &self.scope, (position, &emitter), &steps, ready)
+                .map_err(|failure| env.of_step(&emitter, 0, None).fail(failure))?;
+        }
         self.scope.set(position, finished.result, !is_replaced);
         if !is_replaced {
-            let written = self
-                .body
-                .dependants
-                .get(position)
-                .into_iter()
-                .flatten()
-                .copied();
-            let emitted = self.emitted_dependants.remove(&position);
-            for dependant in written.chain(emitted.unwrap_or_default()) {
+            for &dependant in self.body.dependants.get(position).into_iter().flatten() {
                 self.waits[dependant] -= 1;
-                self.ready
-                    .extend((self.waits[dependant] == 0).then_some(dependant));
+                if self.waits[dependant] == 0 {
+                    self.ready.push(dependant);
+                }
             }
+            self.emitted.finish(position, &mut self.ready);
         }
         Ok(())
-    }
-
-    /// Adds the steps that the one at `emitter` gave. Says whether one of them replaces it.
-    fn add(&mut self, emitter: usize, steps: &Json) -> Result<bool, Failure> {
-        let invalid = |why: String| {
-            Failure::new(
-                code::INVALID_RESULT,
-                format!("the steps that it adds are invalid: {why}"),
-            )
-        };
-        let total = self.place.world.with(|state| {
-            state.emitted_steps += steps.as_map().map_or(0, |steps| steps.len());
-            state.emitted_steps
-        });
-        if total > MAX_EMITTED {
-            return Err(Failure::new(
-                code::SIZE_LIMIT,
-                format!(
-                    "plugins may add at most {MAX_EMITTED} steps to a run; use `map` or `recurse`"
-                ),
-            ));
-        }
-        let (tracer, steps) = Tracer::of_emitted(steps);
-        let tracer = Arc::new(tracer);
-        let steps = self.check(emitter, &steps).map_err(invalid)?;
-
-        let mut positions = Vec::new();
-        for step in steps {
-            let (position, generation) = match self.scope.position_of(&step.name) {
-                Some(position) => (position, self.step_at(position).1 + 1),
-                None => (self.scope.add(step.name.clone()), 0),
-            };
-            self.emitted
-                .insert(position, (step, generation, tracer.clone()));
-            self.waits.resize(self.waits.len().max(position + 1), 0);
-            positions.push(position);
-        }
-        let is_replaced = positions.contains(&emitter);
-        if is_replaced && let Some(step) = self.step_between(emitter) {
-            let (name, other) = (&self.step_at(emitter).0.name, &self.step_at(step).0.name);
-            return Err(invalid(format!(
-                "the new `{name}` waits for `{other}`, which waits for `{name}`"
-            )));
-        }
-        for position in positions {
-            for need in self.unfinished_needs(position) {
-                self.waits[position] += 1;
-                self.emitted_dependants
-                    .entry(need)
-                    .or_default()
-                    .push(position);
-            }
-            self.ready
-                .extend((self.waits[position] == 0).then_some(position));
-        }
-        Ok(is_replaced)
-    }
-
-    fn check(&self, emitter: usize, steps: &Json) -> Result<Vec<Arc<Step>>, String> {
-        let (emitter, names) = (self.step_at(emitter).0, &self.place.names);
-        // The step that holds this body did not know to wait for an outer step, so that must have finished.
-        let is_step = |name: &str| {
-            let nearest = names
-                .scopes()
-                .enumerate()
-                .find_map(|(distance, scope)| Some((distance, scope, scope.position_of(name)?)));
-            nearest.is_some_and(|(distance, scope, position)| {
-                distance == 0 || scope.is_finished(position)
-            })
-        };
-        let variables: Vec<_> = names.variables().map(|(name, _)| name.clone()).collect();
-        let steps = self.place.frame.plan.check_emitted(
-            steps,
-            emitter,
-            &is_step,
-            &variables,
-            self.place.depth - 1,
-        )?;
-        let clashes = |step: &&Arc<Step>| {
-            step.name != emitter.name
-                && names
-                    .scopes()
-                    .any(|scope| scope.position_of(&step.name).is_some())
-        };
-        match steps.iter().find(clashes) {
-            Some(step) => Err(format!(
-                "there is already a step named `{}`; give the new one another name",
-                step.name
-            )),
-            None => Ok(steps),
-        }
-    }
-
-    fn unfinished_needs(&self, position: usize) -> Vec<usize> {
-        let needs = self
-            .step_at(position)
-            .0
-            .needs
-            .iter()
-            .filter_map(|name| self.scope.position_of(name));
-        needs
-            .filter(|need| *need != position && !self.scope.is_finished(*need))
-            .collect()
-    }
-
-    /// A step that the replacement at `position` waits for, and that waits for it in turn.
-    fn step_between(&self, position: usize) -> Option<usize> {
-        let (mut unvisited, mut seen) = (vec![position], HashSet::new());
-        while let Some(step) = unvisited.pop() {
-            for need in self.unfinished_needs(step) {
-                if need == position {
-                    return Some(step);
-                }
-                unvisited.extend(seen.insert(need).then_some(need));
-            }
-        }
-        None
     }
 }

@@ -1,23 +1,26 @@
 //! Cleaning up after a step's own failure, which may yet save the run.
 
-use super::place::Place;
-use crate::doubt::Stakes;
-use crate::rollback::{Debt, Due, Owed, Unpaid, Verdict, Way};
-use crate::setback::Setback;
-use crate::state::{Detail, State};
-use crate::{Arguments, EventKind, Phase};
 use backstitch_core::plan::{Compensate, Undo, Uses};
 use backstitch_core::{Failure, Json};
+use serde::{Deserialize, Serialize};
 
-/// A step, as far as its ways back are concerned.
+use super::env::StepEnv;
+use crate::protocol::{
+    Arguments, EffectFlags, EventKind, NextAction, Phase, RollbackAction, UndoEntry, UndoHandler,
+};
+use crate::retry::FailedAttempt;
+use crate::rollback::{HandlerOutcome, Unsettled};
+use crate::state::{EventDetail, Progress, State};
+
+/// What it takes to compensate a step, or to make its entry in the undo log.
 pub struct Compensation<'a> {
-    pub place: &'a Place,
+    pub env: &'a StepEnv,
     /// `None` for a step with a body.
     pub uses: Option<&'a Uses>,
     /// Its `compensate` key.
     pub key: Option<&'a Compensate>,
     pub arguments: &'a Arguments,
-    pub stakes: Stakes,
+    pub flags: EffectFlags,
 }
 
 pub enum Compensated {
@@ -33,8 +36,21 @@ pub enum Compensated {
         /// Whether a compensation finished first.
         is_clean: bool,
     },
-    RunAgain(Box<Debt>, Setback),
-    Failed(Box<Debt>, Failure),
+    RunAgain(Box<UndoEntry>, FailedAttempt),
+    Failed(Box<UndoEntry>, Failure),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Compensating {
+    entry: UndoEntry,
+    /// The moment when it began, which orders it among the steps being settled.
+    position: u64,
+    /// What the handler gave, once `recover` is being resolved.
+    answer: Option<Json>,
+}
+
+impl Progress for Compensating {
+    const KIND: &'static str = "compensate";
 }
 
 impl Compensation<'_> {
@@ -42,108 +58,123 @@ impl Compensation<'_> {
         self.key.is_some() || self.uses.is_some_and(|uses| uses.can_compensate)
     }
 
-    fn own(&self) -> Option<Way> {
+    fn own_handler(&self) -> Option<UndoHandler> {
         let call = &self.uses?.call;
-        Some(Way::Plugin(call.target.clone(), call.timeout))
+        Some(UndoHandler::Plugin(call.target.clone(), call.timeout))
     }
 
-    /// What the step owes, if this is due.
-    pub fn debt(&self, due: Due) -> Debt {
+    /// The step's entry, with this as its next action.
+    pub fn entry(&self, next: NextAction) -> UndoEntry {
         let undo = self.uses.and_then(|uses| match &uses.undo {
             Undo::Never => None,
-            Undo::Plugin => self.own(),
-            Undo::Supplied(call) => Some(Way::supplied(call, self.place)),
+            Undo::Plugin => self.own_handler(),
+            Undo::Supplied(call) => Some(UndoHandler::supplied(call, self.env)),
         });
-        let is_undo = matches!(due, Due::Undo(_));
+        let is_undo = matches!(next, NextAction::Undo(_));
         let compensate = match self.key {
             _ if is_undo || !self.is_possible() => None,
-            Some(key) => (key.call.as_ref()).map(|call| Way::supplied(call, self.place)),
-            None => self.own(),
+            Some(key) => (key.call.as_ref()).map(|call| UndoHandler::supplied(call, self.env)),
+            None => self.own_handler(),
         };
         let retry = self.uses.and_then(|uses| uses.undo_retry.clone());
-        Debt {
-            due,
+        UndoEntry {
+            next,
             arguments: self.arguments.clone(),
             undo,
             compensate,
             retry,
             attempts: 0,
-            stakes: if is_undo {
-                Stakes::default()
+            flags: if is_undo {
+                EffectFlags::default()
             } else {
-                self.stakes
+                self.flags
             },
         }
     }
 
-    /// What the step owes a rollback, which has no use for `recover`. So where that stands alone,
-    /// the plugin's own compensation is called.
-    pub fn debt_for_rollback(&self, due: Due) -> Debt {
-        let mut debt = self.debt(due);
+    /// The step's entry for a rollback, which has no use for `recover`. So if the `compensate` key
+    /// has only that, the plugin's own compensation is called.
+    pub fn entry_for_rollback(&self, next: NextAction) -> UndoEntry {
+        let mut entry = self.entry(next);
         if self.uses.is_some_and(|uses| uses.can_compensate)
-            && self.place.world.rules().keeps_every_doubt()
+            && self.env.shared.rules().keeps_every_doubt()
         {
-            debt.compensate = debt.compensate.or_else(|| self.own());
+            entry.compensate = entry.compensate.or_else(|| self.own_handler());
         }
-        debt
+        entry
     }
 
     /// Leaves the compensation to the rollback, which comes to it after the step's body. Says
     /// whether there is one.
     pub fn defer(&self, reason: Failure, attempt: u32, started: u64) -> bool {
-        let Place {
-            world, site, zone, ..
-        } = self.place;
-        let debt = self.debt_for_rollback(Due::Compensation(reason, attempt));
-        let has_call = debt.compensate.is_some();
+        let StepEnv {
+            shared, site, zone, ..
+        } = self.env;
+        let entry = self.entry_for_rollback(NextAction::Compensate(reason, attempt));
+        let has_call = entry.compensate.is_some();
         if has_call {
-            world.owe(*zone, site, (started, started), Owed::Debt(debt));
+            shared.add_effect(*zone, site, (started, started), RollbackAction::Step(entry));
         }
         has_call
     }
 
     /// Compensates the step, which failed for `reason` in attempt number `attempt`.
     pub async fn now(&self, reason: &Failure, attempt: u32) -> Compensated {
-        let place = self.place;
-        let mut debt = self.debt(Due::Compensation(reason.clone(), attempt));
+        let env = self.env;
+        let mut progress = env.shared.progress(|| Compensating {
+            entry: self.entry(NextAction::Compensate(reason.clone(), attempt)),
+            position: env.shared.with(State::moment),
+            answer: None,
+        });
+        let Compensating {
+            entry,
+            position,
+            answer,
+        } = &mut *progress;
         let recover = self.key.and_then(|key| key.recover.as_ref());
-        let has_call = debt.compensate.is_some();
-        let answer = match debt
-            .pay(&place.world, &place.site, place.world.with(State::moment))
-            .await
-        {
-            Verdict::Done(answer) => answer,
-            Verdict::Recovered(result) => return Compensated::Recovered(result),
-            Verdict::RunAgain(setback) => return Compensated::RunAgain(debt.into(), setback),
-            Verdict::Failed(failure) => return Compensated::Failed(debt.into(), failure),
-            Verdict::Waived if has_call => return Compensated::Done,
-            Verdict::Waived if recover.is_none() => return Compensated::Untouched,
-            Verdict::Waived => {
-                debt.attempts = 1;
-                place.emit(EventKind::CompensateStart, debt.attempt(), Detail::Nothing);
-                Json::Null
-            }
-        };
+        let has_call = entry.compensate.is_some();
+        if answer.is_none() {
+            use HandlerOutcome::*;
+            *answer = Some(
+                match entry.call_handler(&env.shared, &env.site, *position).await {
+                    Done(answer) => answer,
+                    Recovered(result) => return Compensated::Recovered(result),
+                    RunAgain(failed) => return Compensated::RunAgain(entry.clone().into(), failed),
+                    Failed(failure) => return Compensated::Failed(entry.clone().into(), failure),
+                    NotCalled if has_call => return Compensated::Done,
+                    NotCalled if recover.is_none() => return Compensated::Untouched,
+                    NotCalled => {
+                        entry.attempts = 1;
+                        env.emit(
+                            EventKind::CompensateStart,
+                            entry.attempt(),
+                            EventDetail::Nothing,
+                        );
+                        Json::Null
+                    }
+                },
+            );
+        }
         let Some(recover) = recover else {
-            place.emit(
+            env.emit(
                 EventKind::CompensateComplete,
-                debt.attempt(),
-                Detail::Nothing,
+                entry.attempt(),
+                EventDetail::Nothing,
             );
             return Compensated::Done;
         };
-        let seen = place
+        let inner = env
             .clone()
             .bind("args", self.arguments.args.clone())
             .bind("error", reason.to_value())
-            .bind("result", answer);
-        let result = seen.resolver().resolve(recover).await;
-        let result = result.and_then(|it| place.check_value("`recover`", &it).map(|()| it));
+            .bind("result", answer.clone().unwrap_or_default());
+        let result = inner.resolver().resolve(recover).await;
+        let result = result.and_then(|it| env.check_value("`recover`", &it).map(|()| it));
         let (kind, detail) = match &result {
-            Ok(result) => (EventKind::CompensateContinue, Detail::Result(result)),
-            Err(failure) => (EventKind::CompensateError, Detail::Error(failure)),
+            Ok(result) => (EventKind::CompensateContinue, EventDetail::Result(result)),
+            Err(failure) => (EventKind::CompensateError, EventDetail::Error(failure)),
         };
-        place.emit(kind, debt.attempt(), detail);
+        env.emit(kind, entry.attempt(), detail);
         Compensated::Replaced {
             result,
             is_clean: has_call,
@@ -152,27 +183,27 @@ impl Compensation<'_> {
 
     /// Adds a compensation's failure to the step's own, which is already recorded.
     pub fn record(&self, compensated: Compensated, started: u64) {
-        let Place {
-            world, site, zone, ..
-        } = self.place;
-        let (debt, unpaid) = match compensated {
-            Compensated::Failed(debt, failure) => (debt, Unpaid::Failed(failure)),
-            Compensated::RunAgain(debt, _) if debt.undo.is_none() => {
-                return world.with(|state| self.stakes.keep_in_doubt(state, *zone, &site.path));
+        let StepEnv {
+            shared, site, zone, ..
+        } = self.env;
+        let (entry, unsettled) = match compensated {
+            Compensated::Failed(entry, failure) => (entry, Unsettled::Failed(failure)),
+            Compensated::RunAgain(entry, _) if entry.undo.is_none() => {
+                return shared.with(|state| self.flags.keep_in_doubt(state, *zone, &site.path));
             }
-            Compensated::RunAgain(debt, _) if world.rules().keeps_every_doubt() => {
-                (debt, Unpaid::Unfinished)
+            Compensated::RunAgain(entry, _) if shared.rules().keeps_every_doubt() => {
+                (entry, Unsettled::Unfinished)
             }
             Compensated::Replaced {
                 result: Err(failure),
                 ..
             } => {
-                world.with(|state| state.fail(*zone, site.error(Phase::Compensate, failure)));
+                shared.with(|state| state.fail(*zone, site.error(Phase::Compensate, failure)));
                 return;
             }
             _ => return,
         };
-        let span = (started, world.with(State::moment));
-        debt.leave_unpaid(world, *zone, site, span, unpaid);
+        let span = (started, shared.with(State::moment));
+        entry.leave_unsettled(shared, *zone, site, span, unsettled);
     }
 }

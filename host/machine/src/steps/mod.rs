@@ -3,13 +3,13 @@
 mod body;
 mod boundary;
 mod compensation;
-mod conduct;
+mod emitted;
+mod env;
 mod flow;
-mod lookup;
 mod map;
 mod pages;
-mod perform;
-mod place;
+mod plugin;
+mod root;
 mod scope;
 mod waits;
 mod workflow;
@@ -17,18 +17,20 @@ mod wrapper;
 
 use std::sync::Arc;
 
-pub(super) use conduct::conduct;
-pub use lookup::{find_spawned, find_step};
-use perform::Performance;
-use place::Place;
-
-use super::resolve::check_is_map;
-use super::state::{Boxed, Detail, Stopped};
-use super::{Arguments, Evaluation, EventKind, SPAWNER, Tracer};
 use backstitch_core::plan::{Call, Kind, Plan, Step, Target, Undo, Uses};
 use backstitch_core::{Failure, Json, code};
+use env::StepEnv;
+use plugin::PluginCall;
+pub use root::run_root;
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::{Arguments, Evaluation, EventKind, SPAWNER};
+use crate::resolve::check_is_map;
+use crate::state::{BoxFuture, EventDetail, Progress, Stopped};
+use crate::tags::Tracer;
 
 /// What a step gave.
+#[derive(Serialize, Deserialize)]
 struct Finished {
     result: Json,
     /// The steps that it adds to its scope.
@@ -44,64 +46,81 @@ impl From<Json> for Finished {
     }
 }
 
-/// Runs a step whose dependencies have finished. `place` is the step's own.
-async fn run_step(place: &Place, step: &Arc<Step>) -> Result<Finished, Stopped> {
-    place.world.pass_gate(place.zone).await?;
-    let arguments = match prepare(place, step)
-        .await
-        .map_err(|failure| place.refuse(failure))?
-    {
-        Prepared::Run(arguments) => arguments,
-        Prepared::Skip(result) => {
-            if matches!(step.kind, Kind::Interrupt(_)) {
-                place
-                    .world
-                    .with(|state| state.interrupts.close(&place.site.path));
+#[derive(Serialize, Deserialize)]
+enum StepStage {
+    Gate,
+    When,
+    Else,
+    Arguments,
+    Running(Arguments),
+}
+
+impl Progress for StepStage {
+    const KIND: &'static str = "step";
+}
+
+/// Runs a step whose dependencies have finished. `env` is the step's own.
+///
+/// A failure before it is running is neither retried nor compensated.
+async fn run_step(env: &StepEnv, step: &Arc<Step>) -> Result<Finished, Stopped> {
+    let fail = |failure| env.fail_before_start(failure);
+    let resolver = env.resolver();
+    let mut stage = env.shared.progress(|| StepStage::Gate);
+    let arguments = loop {
+        *stage = match &*stage {
+            StepStage::Gate => {
+                env.shared.pass_gate(env.zone).await?;
+                StepStage::When
             }
-            place.emit(EventKind::Skip, 1, Detail::Result(&result));
-            return Ok(result.into());
-        }
+            StepStage::When => match &step.when {
+                Some(when) if !resolver.resolve(when).await.map_err(fail)?.is_truthy() => {
+                    StepStage::Else
+                }
+                _ => StepStage::Arguments,
+            },
+            StepStage::Else => return Box::pin(skip(env, step)).await.map_err(fail),
+            StepStage::Arguments => {
+                StepStage::Running(arguments_of(env, step).await.map_err(fail)?)
+            }
+            StepStage::Running(arguments) => break arguments,
+        };
     };
-    let (spawner, performance);
-    match &step.kind {
-        Kind::Uses(uses) => performance = Performance::of_step(place, step, uses, arguments),
-        Kind::Around(uses, body) => {
-            performance = Performance::of_step(place, step, uses, arguments).wrapping(body)
-        }
+    let spawner;
+    let call = match &step.kind {
+        Kind::Uses(uses) => PluginCall::of_step(step, uses, None),
+        Kind::Around(uses, body) => PluginCall::of_step(step, uses, Some(body)),
         Kind::Spawn(plan) => {
             spawner = Box::new(spawner_of(plan));
-            performance = Performance::of_step(place, step, &spawner, arguments);
+            PluginCall::of_step(step, &spawner, None)
         }
         _ => {
-            return Box::pin(boundary::run(place, step, arguments))
-                .await
-                .map(Finished::from);
+            let result = Box::pin(boundary::run(env, step, arguments)).await;
+            return result.map(Finished::from);
         }
-    }
-    performance.run().await
+    };
+    call.run(env, arguments).await
 }
 
-enum Prepared {
-    Run(Arguments),
-    Skip(Json),
+/// Finishes a step whose `when` is falsy.
+async fn skip(env: &StepEnv, step: &Step) -> Result<Finished, Failure> {
+    let result = match &step.otherwise {
+        Some(otherwise) => env.resolver().resolve(otherwise).await?,
+        None => Json::Null,
+    };
+    env.check_value("`else`", &result)?;
+    if matches!(step.kind, Kind::Interrupt(_)) {
+        env.shared
+            .with(|state| state.interrupts.close(&env.site.path));
+    }
+    env.emit(EventKind::Skip, 1, EventDetail::Result(&result));
+    Ok(result.into())
 }
 
-/// All that comes before a step starts. A failure here is neither retried nor compensated.
-async fn prepare(place: &Place, step: &Step) -> Result<Prepared, Failure> {
-    let resolver = place.resolver();
-    if let Some(when) = &step.when
-        && !resolver.resolve(when).await?.is_truthy()
-    {
-        let result = match &step.otherwise {
-            Some(otherwise) => resolver.resolve(otherwise).await?,
-            None => Json::Null,
-        };
-        place.check_value("`else`", &result)?;
-        return Ok(Prepared::Skip(result));
-    }
-    if place
-        .world
-        .with(|state| state.fail_at.contains(&place.site.path))
+async fn arguments_of(env: &StepEnv, step: &Step) -> Result<Arguments, Failure> {
+    let resolver = env.resolver();
+    if env
+        .shared
+        .with(|state| state.fail_at.contains(&env.site.path))
     {
         return Err(Failure::new(
             code::INJECTED,
@@ -126,10 +145,10 @@ async fn prepare(place: &Place, step: &Step) -> Result<Prepared, Failure> {
         }
         (_, None) => Arguments::plain(Json::empty_map()),
     };
-    place.check_value("`with`", &arguments.args)?;
-    place.check_value("`options`", &arguments.options)?;
+    env.check_value("`with`", &arguments.args)?;
+    env.check_value("`options`", &arguments.options)?;
     let (Kind::Compose(plan) | Kind::Spawn(plan)) = &step.kind else {
-        return Ok(Prepared::Run(arguments));
+        return Ok(arguments);
     };
     let inputs = plan.check_inputs(&arguments.args).map_err(|faults| {
         Failure::new(
@@ -141,8 +160,8 @@ async fn prepare(place: &Place, step: &Step) -> Result<Prepared, Failure> {
             ),
         )
     })?;
-    let inputs = (place.world).with(|state| state.redactor.hide_inputs(plan, &inputs));
-    Ok(Prepared::Run(Arguments::plain(inputs)))
+    let inputs = (env.shared).with(|state| state.redactor.hide_inputs(plan, &inputs));
+    Ok(Arguments::plain(inputs))
 }
 
 /// To the run, `spawn` is a call like any other, which the driver answers.
@@ -170,28 +189,28 @@ fn spawner_of(plan: &Plan) -> Uses {
 
 /// Does the work of a step that calls no plugin itself.
 fn work<'a>(
-    place: &'a Place,
+    env: &'a StepEnv,
     step: &'a Arc<Step>,
     args: &'a Json,
-) -> Boxed<'a, Result<Json, Stopped>> {
+) -> BoxFuture<'a, Result<Json, Stopped>> {
     match &step.kind {
-        Kind::Collect(value) => Box::pin(place.resolve(value)),
+        Kind::Collect(value) => Box::pin(env.resolve(value)),
         Kind::Template { text, escape_html } => Box::pin(async move {
-            let rendered = place
+            let rendered = env
                 .resolver()
                 .evaluate(
                     Evaluation::Template(text.clone(), *escape_html),
                     args.clone(),
                 )
                 .await;
-            let text = rendered.map_err(|failure| place.fail(failure))?.pop();
+            let text = rendered.map_err(|failure| env.fail(failure))?.pop();
             Ok(Tracer::of_computing(args).value(&text.unwrap_or_default()))
         }),
         Kind::Debug(value, level) => Box::pin(async move {
-            place.world.log(
-                &place.site.path,
+            env.shared.log(
+                &env.site.path,
                 *level,
-                &place.resolve(value).await?.shown().to_text(),
+                &env.resolve(value).await?.shown().to_text(),
             );
             Ok(Json::Null)
         }),
@@ -201,19 +220,19 @@ fn work<'a>(
             } else {
                 Json::Null
             };
-            let message = place.without_marks(&place.resolve(message).await?);
-            Err(place.fail(Failure {
-                details: place.without_marks(&details),
+            let message = env.without_marks(&env.resolve(message).await?);
+            Err(env.fail(Failure {
+                details: env.without_marks(&details),
                 ..Failure::saying(code::FLUNK, &message)
             }))
         }),
-        Kind::Sleep(duration) => Box::pin(waits::sleep(place, duration)),
-        Kind::Interrupt(interrupt) => Box::pin(waits::interrupt(place, step, interrupt)),
-        Kind::Switch(switch) => Box::pin(flow::switch(place, switch)),
-        Kind::Recurse(recurse) => Box::pin(flow::recurse(place, recurse, args.clone())),
-        Kind::Group(group) => Box::pin(flow::group(place, group, args.clone())),
-        Kind::Map(map) => Box::pin(map::run(place, map)),
-        Kind::Compose(plan) => Box::pin(workflow::compose(place, plan, args)),
-        Kind::Uses(_) | Kind::Around(..) | Kind::Spawn(_) => unreachable!("these are performed"),
+        Kind::Sleep(duration) => Box::pin(waits::sleep(env, duration)),
+        Kind::Interrupt(interrupt) => Box::pin(waits::interrupt(env, step, interrupt)),
+        Kind::Switch(switch) => Box::pin(flow::switch(env, switch)),
+        Kind::Recurse(recurse) => Box::pin(flow::recurse(env, recurse, args.clone())),
+        Kind::Group(group) => Box::pin(flow::group(env, group, args.clone())),
+        Kind::Map(map) => Box::pin(map::run(env, map)),
+        Kind::Compose(plan) => Box::pin(workflow::compose(env, plan, args)),
+        Kind::Uses(_) | Kind::Around(..) | Kind::Spawn(_) => unreachable!("these call a plugin"),
     }
 }

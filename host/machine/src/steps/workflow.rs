@@ -1,155 +1,250 @@
-//! What the top-level workflow and composed ones share: inputs, a deadline and middleware.
+//! What the top-level workflow and composed ones share: inputs, a deadline, a lock and middleware.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+
+use backstitch_core::plan::{Middleware, Plan};
+use backstitch_core::{Failure, Json, Name, code};
+use serde::{Deserialize, Serialize};
 
 use super::body::run_body;
-use super::place::{Frame, Names, Place};
+use super::env::{Names, StepEnv, WorkflowEnv};
 use super::waits::key_at;
-use crate::middleware::Hooks;
-use crate::rollback::Owed;
-use crate::state::{Alarm, Limiter, State, Stopped};
-use crate::{Phase, Tracer};
-use backstitch_core::plan::{Middleware, Plan};
-use backstitch_core::{Failure, Json, code};
+use crate::protocol::{Phase, RollbackAction};
+use crate::state::{Hooks, Limiter, OwnContext, Progress, State, Stopped, TimerAction, TimerId};
+use crate::tags::Tracer;
 
-pub async fn compose(outer: &Place, plan: &Arc<Plan>, inputs: &Json) -> Result<Json, Stopped> {
-    let has_own_context = plan.context.is_truthy() || !plan.middleware.is_empty();
-    let own_context = || Some(Arc::new(Mutex::new(plan.context.under(&outer.context()))));
-    let own_limiter = plan.concurrency.map(|limit| Arc::new(Limiter::new(limit)));
-    let frame = Frame {
-        plan: plan.clone(),
-        run: outer.frame.run.clone(),
-        context: if has_own_context {
-            own_context()
-        } else {
-            outer.frame.context.clone()
-        },
-        limiters: own_limiter
-            .into_iter()
-            .chain(outer.frame.limiters.iter().cloned())
-            .collect(),
-        max_value: outer.frame.max_value,
-    };
-    let workflow = Workflow::new(
-        Place {
-            frame: frame.into(),
-            names: Names::default(),
-            ..outer.clone()
-        },
-        plan.middleware.clone(),
-    );
-    let started = outer.world.with(State::moment);
-    workflow.run(inputs).await.inspect_err(|_| {
-        let targets: Vec<_> = workflow
-            .hooks
-            .targets(|entry| &entry.error)
-            .cloned()
-            .collect();
-        if !targets.is_empty() {
-            outer.world.owe(
-                outer.zone,
-                &workflow.hooks.site(),
-                (started, started),
-                Owed::Alarm(targets),
-            );
+#[derive(Serialize, Deserialize)]
+struct Composed {
+    /// The moment when it started.
+    started: u64,
+    context: Option<OwnContext>,
+    limiter: Option<Arc<Limiter>>,
+}
+
+impl Progress for Composed {
+    const KIND: &'static str = "compose";
+}
+
+pub async fn compose(outer: &StepEnv, plan: &Arc<Plan>, inputs: &Json) -> Result<Json, Stopped> {
+    let shared = &outer.shared;
+    let mut own = shared.progress(|| {
+        let started = shared.with(State::moment);
+        let has_context = plan.context.is_truthy() || !plan.middleware.is_empty();
+        let context = || OwnContext::new(started, plan.context.under(&outer.context()));
+        Composed {
+            started,
+            context: has_context.then(context),
+            limiter: plan.concurrency.map(|limit| Arc::new(Limiter::new(limit))),
         }
-    })
+    });
+    if let Some(context) = &mut own.context {
+        shared.share_context(context);
+    }
+    let around = &outer.workflow;
+    let env = StepEnv {
+        workflow: Arc::new(WorkflowEnv {
+            plan: plan.clone(),
+            run: around.run.clone(),
+            context: own.context.as_ref().or(around.context.as_ref()).cloned(),
+            limiters: own
+                .limiter
+                .iter()
+                .chain(&around.limiters)
+                .cloned()
+                .collect(),
+            max_value: around.max_value,
+        }),
+        names: Names::default(),
+        ..outer.clone()
+    };
+    let workflow = Workflow::new(env, plan.middleware.clone());
+    let result = workflow.run(inputs).await;
+    let error_hooks = workflow.hooks.targets(|entry| &entry.error);
+    if result.is_err() && !error_hooks.is_empty() {
+        let (span, action) = (
+            (own.started, own.started),
+            RollbackAction::ErrorHooks(error_hooks),
+        );
+        shared.add_effect(outer.zone, &workflow.hooks.site(), span, action);
+    }
+    result
 }
 
 /// A workflow in progress.
 pub struct Workflow {
-    place: Place,
-    pub hooks: Arc<Hooks>,
+    env: StepEnv,
+    pub hooks: Hooks,
+}
+
+#[derive(Serialize, Deserialize)]
+struct WorkflowProgress {
+    stage: Stage,
+    deadline: Option<TimerId>,
+    /// The inputs whose `transform` has been applied.
+    transformed: Vec<(Name, Json)>,
+}
+
+#[derive(Serialize, Deserialize, PartialEq)]
+enum Stage {
+    Transform,
+    LockKey,
+    Lock,
+    Body,
+}
+
+impl Progress for WorkflowProgress {
+    const KIND: &'static str = "workflow";
+}
+
+/// The stages of a body that has middleware around it.
+#[derive(Serialize, Deserialize)]
+enum HookStage {
+    Init,
+    /// With the number of its subscription to halts and resumes.
+    Body(u64),
+    /// The last step may have halted the run. This and the later stages have the body's result.
+    Halt(u64, Json),
+    /// The top-level workflow's last events reach their hooks before `complete` is called.
+    LastEvents(Json),
+    LastHalt(Json),
+    Complete(Json),
+}
+
+impl Progress for HookStage {
+    const KIND: &'static str = "middleware";
 }
 
 impl Workflow {
-    /// `place` has the workflow's frame.
-    pub fn new(mut place: Place, middleware: Vec<Middleware>) -> Self {
+    pub fn new(mut env: StepEnv, middleware: Vec<Middleware>) -> Self {
         let hooks = Hooks {
             middleware,
-            site: place.site.clone(),
-            context: place.frame.context.clone(),
+            site: env.site.clone(),
+            context: env.workflow.context.clone(),
         };
-        let watchers = place
-            .site
-            .watchers
-            .iter()
-            .chain(hooks.targets(|entry| &entry.event));
-        place.site.watchers = watchers.cloned().collect();
-        Self {
-            place,
-            hooks: hooks.into(),
+        let own_watchers = hooks.targets(|entry| &entry.event);
+        if !own_watchers.is_empty() {
+            env.site.watchers = env
+                .site
+                .watchers
+                .iter()
+                .cloned()
+                .chain(own_watchers)
+                .collect();
         }
+        Self { env, hooks }
     }
 
     pub async fn run(&self, inputs: &Json) -> Result<Json, Stopped> {
-        let Place {
-            world, site, frame, ..
-        } = &self.place;
-        let deadline = frame.plan.deadline.map(|deadline| {
-            let failure = Failure::new(
-                code::DEADLINE,
-                format!(
-                    "{} did not finish within its deadline of {deadline:?}",
-                    frame.plan.name
-                ),
-            );
-            world.with(|state| {
-                state.set_timer(deadline, Alarm::Deadline(site.error(Phase::Run, failure)))
-            })
+        let shared = &self.env.shared;
+        let mut progress = shared.progress(|| WorkflowProgress {
+            stage: Stage::Transform,
+            deadline: self.set_deadline(),
+            transformed: Vec::new(),
         });
-        let result = self.run_locked(inputs).await;
-        deadline.and_then(|timer| world.with(|state| state.timers.clear(timer)));
+        let result = self.run_stages(inputs, &mut progress).await;
+        if let Some(timer) = progress.deadline {
+            shared.with(|state| state.timers.clear(timer));
+        }
         result
     }
 
-    async fn run_locked(&self, inputs: &Json) -> Result<Json, Stopped> {
-        let plan = &self.place.frame.plan;
-        let inputs = match plan.inputs.values().any(|input| input.transform.is_some()) {
-            true => Box::pin(self.transform(inputs)).await?,
-            false => inputs.clone(),
-        };
-        let place = self.place.clone().bind("inputs", inputs);
-        if let Some(lock) = &plan.lock {
-            let (key, value) = key_at(&place, "lock", &Box::pin(place.resolve(lock)).await?)?;
-            place.world.take_lock(key, value).await?;
+    fn set_deadline(&self) -> Option<TimerId> {
+        let plan = &self.env.workflow.plan;
+        let deadline = plan.deadline?;
+        let message = format!(
+            "{} did not finish within its deadline of {deadline:?}",
+            plan.name
+        );
+        let error = (self.env.site).error(Phase::Run, Failure::new(code::DEADLINE, message));
+        let action = TimerAction::Deadline(error.into());
+        Some((self.env.shared).with(|state| state.set_timer(deadline, action)))
+    }
+
+    async fn run_stages(
+        &self,
+        given: &Json,
+        progress: &mut WorkflowProgress,
+    ) -> Result<Json, Stopped> {
+        let plan = &self.env.workflow.plan;
+        if progress.stage == Stage::Transform {
+            if plan.inputs.values().any(|input| input.transform.is_some()) {
+                Box::pin(self.transform(given, &mut progress.transformed)).await?;
+            }
+            progress.stage = Stage::LockKey;
         }
+        let inputs = match progress.transformed.is_empty() {
+            true => given.clone(),
+            false => given.with(progress.transformed.iter().cloned()),
+        };
+        let env = self.env.clone().bind("inputs", inputs);
+        if let (Stage::LockKey, Some(lock)) = (&progress.stage, &plan.lock) {
+            let (key, value) = key_at(&env, "lock", &Box::pin(env.resolve(lock)).await?)?;
+            env.shared.with(|state| state.request_lock(key, value));
+            progress.stage = Stage::Lock;
+        }
+        if progress.stage == Stage::Lock {
+            env.shared.wait_for_lock().await?;
+        }
+        progress.stage = Stage::Body;
         match self.hooks.middleware.is_empty() {
-            true => run_body(place, &plan.body).await,
-            false => Box::pin(self.run_with_hooks(place)).await,
+            true => run_body(env, &plan.body).await,
+            false => Box::pin(self.run_with_hooks(env)).await,
         }
     }
 
-    async fn run_with_hooks(&self, place: Place) -> Result<Json, Stopped> {
-        let (world, zone, plan) = (&self.place.world, place.zone, &self.place.frame.plan);
-        self.hooks.init(world, zone).await?;
-        let number = self.hooks.join(world);
-        let result = async {
-            let result = run_body(place, &plan.body).await?;
-            world.wait_out_halt(zone).await?;
-            Ok(result)
-        };
-        let result = result.await;
-        Hooks::leave(world, number);
-        let result = result?;
-        if self.place.depth == 0 {
-            // The last events come before the end.
-            world.until_told(|state| state.chores.are_done()).await;
-            world.wait_out_halt(zone).await?;
-        }
-        self.hooks.complete(world, zone, result).await
-    }
-
-    async fn transform(&self, given: &Json) -> Result<Json, Stopped> {
-        let (place, mut transformed) =
-            (self.place.clone().bind("inputs", given.clone()), Vec::new());
-        for (name, input) in &place.frame.plan.inputs {
-            let (Some(transform), Some(value)) = (&input.transform, given.get(name)) else {
-                continue;
+    async fn run_with_hooks(&self, env: StepEnv) -> Result<Json, Stopped> {
+        let (shared, zone, plan) = (&env.shared, env.zone, &env.workflow.plan);
+        let unsubscribe = |number| shared.with(|state| state.unsubscribe(number));
+        let mut stage = shared.progress(|| HookStage::Init);
+        loop {
+            *stage = match &*stage {
+                HookStage::Init => {
+                    self.hooks.init(shared, zone).await?;
+                    HookStage::Body(shared.with(|state| state.subscribe(&self.hooks)))
+                }
+                &HookStage::Body(number) => {
+                    let result = run_body(env.clone(), &plan.body).await;
+                    HookStage::Halt(number, result.inspect_err(|_| unsubscribe(number))?)
+                }
+                HookStage::Halt(number, result) => {
+                    let resumed = shared.wait_out_halt(zone).await;
+                    unsubscribe(*number);
+                    resumed?;
+                    match env.depth {
+                        0 => HookStage::LastEvents(result.clone()),
+                        _ => HookStage::Complete(result.clone()),
+                    }
+                }
+                HookStage::LastEvents(result) => {
+                    shared.until_control(|state| state.hooks.is_empty()).await;
+                    HookStage::LastHalt(result.clone())
+                }
+                HookStage::LastHalt(result) => {
+                    shared.wait_out_halt(zone).await?;
+                    HookStage::Complete(result.clone())
+                }
+                HookStage::Complete(result) => {
+                    return self.hooks.complete(shared, zone, result.clone()).await;
+                }
             };
-            let value = place
-                .clone()
-                .bind("value", value.clone())
+        }
+    }
+
+    /// Applies the transforms that `transformed` does not have yet.
+    async fn transform(
+        &self,
+        given: &Json,
+        transformed: &mut Vec<(Name, Json)>,
+    ) -> Result<(), Stopped> {
+        let env = self.env.clone().bind("inputs", given.clone());
+        let inputs = self.env.workflow.plan.inputs.iter();
+        let to_transform: Vec<_> = inputs
+            .filter_map(|(name, it)| Some((name, it, it.transform.as_ref()?, given.get(name)?)))
+            .skip(transformed.len())
+            .collect();
+        for (name, input, transform, value) in to_transform {
+            let inner = env.clone().bind("value", value.clone());
+            let value = inner
                 .resolver()
                 .resolve(transform)
                 .await
@@ -159,11 +254,11 @@ impl Workflow {
                         failure.message
                     );
                     let failure = Failure::new(&failure.code, message);
-                    place.fail(Tracer::of_computing(given).failure(failure))
+                    env.fail(Tracer::of_computing(given).failure(failure))
                 })?;
-            let value = (place.world).with(|state| state.redactor.hide_input(input, &value));
+            let value = (env.shared).with(|state| state.redactor.hide_input(input, &value));
             transformed.push((name.clone(), value));
         }
-        Ok(given.with(transformed))
+        Ok(())
     }
 }

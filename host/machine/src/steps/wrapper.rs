@@ -4,138 +4,166 @@
 
 use std::sync::Arc;
 
-use super::Place;
+use backstitch_core::plan::{Body, Retry};
+use backstitch_core::{Failure, Json, code};
+use serde::{Deserialize, Serialize};
+
 use super::body::run_body;
 use super::boundary::Caught;
-use crate::rollback::Due;
-use crate::state::{Answer, Catch, Detail, Role, Stopped};
-use crate::{BodyRun, EventKind, Function, Hazard, Invocation, Outcome, StepError};
-use backstitch_core::plan::{Body, Retry};
-use backstitch_core::{Failure, code};
+use super::env::StepEnv;
+use crate::protocol::{
+    BodyRun, EventKind, Function, Hazard, Invocation, NextAction, Outcome, StepError,
+};
+use crate::state::{CallResult, Catch, EventDetail, Progress, Role, Stopped};
 
 /// Every outcome is kept, in case the wrapper must be called again from its beginning.
 const MAX_BODY_RUNS: usize = 10_000;
 
-pub enum Wrapped {
+pub enum WrapperOutcome {
     Returned {
         /// That of its last call, with the start of its first.
-        answer: Answer,
-        /// The failure that it last heard, if its last body failed.
-        heard: Option<Failure>,
-        /// Those of the last body, if it failed.
+        answer: CallResult,
+        /// The failure of its last body, if that failed.
+        body_failure: Option<Failure>,
+        /// The errors behind that failure.
         body_errors: Vec<StepError>,
     },
     /// The run stopped while the wrapper waited. It is told once its body has been rolled back.
-    Waiting { due: Due, started: u64 },
+    Waiting { next: NextAction, started: u64 },
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Wrapping {
+    /// The arguments of the body in progress. `None` while the wrapper is being called.
+    running: Option<Json>,
+    bodies: Arc<Vec<BodyRun>>,
+    /// The bytes of their arguments and outcomes.
+    size: u64,
+    /// The moment when the first call started.
+    started: Option<u64>,
+    /// Whether an earlier attempt may have had its effect.
+    in_doubt: bool,
+    /// Those of the last body, if it failed.
+    body_errors: Vec<StepError>,
+    /// That of the last body, if it failed and the wrapper has not asked for another since.
+    hazard: Option<Hazard>,
+    /// What each `run-body` is answered with, after a failed body that must not be run again.
+    refusal: Option<Failure>,
+}
+
+impl Progress for Wrapping {
+    const KIND: &'static str = "wrapper";
 }
 
 /// Gives `Stopped` if the wrapper was never called. `in_doubt` tells of its earlier attempts.
 pub async fn attempt(
-    place: &Place,
+    env: &StepEnv,
     body: &Arc<Body>,
     role: Role<'_>,
     invocation: Arc<Invocation>,
     in_doubt: bool,
-) -> Result<Wrapped, Stopped> {
-    let call = |bodies: &Arc<Vec<BodyRun>>| {
-        place.world.call(
-            &place.site,
-            role,
-            Arc::new(Invocation {
-                function: Function::Wrap(bodies.clone()),
-                ..Invocation::clone(&invocation)
-            }),
-        )
-    };
-    let turns = place.for_attempt(invocation.attempt);
-    let (mut bodies, mut body_errors, mut size) = (Arc::default(), Vec::new(), 0);
-    let mut answer = call(&bodies).await?;
-    let started = answer.started;
-    // After a failed body that must not be run again, each `run-body` is refused.
-    let (mut failed_with, mut refusal) = (None::<Hazard>, None);
+) -> Result<WrapperOutcome, Stopped> {
+    let mut progress = env.shared.progress(|| Wrapping {
+        in_doubt,
+        ..Wrapping::default()
+    });
+    let turns = env.for_attempt(invocation.attempt, None);
     loop {
-        let Outcome::RunBody(args) = answer.outcome else {
-            return Ok(Wrapped::Returned {
-                answer: Answer { started, ..answer },
-                heard: BodyRun::last_failure(&bodies).cloned(),
-                body_errors,
-            });
+        if let Some(args) = progress.running.clone() {
+            let turn = turns.of_turn(progress.bodies.len() as u64);
+            let turn = turn.bind("args", args.clone());
+            let ran = turn.isolate(Catch::Everything, |inner| run_body(inner, body));
+            let Ok(ran) = ran.await else {
+                Arc::make_mut(&mut progress.bodies).push(BodyRun::refused(args));
+                break;
+            };
+            progress.finish_body(args, ran);
+        }
+        let call = Arc::new(Invocation {
+            function: Function::Wrap(progress.bodies.clone()),
+            ..Invocation::clone(&invocation)
+        });
+        let Ok(mut answer) = env.shared.call(&env.site, role, call).await else {
+            progress.refuse_last_success();
+            break;
         };
-        let turn = turns
-            .of_turn(bodies.len() as u64)
-            .bind("args", args.clone());
-        if bodies.len() >= MAX_BODY_RUNS || size + args.size() > place.frame.max_value {
+        answer.started = *progress.started.get_or_insert(answer.started);
+        if let Outcome::RunBody(args) = &answer.outcome {
+            match progress.start_body(env, args.clone()) {
+                Ok(()) => continue,
+                Err(failure) => answer.outcome = Outcome::Unknown(failure),
+            }
+        }
+        return Ok(WrapperOutcome::Returned {
+            answer,
+            body_failure: BodyRun::last_failure(&progress.bodies).cloned(),
+            body_errors: std::mem::take(&mut progress.body_errors),
+        });
+    }
+    let started = progress.started.ok_or(Stopped)?;
+    let stopped = Failure::stopped();
+    env.emit(
+        EventKind::RunError,
+        invocation.attempt,
+        EventDetail::Error(&stopped),
+    );
+    let next = NextAction::FinishWrapper {
+        target: invocation.target.clone(),
+        timeout: invocation.timeout,
+        attempt: invocation.attempt,
+        bodies: progress.bodies.to_vec(),
+        in_doubt: progress.in_doubt,
+    };
+    Ok(WrapperOutcome::Waiting { next, started })
+}
+
+impl Wrapping {
+    /// Takes up a `run-body`: the body is run next, or it is refused at once.
+    fn start_body(&mut self, env: &StepEnv, args: Json) -> Result<(), Failure> {
+        if self.bodies.len() >= MAX_BODY_RUNS || self.size + args.size() > env.workflow.max_value {
             let message = format!(
                 "a wrapper may run its body {MAX_BODY_RUNS} times, with --max-value bytes of arguments and results in all"
             );
-            answer.outcome = Outcome::Unknown(Failure::new(code::SIZE_LIMIT, message));
-            continue;
+            return Err(Failure::new(code::SIZE_LIMIT, message));
         }
-        if let Some(hazard) = failed_with.take()
-            && let Some(cause) = BodyRun::last_failure(&bodies)
-            && let Some(why) = hazard.forbids(&Retry::ON_REQUEST, &cause.code, place.world.rules())
+        if let Some(hazard) = self.hazard.take()
+            && let Some(cause) = BodyRun::last_failure(&self.bodies)
+            && let Some(why) = hazard.forbids(&Retry::ON_REQUEST, &cause.code, env.shared.rules())
         {
-            refusal = Some(Failure {
+            self.refusal = Some(Failure {
                 message: format!("{why}: {}", cause.message).into(),
                 ..cause.clone()
             });
         }
-        let ran = match &refusal {
-            Some(refusal) => Err(refusal.clone()),
-            None => {
-                body_errors.clear();
-                let run = turn.isolate(Catch::Everything, |inner| run_body(inner, body));
-                match run.await {
-                    Ok(Ok(result)) => Ok(result),
-                    Ok(Err(Caught { errors, hazard })) => {
-                        (body_errors, failed_with) = (errors, Some(hazard));
-                        Err(Caught::cause(&body_errors))
-                    }
-                    Err(Stopped) => {
-                        Arc::make_mut(&mut bodies).push(BodyRun::refused(args));
-                        break;
-                    }
-                }
-            }
-        };
-        size += args.size()
-            + ran
-                .as_ref()
-                .map_or_else(|failure| failure.to_value().size(), |result| result.size());
-        Arc::make_mut(&mut bodies).push(BodyRun { args, outcome: ran });
-        match call(&bodies).await {
-            Ok(next) => answer = next,
-            Err(Stopped) => {
-                // It has not heard of this success, and by the time that it does, that will be undone.
-                if let Some(last) = Arc::make_mut(&mut bodies)
-                    .last_mut()
-                    .filter(|last| last.outcome.is_ok())
-                {
-                    *last = BodyRun::refused(last.args.clone());
-                }
-                break;
-            }
+        match self.refusal.clone() {
+            Some(refusal) => self.add(args, Err(refusal)),
+            None => (self.running, self.body_errors) = (Some(args), Vec::new()),
+        }
+        Ok(())
+    }
+
+    fn finish_body(&mut self, args: Json, ran: Result<Json, Caught>) {
+        let outcome = ran.map_err(|Caught { errors, hazard }| {
+            (self.body_errors, self.hazard) = (errors, Some(hazard));
+            Caught::cause(&self.body_errors)
+        });
+        self.running = None;
+        self.add(args, outcome);
+    }
+
+    fn add(&mut self, args: Json, outcome: Result<Json, Failure>) {
+        self.size += args.size();
+        self.size +=
+            (outcome.as_ref()).map_or_else(|failure| failure.to_value().size(), Json::size);
+        Arc::make_mut(&mut self.bodies).push(BodyRun { args, outcome });
+    }
+
+    /// The wrapper has not heard of this success, and by the time that it does, that will be undone.
+    fn refuse_last_success(&mut self) {
+        if let Some(last) = Arc::make_mut(&mut self.bodies).last_mut()
+            && last.outcome.is_ok()
+        {
+            *last = BodyRun::refused(last.args.clone());
         }
     }
-    place.emit(
-        EventKind::RunError,
-        invocation.attempt,
-        Detail::Error(&Failure::stopped()),
-    );
-    let Invocation {
-        target,
-        timeout,
-        attempt,
-        ..
-    } = Arc::unwrap_or_clone(invocation);
-    Ok(Wrapped::Waiting {
-        due: Due::Answer {
-            target,
-            timeout,
-            attempt,
-            bodies: Arc::unwrap_or_clone(bodies),
-            in_doubt,
-        },
-        started,
-    })
 }

@@ -1,5 +1,6 @@
 //! Journals that releases wrote, with a digest of what each record gave. They must replay the same.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
@@ -15,7 +16,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use crate::case::{Case, chaos, handovers};
-use crate::sim::plan;
+use crate::sim::{plan, twins};
 
 const FILE: &str = "traces.jsonl.gz";
 const SEEDS: u64 = 900;
@@ -132,8 +133,8 @@ fn record_the_traces() {
     file.finish().unwrap();
 }
 
-#[test]
-fn every_release_s_journals_replay_as_they_did() {
+/// Gives `visit` each trace of each release, with the words that name it.
+fn each_trace(mut visit: impl FnMut(Trace, String)) {
     let folders = fs::read_dir(fixtures()).unwrap();
     let releases = folders.map(|entry| entry.unwrap().path());
     let mut replayed = 0;
@@ -141,15 +142,48 @@ fn every_release_s_journals_replay_as_they_did() {
         let file = GzDecoder::new(File::open(release.join(FILE)).unwrap());
         for line in BufReader::new(file).lines() {
             let trace: Trace = serde_json::from_str(&line.unwrap()).unwrap();
-            let mut run = Machine::new(plan(&trace.files), trace.setup);
-            for (number, (record, expected)) in (1..).zip(trace.records) {
-                let place = format!("{release:?}, seed {}, record {number}", trace.seed);
-                let output = run.apply(record).expect(&place);
-                let given = describe(&run, &output);
-                assert_eq!(digest(&given), expected, "{place} now gives {given:#}");
-            }
+            let name = format!("{release:?}, seed {}", trace.seed);
+            visit(trace, name);
             replayed += 1;
         }
     }
     assert!(replayed >= SEEDS);
+}
+
+/// Replays a trace, and calls `after_record` with the machine before it is compared.
+fn replay(trace: Trace, name: &str, mut after_record: impl FnMut(&mut Machine, &Setup)) {
+    let mut run = Machine::new(plan(&trace.files), trace.setup.clone());
+    let (records, digests): (Vec<_>, Vec<_>) = trace.records.into_iter().unzip();
+    for (at, (record, expected)) in records.iter().zip(digests).enumerate() {
+        let place = format!("{name}, record {}", at + 1);
+        let output = twins::apply(&mut run, &trace.setup, &records[..at], record).expect(&place);
+        after_record(&mut run, &trace.setup);
+        let given = describe(&run, &output);
+        assert_eq!(digest(&given), expected, "{place} now gives {given:#}");
+    }
+}
+
+#[test]
+fn every_release_s_journals_replay_as_they_did() {
+    each_trace(|trace, name| replay(trace, &name, |_, _| ()));
+}
+
+#[test]
+fn they_replay_the_same_with_a_snapshot_after_each_record() {
+    let (mut formats, mut hash) = (BTreeSet::new(), Sha256::new());
+    each_trace(|trace, name| {
+        let is_hashed = name.contains("0.1.0");
+        replay(trace, &name, |run, setup| {
+            let snapshot = twins::restart(run, setup);
+            formats.insert(snapshot.split(' ').next().unwrap().to_owned());
+            if is_hashed {
+                hash.update(snapshot);
+            }
+        });
+    });
+    assert_eq!(
+        (Vec::from_iter(formats), hex::encode(&hash.finalize()[..8])),
+        (vec!["snapshot-1".to_owned()], "b135579c88d7f043".to_owned()),
+        "what a snapshot holds has changed: raise FORMAT in snapshot.rs, and then update this"
+    );
 }

@@ -13,4 +13,5 @@ mod nesting;
 mod random;
 mod scale;
 mod sim;
+mod snapshots;
 mod verdicts;

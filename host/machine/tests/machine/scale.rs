@@ -14,7 +14,7 @@ fn steps(step: impl Fn(usize) -> String) -> String {
 
 #[test]
 fn a_chain_runs_and_is_undone() {
-    let mut sim = Sim::of(&steps(|number| {
+    let mut sim = Sim::of_large(&steps(|number| {
         if number == 0 {
             String::new()
         } else {
@@ -33,7 +33,7 @@ fn a_chain_runs_and_is_undone() {
 
 #[test]
 fn a_fan_runs() {
-    let sim = Sim::of(&steps(|_| String::new()));
+    let sim = Sim::of_large(&steps(|_| String::new()));
     assert_eq!(
         (sim.run.status(), sim.ledger.undoable.len()),
         (Status::Succeeded, STEPS)
@@ -42,7 +42,7 @@ fn a_fan_runs() {
 
 #[test]
 fn a_concurrent_map_runs() {
-    let sim = Sim::of(&format!(
+    let sim = Sim::of_large(&format!(
         "steps: {{m: {{map: {{pages: {{uses: t/pages, with: {{total: {STEPS}}}}}, concurrency: 64, keep: false, steps: {{s: {{uses: t/echo}}}}}}}}}}"
     ));
     assert_eq!(sim.outcome(), format!("succeeded: {STEPS}"));

@@ -1,7 +1,7 @@
 //! What a run says of its effects, in the corners: doubt, `once`, queues and cancelled rollbacks.
 
 use backstitch_machine::{
-    Event, Function, MAX_NAMED, Outcome, Record, Rejection, Reply, Returned, Rules, Setup, Status,
+    Event, Function, MAX_NAMED, Outcome, Rejection, Reply, Returned, Rules, Setup, Status,
 };
 
 use crate::sim::{MILLISECOND, Sim, plan, setup};
@@ -324,10 +324,10 @@ fn a_clock_that_is_set_back_lengthens_no_wait_past_its_own_length() {
     );
     sim.time = 2 * HOUR;
     sim.pay("ask", true).unwrap();
-    sim.run.apply(Record(HOUR, Event::Tick)).unwrap();
+    sim.time = HOUR;
+    sim.send(Event::Tick);
     assert_eq!(sim.run.wake_at(), Some(HOUR + 1000 * MILLISECOND));
     // The deadline was set by the right clock, and does not come early.
-    sim.time = HOUR;
     assert_eq!(sim.settle().run.wake_at(), Some(5 * HOUR));
 }
 

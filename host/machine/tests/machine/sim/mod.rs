@@ -2,6 +2,7 @@
 
 mod jinja;
 mod plugin;
+pub mod twins;
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
@@ -94,7 +95,11 @@ pub struct Sim {
     pub random: Option<fastrand::Rng>,
     /// How many calls may be in flight. The rest queue.
     pub quota: usize,
-    setup: Setup,
+    /// The last snapshot.
+    pub snapshot: String,
+    /// While this is set, `run` is restored from a snapshot after every record, and this is not.
+    pub twin: Option<Machine>,
+    pub setup: Setup,
     queue: VecDeque<(Ticket, Command)>,
     /// The keys of the wrappers whose instances wait for their bodies.
     waiting_wrappers: HashSet<Name>,
@@ -129,9 +134,19 @@ impl Sim {
         sim
     }
 
+    /// Like [`of`](Self::of), for a run too large to be saved after every record.
+    pub fn of_large(text: &str) -> Self {
+        let mut sim = Self::new(plan(&[("main.yaml", text)]), setup());
+        sim.twin = None;
+        sim.resume().settle();
+        sim
+    }
+
     pub fn new(plan: Arc<Plan>, setup: Setup) -> Self {
         Self {
-            run: Machine::new(plan, setup.clone()),
+            run: Machine::new(plan.clone(), setup.clone()),
+            snapshot: String::new(),
+            twin: Some(Machine::new(plan, setup.clone())),
             time: 0,
             ledger: Ledger::default(),
             calls: Vec::new(),
@@ -151,7 +166,17 @@ impl Sim {
 
     pub fn try_send(&mut self, event: Event) -> Result<(), Rejection> {
         let (record, status) = (Record(self.time, event), self.run.status());
-        let output = self.run.apply(record.clone())?;
+        let output = twins::apply(&mut self.run, &self.setup, &self.journal, &record);
+        if let Some(twin) = &mut self.twin {
+            self.snapshot = twins::restart(&mut self.run, &self.setup);
+            let expected = twin.apply(record.clone());
+            let (seen, expected) = (
+                twins::observed(&self.run, &output),
+                twins::observed(twin, &expected),
+            );
+            assert_eq!(seen, expected, "a snapshot changed what {record:?} does");
+        }
+        let output = output?;
         for change in output.changes {
             match change {
                 Change::AddEffect(effect) => _ = self.undo_log.insert(effect.position, *effect),

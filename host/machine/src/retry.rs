@@ -1,36 +1,39 @@
-//! An attempt that did not succeed, and whether another follows it.
+//! Decides whether an attempt that did not succeed is followed by another, and when.
 
 use std::time::Duration;
 
-use super::state::Key;
-use super::{Hazard, Outcome, Rules};
 use backstitch_core::plan::Retry;
 use backstitch_core::{Failure, code};
+
+use crate::protocol::{Hazard, IdempotencyKey, Outcome};
+use crate::rules::Rules;
 
 /// The longest wait that a service can ask for, where the workflow writes no `max_delay`.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
 
-/// How an attempt fell short.
-pub enum Setback {
+/// An attempt that did not succeed.
+pub enum FailedAttempt {
     Failed(Failure),
     /// The step asked for another attempt, perhaps after so many milliseconds.
-    Asked(Option<Failure>, Option<u32>),
+    RetryRequested(Option<Failure>, Option<u32>),
 }
 
 impl Outcome {
-    /// What this means to a caller that has taken the outcomes it can use. `who` names the callee.
-    pub(super) fn into_setback(self, who: &str) -> Setback {
+    /// For any outcome that the caller has no use for. `who` names the callee in the message.
+    pub(super) fn into_failed_attempt(self, who: &str) -> FailedAttempt {
         let what = match self {
-            Self::Retry(reason, after_ms) => return Setback::Asked(reason, after_ms),
+            Self::Retry(reason, after_ms) => {
+                return FailedAttempt::RetryRequested(reason, after_ms);
+            }
             Self::Failed(failure) | Self::Unknown(failure) | Self::Refused(failure) => {
-                return Setback::Failed(failure);
+                return FailedAttempt::Failed(failure);
             }
             Self::Halt(_) => "halt the run",
             Self::Expand(..) => "add steps",
             Self::RunBody(_) => "run a body",
             Self::Done(_) | Self::Recovered(_) => "give that kind of result",
         };
-        Setback::Failed(Failure::new(
+        FailedAttempt::Failed(Failure::new(
             code::INVALID_RESULT,
             format!("{who} cannot {what}; use a step that just gives a result"),
         ))
@@ -52,12 +55,12 @@ impl Hazard {
     }
 }
 
-impl Setback {
+impl FailedAttempt {
     /// The reason that the step gave.
     pub fn reason(&self) -> Option<&Failure> {
         match self {
             Self::Failed(failure) => Some(failure),
-            Self::Asked(reason, _) => reason.as_ref(),
+            Self::RetryRequested(reason, _) => reason.as_ref(),
         }
     }
 
@@ -72,12 +75,18 @@ impl Setback {
     }
 
     /// How long to wait for the attempt after number `attempt`, if there is to be one.
-    pub fn wait(&self, retry: &Retry, attempt: u32, key: &Key, rules: Rules) -> Option<Duration> {
+    pub fn backoff(
+        &self,
+        retry: &Retry,
+        attempt: u32,
+        key: &IdempotencyKey,
+        rules: Rules,
+    ) -> Option<Duration> {
         let by_service = |failure: &Failure| failure.details.get("retry_after_ms")?.as_u64();
         let asked = match self {
             Self::Failed(failure) if !retry.covers(&failure.code) => return None,
             Self::Failed(failure) => by_service(failure),
-            Self::Asked(_, after_ms) => after_ms.map(u64::from),
+            Self::RetryRequested(_, after_ms) => after_ms.map(u64::from),
         };
         let longest = match self.reason().and_then(by_service) {
             _ if !rules.bounds_requested_waits() => Duration::MAX,
@@ -88,7 +97,7 @@ impl Setback {
         };
         retry.allows_after(attempt).then(|| match asked {
             Some(ms) => Duration::from_millis(ms).min(longest),
-            None => retry.wait_after(attempt, key.noise(attempt)),
+            None => retry.wait_after(attempt, key.jitter(attempt)),
         })
     }
 }

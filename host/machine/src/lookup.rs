@@ -29,7 +29,7 @@ fn find_in<'a>(body: &'a Body, path: &str, wanted: fn(&Step) -> bool) -> Option<
         .and_then(|first| first.rsplit_once('['))
         .map_or((first, None), |(name, turn)| (name, Some(turn)));
     let step = named(name)?;
-    let takes_turns = matches!(
+    let has_turns = matches!(
         step.kind,
         Kind::Map(_) | Kind::Recurse(_) | Kind::Around(..)
     );
@@ -37,7 +37,7 @@ fn find_in<'a>(body: &'a Body, path: &str, wanted: fn(&Step) -> bool) -> Option<
         turn.parse::<u64>()
             .is_ok_and(|number| number.to_string() == turn)
     };
-    if turn.map_or(takes_turns, |turn| !takes_turns || !is_number(turn)) {
+    if turn.map_or(has_turns, |turn| !has_turns || !is_number(turn)) {
         return None;
     }
     bodies_of(step)
@@ -62,7 +62,7 @@ fn bodies_of(step: &Step) -> Vec<&Arc<Body>> {
     }
 }
 
-/// The workflow in `file`: the plan's own, or one that it spawns at any remove.
+/// The workflow in `file`: the plan's own, or one that it spawns directly or through others.
 pub fn find_spawned<'a>(plan: &'a Arc<Plan>, file: &str) -> Option<&'a Arc<Plan>> {
     if &*plan.file == file {
         return Some(plan);

@@ -1,23 +1,27 @@
-//! Where a step stands: its path, its zone, and the names that it can read.
+//! A step's environment: its path, its zone, and the names that it can read.
 
 use std::sync::Arc;
 
-use super::scope::Scope;
-use crate::middleware::OwnContext;
-use crate::resolve::{Resolver, Variables, check_value};
-use crate::state::{Detail, Limiter, Site, Stopped, World, ZoneId, locked};
-use crate::{EventKind, Phase, Tracer};
 use backstitch_core::expression::{Reference, Template};
 use backstitch_core::plan::{Level, Plan, Step};
 use backstitch_core::{Failure, Json, Name};
+use serde::{Deserialize, Serialize};
 
-/// A step's surroundings. Cheap to clone.
+use super::scope::Scope;
+use crate::protocol::{CallSite, EventKind, Phase};
+use crate::resolve::{Resolver, Variables, check_value};
+use crate::state::{
+    EventDetail, Limiter, OwnContext, Progress, SharedState, Stopped, Tracked, ZoneId,
+};
+use crate::tags::Tracer;
+
+/// Cheap to clone. It is not saved: a restore derives it again from the environment around it.
 #[derive(Clone)]
-pub struct Place {
-    pub world: World,
-    pub site: Site,
+pub struct StepEnv {
+    pub shared: SharedState,
+    pub site: CallSite,
     pub zone: ZoneId,
-    pub frame: Arc<Frame>,
+    pub workflow: Arc<WorkflowEnv>,
     /// How many bodies lie around it.
     pub depth: usize,
     pub names: Names,
@@ -26,14 +30,23 @@ pub struct Place {
 }
 
 /// What the steps of one workflow, top-level or composed, have in common.
-pub struct Frame {
+pub struct WorkflowEnv {
     pub plan: Arc<Plan>,
     /// The variable `run`.
     pub run: Json,
-    pub context: OwnContext,
+    /// `None` stands for the run's context.
+    pub context: Option<OwnContext>,
     /// Innermost first.
     pub limiters: Vec<Arc<Limiter>>,
     pub max_value: u64,
+}
+
+/// The context that a part of a step, such as `(before)`, started with.
+#[derive(Serialize, Deserialize)]
+pub struct PartContext(Option<Json>);
+
+impl Progress for PartContext {
+    const KIND: &'static str = "part";
 }
 
 /// Variables and scopes, nearest first.
@@ -66,7 +79,7 @@ impl Names {
     }
 }
 
-impl Variables for Place {
+impl Variables for StepEnv {
     fn tracer(&self) -> Option<&Tracer> {
         self.emitted.as_deref()
     }
@@ -84,10 +97,10 @@ impl Variables for Place {
     }
 }
 
-impl Place {
+impl StepEnv {
     /// `value` with the secrets in it masked for good.
     pub fn without_marks(&self, value: &Json) -> Json {
-        let marks = self.world.with(|state| state.redactor.marks().cloned());
+        let marks = self.shared.with(|state| state.redactor.marks().cloned());
         marks.map_or_else(|| value.clone(), |marks| marks.mask(value))
     }
 
@@ -103,7 +116,7 @@ impl Place {
                 ));
             }
             "context" => self.context(),
-            "run" => self.frame.run.clone(),
+            "run" => self.workflow.run.clone(),
             root => self
                 .names
                 .variables()
@@ -135,63 +148,77 @@ impl Place {
         }
     }
 
-    /// The place of a step of this body. `generation` counts the steps that it has replaced.
-    pub fn of_step(&self, step: &Step, generation: u64) -> Self {
-        let mut place = self.at(self.site.path_to(&step.name), &step.name, generation);
-        place.site.exclusive |= step.exclusive;
-        place
+    /// For a step of this body. `generation` counts the steps that it has replaced, and `context`
+    /// is the [own context](Self::own_context) as it was when the step started.
+    pub fn of_step(&self, step: &Step, generation: u64, context: Option<Json>) -> Self {
+        let mut env = self.at(
+            self.site.path_to(&step.name),
+            &step.name,
+            generation,
+            context,
+        );
+        env.site.exclusive |= step.exclusive;
+        env
     }
 
-    /// The place of a call that this step makes beside its body, such as `(before)`.
-    pub fn of_part(&self, part: &str) -> Self {
-        self.at(self.site.path_to(part), part, 0)
+    /// For a call that this step makes beside its body, such as `(before)`. Keep the frame for as
+    /// long as the call lasts.
+    pub fn of_part(&self, part: &str) -> (Self, Tracked<'_, PartContext>) {
+        let progress = self.shared.progress(|| PartContext(self.own_context()));
+        let env = self.at(self.site.path_to(part), part, 0, progress.0.clone());
+        (env, progress)
     }
 
-    /// The place of one run of this step's body: an element, an iteration or a `run-body`.
+    /// For one run of this step's body: an element, an iteration or a `run-body`. It makes no call
+    /// itself, and so needs no context.
     pub fn of_turn(&self, turn: u64) -> Self {
-        self.at(format!("{}[{turn}]", self.site.path).into(), "/turn", turn)
+        self.at(
+            format!("{}[{turn}]", self.site.path).into(),
+            "/turn",
+            turn,
+            None,
+        )
     }
 
-    /// The same place with other idempotency keys, for a body that is run anew.
-    pub fn for_attempt(&self, attempt: u32) -> Self {
-        self.at(self.site.path.clone(), "/attempt", attempt.into())
+    /// The same with other idempotency keys, for a body that is run anew.
+    pub fn for_attempt(&self, attempt: u32, context: Option<Json>) -> Self {
+        self.at(self.site.path.clone(), "/attempt", attempt.into(), context)
     }
 
-    fn at(&self, path: Name, kind: &str, number: u64) -> Self {
-        let site = Site {
+    fn at(&self, path: Name, kind: &str, number: u64, context: Option<Json>) -> Self {
+        let site = CallSite {
             path,
             key: self.site.key.child(kind, number),
             exclusive: self.site.exclusive,
             watchers: self.site.watchers.clone(),
-            context: self
-                .frame
-                .context
-                .as_ref()
-                .map(|context| locked(context).clone()),
+            context,
         };
         Self {
-            world: self.world.clone(),
+            shared: self.shared.clone(),
             site,
             zone: self.zone,
-            frame: self.frame.clone(),
+            workflow: self.workflow.clone(),
             depth: self.depth,
             names: self.names.clone(),
             emitted: self.emitted.clone(),
         }
     }
 
+    /// The context as it is now, if a composed workflow around the step has one of its own.
+    pub fn own_context(&self) -> Option<Json> {
+        self.workflow.context.as_ref().map(OwnContext::get)
+    }
+
     pub fn context(&self) -> Json {
-        match &self.frame.context {
-            Some(context) => locked(context).clone(),
-            None => self.world.with(|state| state.context.clone()),
-        }
+        let of_run = || self.shared.with(|state| state.context.clone());
+        self.own_context().unwrap_or_else(of_run)
     }
 
     pub fn resolver(&self) -> Resolver<'_> {
         Resolver {
-            world: &self.world,
+            shared: &self.shared,
             variables: self,
-            limit: self.frame.max_value,
+            limit: self.workflow.max_value,
         }
     }
 
@@ -204,36 +231,35 @@ impl Place {
     }
 
     pub fn check_value(&self, what: &str, value: &Json) -> Result<(), Failure> {
-        check_value(what, value, self.frame.max_value)
+        check_value(what, value, self.workflow.max_value)
     }
 
-    pub fn emit(&self, kind: EventKind, attempt: u32, detail: Detail<'_>) {
-        self.world.emit(&self.site, kind, attempt, detail);
+    pub fn emit(&self, kind: EventKind, attempt: u32, detail: EventDetail<'_>) {
+        self.shared.emit(&self.site, kind, attempt, detail);
     }
 
     pub fn warn(&self, message: &str) {
-        self.world.log(&self.site.path, Level::Warn, message);
+        self.shared.log(&self.site.path, Level::Warn, message);
     }
 
     pub fn is_stopped(&self) -> bool {
-        self.world.with(|state| state.zones.is_stopped(self.zone))
+        self.shared.with(|state| state.zones.is_stopped(self.zone))
     }
 
     pub fn fail(&self, failure: Failure) -> Stopped {
-        self.world
+        self.shared
             .with(|state| state.fail(self.zone, self.site.error(Phase::Run, failure)))
     }
 
-    /// Fails a step that has not started.
-    pub fn refuse(&self, failure: Failure) -> Stopped {
-        self.world
-            .emit_false_start(&self.site, Phase::Run, 1, &failure);
+    pub fn fail_before_start(&self, failure: Failure) -> Stopped {
+        self.shared
+            .emit_failed_start(&self.site, Phase::Run, 1, &failure);
         self.fail(failure)
     }
 
     /// Why this step stopped: the first failure in it, or else the one elsewhere that cut it short.
     pub fn why_stopped(&self) -> Failure {
-        self.world
+        self.shared
             .with(|state| {
                 state
                     .zones
