@@ -98,12 +98,11 @@ fn a_run_can_be_saved_in_every_kind_of_wait() {
                 _ = sim.try_send(Event::Halt);
             } else if random.u32(..100) == 0 {
                 sim.crash().resume();
-            } else if !sim.advance() && sim.try_send(Event::Locked).is_err() {
+            } else if sim.try_send(Event::Locked).is_err() && !sim.advance() {
                 sim.time = sim.run.wake_at().unwrap().min(sim.time + 20_000);
                 sim.resume();
             }
         }
-        eprintln!("{:?}", sim.run.report().errors);
         endings.insert(sim.run.status().as_str());
         let shown = Json::of(&sim.events).to_json() + &Json::of(&sim.run.report()).to_json();
         assert!(!shown.contains("\"4711") && !shown.contains("long secret"));
