@@ -93,6 +93,12 @@ impl Machine {
         self.shared.with(|state| state.check(event))
     }
 
+    /// Whether `event` would be rejected with [`Rejection::NeedsHistory`]. This is quicker to ask.
+    pub fn needs_history(&self, event: &Event) -> bool {
+        matches!(event, Event::Reply(_, reply) if reply.emitted().is_some())
+            && self.check(event) == Err(Rejection::NeedsHistory)
+    }
+
     /// Moves the run on. A rejected record changes nothing and must not be journaled.
     pub fn apply(&mut self, record: Record) -> Result<Output, Rejection> {
         let mut output = Output::default();

@@ -124,7 +124,7 @@ impl From<Rejection> for Error {
     fn from(rejection: Rejection) -> Self {
         match rejection {
             Rejection::Refused(refusal) => refusal.into(),
-            Rejection::WrongCall(_) => {
+            Rejection::WrongCall(_) | Rejection::NeedsHistory => {
                 Self::Unavailable(format!("the engine could not go on: {rejection}"))
             }
         }

@@ -4,13 +4,12 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant, SystemTime};
 
-use backstitch_core::Name;
+use backstitch_machine::Time;
+use backstitch_runtime::EventKind;
 use backstitch_runtime::history::{
-    History, JournalItem, JournalReader, Revision, RunUpdate, cures,
+    self, Activity, History, JournalReader, Retention, StepRow, StepTable,
 };
-use backstitch_runtime::{Event, EventKind, Phase};
 use backstitch_store::{RunKey, RunRow};
-use indexmap::IndexMap;
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -40,24 +39,21 @@ struct Index {
     used: Instant,
 }
 
-#[derive(Default)]
 pub struct Table {
-    /// By path, in the order that they started.
-    pub rows: IndexMap<Name, Row>,
+    pub steps: StepTable,
     /// How many steps had each event last, by their path without its positions.
     pub shapes: HashMap<String, HashMap<EventKind, u64>>,
     /// The number of the last event.
     pub seq: u64,
-    pub is_truncated: bool,
 }
 
 /// Where a step stands.
 #[derive(Clone, Serialize, JsonSchema)]
 pub struct Row {
     /// The last thing that happened to it. A step with a body has the undo events of its body as a whole.
-    pub last_event: EventKind,
+    last_event: EventKind,
     /// The number of its last event.
-    pub seq: u64,
+    seq: u64,
     /// How many attempts its `run` has had.
     attempts: u32,
     /// From the start of its first attempt to the end of its last.
@@ -65,15 +61,13 @@ pub struct Row {
     /// The same for compensating and undoing it.
     rollback: Option<Period>,
     /// The code of its last failure, in any phase.
-    pub error: Option<Box<str>>,
+    error: Option<Box<str>>,
     /// Whether a later attempt has succeeded where that one failed.
     cured: bool,
     /// Whether a person has settled it.
     settled: bool,
-    #[serde(skip)]
-    failed_in: Phase,
     /// For a map.
-    progress: Option<Box<Progress>>,
+    progress: Option<Progress>,
 }
 
 /// A stretch of time.
@@ -108,8 +102,8 @@ impl Indexes {
             Some(position) => kept.remove(position),
             None => Index {
                 run: row.key,
-                reader: history.reader(row).await?,
-                table: Table::default(),
+                reader: history.reader(row, 0).await?,
+                table: Table::new(),
                 used: Instant::now(),
             },
         };
@@ -125,7 +119,10 @@ impl Indexes {
         let caught_up = async {
             while reader.time() <= began {
                 let _permit = readers.acquire().await;
-                if !reader.advance(|item| table.add(item)).await? {
+                if !reader
+                    .advance(|at, activity| table.add(at, activity))
+                    .await?
+                {
                     break;
                 }
             }
@@ -147,93 +144,63 @@ impl Indexes {
 }
 
 impl Table {
-    fn add(&mut self, item: JournalItem) {
-        match item {
-            JournalItem::Update(RunUpdate::Step(event)) => self.add_event(&event),
-            JournalItem::Update(RunUpdate::Progress { step, done, total }) => {
-                if let Some(row) = self.rows.get_mut(&step) {
-                    row.progress = Some(Progress { done, total }.into());
-                }
-            }
-            JournalItem::Revision(step, revision) => match (self.rows.get_mut(&step), revision) {
-                (Some(row), Revision::SettledByHand) => row.settled = true,
-                (Some(row), Revision::Body(kind)) => {
-                    let before = std::mem::replace(&mut row.last_event, kind);
-                    self.count_shape(&step, Some(before), kind);
-                }
-                (None, _) => {}
-            },
-            JournalItem::Update(_) => {}
+    fn new() -> Self {
+        Self {
+            steps: StepTable::new(Retention::First(MAX_ROWS)),
+            shapes: HashMap::new(),
+            seq: 0,
         }
     }
 
-    fn add_event(&mut self, event: &Event) {
-        let (kind, error, time) = (
-            event.kind(),
-            event.error(),
-            Timestamp::try_from(event.time()).unwrap_or_default(),
-        );
-        let period = Period {
-            started: time,
-            ended: Some(time),
-        };
-        let has_room = self.rows.len() < MAX_ROWS + if error.is_some() { MAX_ROWS / 5 } else { 0 };
-        self.seq = event.seq();
-        let (row, before) = match self.rows.get_mut(event.step()) {
-            Some(row) => {
-                let before = row.last_event;
-                (row, Some(before))
-            }
-            None if has_room => {
-                let row = Row {
-                    last_event: kind,
-                    seq: 0,
-                    attempts: 0,
-                    run: period.clone(),
-                    rollback: None,
-                    error: None,
-                    cured: false,
-                    settled: false,
-                    failed_in: Phase::Run,
-                    progress: None,
-                };
-                (self.rows.entry(event.step().into()).or_insert(row), None)
-            }
-            None => {
-                self.is_truncated = true;
-                return;
-            }
-        };
-        (row.last_event, row.seq) = (kind, event.seq());
-        match error {
-            Some(error) => {
-                row.error = Some(format!("{:.100}", error.code).into());
-                (row.failed_in, row.cured) = (kind.phase(), false);
-            }
-            None => row.cured |= row.error.is_some() && cures(kind, row.failed_in),
+    fn add(&mut self, at: (u64, Time), activity: Activity<'_>) {
+        match activity {
+            Activity::Event(event) => self.seq = event.seq,
+            // A hook logs but is not a step, so it must not get a row.
+            Activity::Log(..) => return,
+            _ => {}
         }
-        if kind == EventKind::RunStart {
-            row.attempts = event.attempt();
-        }
-        let period = if kind.phase() == Phase::Run {
-            &mut row.run
-        } else {
-            row.rollback.get_or_insert(period)
-        };
-        period.ended = (!kind.is_start()).then_some(time);
-        self.count_shape(event.step(), before, kind);
+        let shapes = &mut self.shapes;
+        self.steps.add(at, activity, |(step, before, now)| {
+            let shape = shape_of(step);
+            if shapes.len() < MAX_SHAPES || shapes.contains_key(&shape) {
+                let counts = shapes.entry(shape).or_default();
+                *counts.entry(now).or_default() += 1;
+                if let Some(count) = before.and_then(|before| counts.get_mut(&before)) {
+                    *count -= 1;
+                }
+                counts.retain(|_, count| *count > 0);
+            }
+        });
     }
+}
 
-    /// Counts a step whose last event was `before`, and is now `kind`.
-    fn count_shape(&mut self, step: &str, before: Option<EventKind>, kind: EventKind) {
-        let shape = shape_of(step);
-        if self.shapes.len() < MAX_SHAPES || self.shapes.contains_key(&shape) {
-            let counts = self.shapes.entry(shape).or_default();
-            *counts.entry(kind).or_default() += 1;
-            if let Some(count) = before.and_then(|before| counts.get_mut(&before)) {
-                *count -= 1;
-            }
-            counts.retain(|_, count| *count > 0);
+impl From<&StepRow> for Row {
+    fn from(row: &StepRow) -> Self {
+        let rest = row.rest();
+        let progress = rest.and_then(|rest| rest.progress);
+        Self {
+            last_event: row.last_event,
+            seq: row.seq,
+            attempts: row.attempts,
+            run: row.run.into(),
+            rollback: rest.and_then(|rest| rest.rollback).map(Period::from),
+            error: row.error().map(|error| error.code.clone()),
+            cured: row.error().is_some_and(|error| error.cured),
+            settled: rest.is_some_and(|rest| rest.settled),
+            progress: progress.map(|(done, total)| Progress { done, total }),
+        }
+    }
+}
+
+impl From<history::Period> for Period {
+    fn from(history::Period(started, ended): history::Period) -> Self {
+        let timestamp = |time: Time| {
+            let time = i64::try_from(time).unwrap_or(i64::MAX);
+            Timestamp::from_microsecond(time).unwrap_or(Timestamp::MAX)
+        };
+        Self {
+            started: timestamp(started),
+            ended: ended.map(timestamp),
         }
     }
 }

@@ -123,8 +123,7 @@ fn a_run_can_be_saved_with_tasks_that_are_ready() {
     for seed in 0..6 {
         let items = vec![0; 2500 + 37 * seed as usize];
         let steps = json!({"a": {"collect": 1}, "b": {"collect": 2}});
-        let flood =
-            json!({"map": {"source": items, "concurrency": 1000 - seed, "keep": false, "steps": steps}});
+        let flood = json!({"map": {"source": items, "concurrency": 1000 - seed, "keep": false, "steps": steps}});
         let case = Case::new(seed, 12).with_step("flood", flood);
         let (mut sim, mut meddle) = (case.sim(case.setup()), chaos(seed));
         let watch = |sim: &mut Sim| {

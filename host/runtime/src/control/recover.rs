@@ -1,23 +1,21 @@
-//! Takes over a stored run: claims it, rebuilds its state from the journal, and drives it.
+//! Takes over a stored run: claims it, loads its latest snapshot and the records after that, and drives it.
 
 use std::sync::Arc;
 
-use backstitch_machine::{Event, Machine};
+use backstitch_machine::Event;
 use backstitch_store::{Claim, RunRow};
 use futures::future::BoxFuture;
 
 use super::Controller;
 use crate::call::RunContext;
 use crate::drive::{Answer, Driver, Mailbox};
-use crate::journal::{Header, release_claim, replay};
+use crate::journal::{Head, Header, release_claim};
 use crate::store::retry_transient;
 use crate::{DriveOptions, Error};
 
 struct Recovered {
     context: RunContext,
-    machine: Machine,
-    /// How many records the journal has.
-    records: u64,
+    head: Head,
 }
 
 /// The task of the run's new driver. It is boxed because it may take over the run's children.
@@ -29,17 +27,13 @@ pub fn take_over(
 ) -> BoxFuture<'static, ()> {
     Box::pin(async move {
         let exit = match recover(&controller, &row, &options).await {
-            Ok(Some(Recovered {
-                context,
-                machine,
-                records,
-            })) => {
+            Ok(Some(Recovered { context, head })) => {
                 mailbox.set_key(row.key);
                 let residency = &controller.env.ports.residency;
-                if machine.status().is_active() && !residency.wakes_undriven_runs() {
+                if head.machine().status().is_active() && !residency.wakes_undriven_runs() {
                     wake_children(&controller, &row, &options).await;
                 }
-                let driver = Driver::recovered(context.into(), options, machine, records, mailbox);
+                let driver = Driver::recovered(context.into(), options, head, mailbox);
                 return driver.drive().await;
             }
             Ok(None) => Ok(None),
@@ -84,16 +78,13 @@ async fn rebuild(
 ) -> Result<Recovered, Error> {
     let env = &controller.env;
     let (header, workflow) = Header::read(&*env.store, &env.pins, row).await?;
-    let mut machine = header.machine(&workflow)?;
-    let records = replay(&*env.store, row, |record| machine.apply(record).map(drop)).await?;
+    let journal = header.journal(&env.store, row.key, &workflow)?;
+    let mut head = Head::at_latest_snapshot(&journal).await?;
+    head.catch_up(&journal, true).await?;
     let spawner = controller.clone();
     let context = RunContext::new(env.clone(), spawner, workflow, header, options.inherited());
     context.set_claim(claim);
-    Ok(Recovered {
-        context,
-        machine,
-        records,
-    })
+    Ok(Recovered { context, head })
 }
 
 /// The runs that a dead process had spawned lost their drivers too.

@@ -1,17 +1,13 @@
 //! Follows a run through its journal, which any process can do.
 
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use backstitch_core::Name;
-use backstitch_core::plan::Plan;
-use backstitch_store::{RunRow, Store};
+use backstitch_machine::Time;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::replayer::{EventReplayer, Replayed, Revision};
-use crate::environment::Environment;
-use crate::journal::replay_page;
+use crate::journal::{Activity, Cursor, Journal};
 use crate::view::system_time;
 use crate::{Error, Event, Level, Status, Update};
 
@@ -39,23 +35,17 @@ pub enum RunUpdate {
 }
 
 impl RunUpdate {
-    fn of(update: Update<'_>) -> Option<Self> {
-        Some(match update {
-            Update::Event { event, .. } => Self::Step(event.clone()),
-            Update::Log {
-                step,
-                level,
-                message,
-                ..
-            } => Self::Log {
-                step: step.into(),
+    /// What observers were told of `activity` at the time, if anything.
+    pub fn of(activity: Activity<'_>) -> Option<Self> {
+        Some(match activity {
+            Activity::Event(event) => Self::Step(Event(event.clone())),
+            Activity::Log(step, level, message) => Self::Log {
+                step: step.clone(),
                 level,
                 message: message.into(),
             },
-            Update::Progress {
-                step, done, total, ..
-            } => Self::Progress {
-                step: step.into(),
+            Activity::Progress(step, done, total) => Self::Progress {
+                step: step.clone(),
                 done,
                 total,
             },
@@ -96,68 +86,38 @@ impl RunUpdate {
     }
 }
 
-/// What a [`JournalReader`] comes across.
-pub enum JournalItem {
-    /// What observers were told at the time.
-    Update(RunUpdate),
-    /// A change to how the step with this path stands, that no event reports.
-    Revision(Name, Revision),
-}
-
 /// A place in a run's journal.
 pub struct JournalReader {
-    store: Arc<dyn Store>,
-    row: RunRow,
-    replayer: EventReplayer,
-    records: u64,
+    journal: Journal,
+    cursor: Cursor,
 }
 
 impl JournalReader {
-    pub(super) async fn new(env: &Environment, row: &RunRow) -> Result<Self, Error> {
-        Ok(Self {
-            replayer: EventReplayer::new(env, row).await?,
-            store: env.store.clone(),
-            row: row.clone(),
-            records: 0,
-        })
+    pub(super) fn new(journal: Journal, cursor: Cursor) -> Self {
+        Self { journal, cursor }
     }
 
-    /// Reads about a megabyte of records, and returns whether there were any. After an error the reader
-    /// must be dropped.
+    /// Reads about a megabyte of records, and returns whether there were any. `visit` gets each
+    /// record's number and time, with each thing that happened in it.
     pub async fn advance(
         &mut self,
-        mut visit: impl FnMut(JournalItem) + Send,
+        visit: impl FnMut((u64, Time), Activity<'_>) + Send,
     ) -> Result<bool, Error> {
-        let mut observer = |replayed: Replayed<'_>| match replayed {
-            Replayed::Update(update) => {
-                if let Some(update) = RunUpdate::of(update) {
-                    visit(JournalItem::Update(update));
-                }
-            }
-            Replayed::Revision(step, revision) => {
-                visit(JournalItem::Revision(step.into(), revision))
-            }
-        };
-        let read = replay_page(&*self.store, &self.row, self.records, |record| {
-            self.replayer.apply(record, &mut observer)
-        })
-        .await?;
-        self.records += read;
-        Ok(read > 0)
+        self.cursor.advance(&self.journal, u64::MAX, visit).await
     }
 
-    /// The run's plan.
-    pub fn plan(&self) -> &Plan {
-        self.replayer.machine.plan()
+    /// The `seq` of the last event before this place.
+    pub fn last_seq(&self) -> u64 {
+        self.cursor.machine.last_seq()
     }
 
-    /// The time of the last record that was read.
+    /// The time of the last record before this place.
     pub fn time(&self) -> SystemTime {
-        system_time(self.replayer.machine.time())
+        system_time(self.cursor.machine.time())
     }
 
     /// Where the run stood at this place.
     pub fn status(&self) -> Status {
-        self.replayer.machine.status()
+        self.cursor.machine.status()
     }
 }

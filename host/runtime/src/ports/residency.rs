@@ -32,7 +32,7 @@ pub trait Residency: Send + Sync {
     /// Is read on each turn of a driver.
     fn state(&self) -> HostState;
 
-    /// Whether to park a run that only waits for a timer. `records` is the length of its journal.
+    /// Whether to park a run that only waits for a timer. A recovery would replay `records`.
     fn parks_until(&self, due: Time, records: u64) -> bool;
 
     /// How a run waits for `lock`. The driver drops the waiter when it no longer waits.

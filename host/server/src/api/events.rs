@@ -9,7 +9,7 @@ use axum::http::HeaderMap;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use backstitch_runtime::Status;
-use backstitch_runtime::history::{JournalItem, JournalReader, RunUpdate};
+use backstitch_runtime::history::{JournalReader, RunUpdate};
 use backstitch_store::RunRow;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -61,13 +61,17 @@ pub async fn stream(
     let tenant = caller.tenant.clone();
     let (row, permit) = (tenant.row(&id).await?, tenant.limiter.admit_stream()?);
     let (client, mut events) = mpsc::channel(8);
+    let reader = {
+        let _permit = tenant.limiter.readers.acquire().await;
+        tenant.runtime.history().reader(&row, after).await?
+    };
     let mut feed = Feed {
-        reader: tenant.runtime.history().reader(&row).await?,
+        seq: reader.last_seq(),
+        reader,
         caller,
         row,
         wanted,
         after,
-        seq: 0,
         client: client.clone(),
     };
     let stopping = tenant.node.stopping.clone();
@@ -75,7 +79,7 @@ pub async fn stream(
         tokio::select! {
             () = client.closed() => {}
             () = stopping.cancelled() => {}
-            // After a failure the client connects again, and is sent_status of it then if it lasts.
+            // After a failure the client connects again, and is told of it then if it lasts.
             _ = feed.follow() => {}
         }
         drop(permit);
@@ -104,14 +108,15 @@ impl Feed {
                 checked = Instant::now();
             }
             let (moved, mut batch) = (node.activity.moved(&tenant.name, &self.row.id), Vec::new());
-            if tenant
-                .advance(&mut self.reader, |item| batch.push(item))
-                .await?
-            {
-                for item in batch {
-                    if let JournalItem::Update(update) = item {
-                        self.send(update).await;
-                    }
+            let has_more = {
+                let _permit = tenant.limiter.readers.acquire().await;
+                (self.reader)
+                    .advance(|_, activity| batch.extend(RunUpdate::of(activity)))
+                    .await?
+            };
+            if has_more {
+                for update in batch {
+                    self.send(update).await;
                 }
                 continue;
             }

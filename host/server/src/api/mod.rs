@@ -12,7 +12,7 @@ mod workflows;
 
 use axum::{Router, middleware};
 use backstitch_runtime::Run;
-use backstitch_runtime::history::{Details, RunUpdate};
+use backstitch_runtime::history::{Details, RunUpdate, StepHistory};
 use guard::Access::{Anyone, Operator, Read, Stop, Write};
 use route::Route;
 use serde_json::Value;
@@ -70,7 +70,7 @@ fn routes() -> Vec<Route> {
         Route::new("GET /v1/runs/{id}/step", Read, steps::one)
             .summary("One step's events and logs")
             .query::<steps::Which>()
-            .answers::<steps::StepHistory>(),
+            .answers::<StepHistory>(),
         Route::new("GET /v1/runs/{id}/events", Read, events::stream)
             .summary("A run's events, from the start or after the `Last-Event-ID` header")
             .query::<events::Wanted>()

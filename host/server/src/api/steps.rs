@@ -1,24 +1,18 @@
 //! A run's steps, a page or one at a time, however many it has.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 
 use axum::extract::{Path, Query};
 use axum::{Extension, Json};
-use backstitch_core::plan::{Kind, Step};
-use backstitch_machine::find_step;
-use backstitch_runtime::history::{JournalItem, RunUpdate};
-use backstitch_runtime::{Event, EventKind};
+use backstitch_runtime::EventKind;
+use backstitch_runtime::history::{self, StepHistory};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::guard::Caller;
 use super::runs::page_size;
 use crate::Problem;
 use crate::index::{Row, Table, shape_of};
-
-const EVENTS_SHOWN: usize = 200;
-const LOGS_SHOWN: usize = 1000;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -68,18 +62,6 @@ pub struct Which {
     path: String,
 }
 
-/// What has happened to one step.
-#[derive(Default, Serialize, JsonSchema)]
-pub struct StepHistory {
-    /// Its last 200 events, with the arguments, results and errors of its attempts.
-    events: VecDeque<Event>,
-    /// Its last 1,000 lines. A call's are there once it has ended.
-    logs: VecDeque<RunUpdate>,
-    /// For an `interrupt`, the schema that its payload must fit.
-    #[schemars(with = "Option<Value>")]
-    payload_schema: Option<backstitch_core::Json>,
-}
-
 pub async fn list(
     Extension(Caller { tenant, .. }): Extension<Caller>,
     Path(id): Path<String>,
@@ -90,11 +72,11 @@ pub async fn list(
         .map(|name| serde_json::from_value(name.into()))
         .collect();
     let kinds = kinds.map_err(|error| Problem::bad_request(format!("in `last_event`: {error}")))?;
-    let matches = |path: &str, row: &Row| {
+    let matches = |path: &str, row: &history::StepRow| {
         (kinds.is_empty() || kinds.contains(&row.last_event))
             && filter
                 .has_error
-                .is_none_or(|wanted| wanted == row.error.is_some())
+                .is_none_or(|wanted| wanted == row.error().is_some())
             && filter
                 .contains
                 .as_ref()
@@ -110,8 +92,8 @@ pub async fn list(
     };
     let page = |table: &Table| {
         let matching: Vec<_> = table
-            .rows
-            .iter()
+            .steps
+            .rows()
             .filter(|(path, row)| matches(path, row))
             .collect();
         let shown = matching
@@ -122,13 +104,13 @@ pub async fn list(
             steps: shown
                 .map(|(path, row)| StepRow {
                     step: path.to_string(),
-                    row: Row::clone(row),
+                    row: Row::from(*row),
                 })
                 .collect(),
             total: matching.len(),
             shapes: table.shapes.clone(),
             seq: table.seq,
-            truncated: table.is_truncated,
+            truncated: table.steps.omitted() > 0,
         }
     };
     tenant
@@ -151,52 +133,8 @@ pub async fn one(
     Query(Which { path }): Query<Which>,
 ) -> Result<Json<StepHistory>, Problem> {
     let row = tenant.row(&id).await?;
-    let last_seq = |table: &Table| {
-        table
-            .rows
-            .get(&*path)
-            .map(|row| row.seq)
-            .or(table.is_truncated.then_some(table.seq))
-    };
-    let last_seq = tenant.with_steps(&row, last_seq).await?;
-    let last_seq = last_seq
-        .ok_or_else(|| Problem::not_found(format!("the run has not started a step at `{path}`")))?;
-
-    let (mut history, mut reader, mut seq) = (
-        StepHistory::default(),
-        tenant.runtime.history().reader(&row).await?,
-        0,
-    );
-    loop {
-        let visit = |item| match item {
-            JournalItem::Update(RunUpdate::Step(event)) => {
-                seq = event.seq();
-                if event.step() == path {
-                    keep_last(&mut history.events, event, EVENTS_SHOWN);
-                }
-            }
-            JournalItem::Update(update) if matches!(&update, RunUpdate::Log { step, .. } if **step == path) => {
-                keep_last(&mut history.logs, update, LOGS_SHOWN)
-            }
-            _ => {}
-        };
-        if !tenant.advance(&mut reader, visit).await? || seq >= last_seq {
-            break;
-        }
-    }
-    let is_interrupt = |step: &Step| matches!(step.kind, Kind::Interrupt(_));
-    if let Some(Kind::Interrupt(interrupt)) =
-        find_step(reader.plan(), &path, is_interrupt).map(|step| &step.kind)
-    {
-        history.payload_schema = interrupt
-            .schema
-            .as_ref()
-            .map(|schema| schema.source().clone());
-    }
-    Ok(Json(history))
-}
-
-fn keep_last<T>(items: &mut VecDeque<T>, item: T, most: usize) {
-    items.push_back(item);
-    items.drain(..items.len().saturating_sub(most));
+    let _permit = tenant.limiter.readers.acquire().await;
+    let history = tenant.runtime.history().step(&row, &path).await?;
+    let not_started = || Problem::not_found(format!("the run has not started a step at `{path}`"));
+    history.map(Json).ok_or_else(not_started)
 }

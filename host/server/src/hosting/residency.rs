@@ -17,7 +17,7 @@ use crate::now;
 /// In microseconds. A shorter wait is not worth a write and a recovery.
 const SHORTEST_PARK: Time = 2_000_000;
 
-/// A run with a long journal must wait for longer to be parked, so that recovering it stays a small
+/// A run with much to replay must wait for longer to be parked, so that recovering it stays a small
 /// part of its time.
 const PARK_PER_RECORD: Time = 1_000;
 

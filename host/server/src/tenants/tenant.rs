@@ -8,7 +8,6 @@ use backstitch_bundle::Bundle;
 use backstitch_core::Name;
 use backstitch_gateway::TraceContext;
 use backstitch_machine::Time;
-use backstitch_runtime::history::{JournalItem, JournalReader};
 use backstitch_runtime::{Error, Resume, Run, RunHandle, Start, Workflow};
 use backstitch_store::{RunRow, Version};
 use serde_json::Value;
@@ -200,16 +199,6 @@ impl Tenant {
 
     pub(crate) async fn row(&self, id: &str) -> Result<RunRow, Problem> {
         Ok(self.runtime.runs().find(id).await?)
-    }
-
-    /// Reads the next part of a journal, once the tenant's limit on readers allows.
-    pub(crate) async fn advance(
-        &self,
-        reader: &mut JournalReader,
-        visit: impl FnMut(JournalItem) + Send,
-    ) -> Result<bool, Problem> {
-        let _permit = self.limiter.readers.acquire().await;
-        Ok(reader.advance(visit).await?)
     }
 
     /// Looks at the table of the run's steps, as it is now.

@@ -21,7 +21,7 @@ pub fn apply(
     journal: &[Record],
     record: &Record,
 ) -> Result<Output, Rejection> {
-    if machine.check(&record.1) == Err(Rejection::NeedsHistory) {
+    if machine.needs_history(&record.1) {
         *machine = Machine::new(machine.plan().clone(), setup.clone());
         for earlier in journal {
             machine.apply(earlier.clone()).unwrap();

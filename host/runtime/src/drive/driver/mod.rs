@@ -5,6 +5,7 @@
 
 mod release;
 mod requests;
+mod snapshots;
 mod write;
 
 use std::collections::{HashSet, VecDeque};
@@ -24,7 +25,7 @@ use super::options::DriveOptions;
 use super::registry::{Answer, DriverExit, Mailbox};
 use super::tasks::{Completion, TaskOutput, Tasks};
 use crate::call::{Admission, RunContext};
-use crate::journal::release_claim;
+use crate::journal::{Head, release_claim};
 use crate::ports::{CLOCK_TOLERANCE, HostState, LockWaiter, Residency};
 use crate::store::POLL;
 use crate::{Error, Run, spans};
@@ -38,7 +39,7 @@ const MAX_INLINE_TIME: Duration = Duration::from_millis(2);
 pub struct Driver {
     context: Arc<RunContext>,
     options: DriveOptions,
-    machine: Machine,
+    head: Head,
     /// Whether the machine has accepted any event from this driver.
     is_moving: bool,
     /// The row to create, until the first write has stored the run.
@@ -79,21 +80,20 @@ impl Driver {
         new: NewRun,
         mailbox: Mailbox,
     ) -> Box<Self> {
-        let mut driver = Self::new(context, options, machine, mailbox);
+        let mut driver = Self::new(context, options, Head::new(machine), mailbox);
         driver.pending_create = Some(new);
         driver
     }
 
-    /// The driver of a stored run, whose journal has this many `records`.
+    /// The driver of a stored run.
     pub fn recovered(
         context: Arc<RunContext>,
         options: DriveOptions,
-        machine: Machine,
-        records: u64,
+        head: Head,
         mailbox: Mailbox,
     ) -> Box<Self> {
-        let mut driver = Self::new(context, options, machine, mailbox);
-        driver.batch.from = records;
+        let mut driver = Self::new(context, options, head, mailbox);
+        driver.batch.from = driver.head.records();
         driver.has_signals = true;
         driver
     }
@@ -101,16 +101,16 @@ impl Driver {
     fn new(
         context: Arc<RunContext>,
         options: DriveOptions,
-        machine: Machine,
+        head: Head,
         mailbox: Mailbox,
     ) -> Box<Self> {
         let halt_after = options.halting.after;
         Box::new(Self {
             halt_at: halt_after.and_then(|after| Instant::now().checked_add(after)),
-            last_record_time: machine.time(),
+            last_record_time: head.machine().time(),
             context,
             options,
-            machine,
+            head,
             is_moving: false,
             pending_create: None,
             has_signals: false,
@@ -136,7 +136,7 @@ impl Driver {
         let span = tracing::info_span!(
             "run",
             id = &**self.context.id(),
-            workflow = &*self.machine.plan().name,
+            workflow = &*self.head.machine().plan().name,
             otel.status_description = tracing::field::Empty,
             error.type = tracing::field::Empty,
         );
@@ -181,14 +181,17 @@ impl Driver {
                     return Ok(None);
                 }
                 if release.is_some() {
-                    return Ok(self.run_at_rest());
+                    let run = self.run_at_rest();
+                    self.save_at_rest().await?;
+                    return Ok(run);
                 }
+                self.take_snapshot_if_due().await?;
                 if self.has_signals || self.try_lock().await? {
                     continue;
                 }
             }
             if let Some(output) = self.tasks.try_inline() {
-                self.apply_output(output)?;
+                self.apply_output(output).await?;
                 // A chain of inline commands would otherwise never give up the thread.
                 let since = inline_since.get_or_insert_with(std::time::Instant::now);
                 if since.elapsed() > MAX_INLINE_TIME {
@@ -205,12 +208,17 @@ impl Driver {
     /// The run as it was released, unless it was parked.
     fn run_at_rest(&mut self) -> Option<Run> {
         let report = self.stored_report.take();
-        let report = report.unwrap_or_else(|| self.machine.report());
+        let report = report.unwrap_or_else(|| self.head.machine().report());
         if report.status.is_active() {
             return None;
         }
         let (numbers, id) = (self.context.env.settings.numbers, self.context.id());
-        Some(Run::new(numbers, id, &self.machine.plan().name, &report))
+        Some(Run::new(
+            numbers,
+            id,
+            &self.head.machine().plan().name,
+            &report,
+        ))
     }
 
     fn residency(&self) -> &dyn Residency {
@@ -233,7 +241,7 @@ impl Driver {
 
     /// Whether a timer is due, or the timers must be reset because the clock has jumped back.
     fn needs_tick(&self) -> bool {
-        self.machine.wake_at().is_some_and(|time| {
+        self.head.machine().wake_at().is_some_and(|time| {
             let clock = self.options.clock().now();
             time <= clock.max(self.last_record_time) || self.is_set_back(clock)
         })
@@ -243,12 +251,12 @@ impl Driver {
     fn apply(&mut self, event: Event) -> Result<(), Rejection> {
         if !self.is_moving {
             // A refused request must leave the journal as it is, so check before recording the takeover.
-            self.machine.check(&event)?;
+            self.head.machine().check(&event)?;
             self.is_moving = true;
-            if self.machine.rules() < Rules::LATEST {
+            if self.head.machine().rules() < Rules::LATEST {
                 self.record(Event::Rules(Rules::LATEST))?;
             }
-            if self.machine.has_requests() || self.machine.is_suspended() {
+            if self.head.machine().has_requests() || self.head.machine().is_suspended() {
                 self.record(Event::Crashed)?;
             }
         }
@@ -266,7 +274,7 @@ impl Driver {
 
     fn record(&mut self, event: Event) -> Result<(), Rejection> {
         let record = Record(self.now(), event);
-        self.machine.apply_onto(record.clone(), &mut self.output)?;
+        self.head.apply(record.clone(), &mut self.output)?;
         self.last_record_time = record.0;
         self.batch.records.push(record);
         self.batch.changes.append(&mut self.output.changes);
@@ -280,7 +288,8 @@ impl Driver {
         for (ticket, command) in self.output.commands.drain(..) {
             match command {
                 Command::Evaluate(..) => {
-                    let (admission, redactor) = (Admission::default(), self.machine.redactor());
+                    let (admission, redactor) =
+                        (Admission::default(), self.head.machine().redactor());
                     let executor = self.options.executor();
                     self.tasks
                         .add(context, executor, ticket, command, admission, redactor);
@@ -314,7 +323,7 @@ impl Driver {
             tokio::task::yield_now().await;
         }
         while let Some(output) = self.tasks.try_next() {
-            self.apply_output(output)?;
+            self.apply_output(output).await?;
         }
         // A signal stays in the store until its answer is written, and must not be handled twice.
         if self.batch.answers.is_empty() && std::mem::take(&mut self.has_signals) {
@@ -327,7 +336,7 @@ impl Driver {
         let state = self.residency().state();
         if matches!(state, HostState::Draining | HostState::Leaving)
             && self.is_moving
-            && !self.machine.is_suspended()
+            && !self.head.machine().is_suspended()
         {
             _ = self.apply(Event::Suspend);
         }
@@ -344,7 +353,7 @@ impl Driver {
         if self.cut_off_at.take_if(has_come).is_some() {
             _ = self.apply(Event::CutOff);
         }
-        if !self.machine.is_winding_down() {
+        if !self.head.machine().is_winding_down() {
             self.cut_off_at = None;
         } else if self.cut_off_at.is_none() {
             // With a timeout of zero, a call that cannot be cut off would make the loop spin.
@@ -352,7 +361,7 @@ impl Driver {
         }
     }
 
-    fn apply_output(&mut self, output: TaskOutput) -> Result<(), Error> {
+    async fn apply_output(&mut self, output: TaskOutput) -> Result<(), Error> {
         let event = match output? {
             (ticket, Completion::Reply(reply)) => Event::Reply(ticket, reply),
             (ticket, Completion::Admitted(call, admission)) => {
@@ -360,11 +369,14 @@ impl Driver {
                 Event::Admitted(ticket)
             }
         };
+        if self.head.machine().needs_history(&event) {
+            Box::pin(self.load_history()).await?;
+        }
         Ok(self.apply(event)?)
     }
 
     fn ask_wait_handler(&self) -> Option<Event> {
-        let machine = &self.machine;
+        let machine = self.head.machine();
         if !self.is_moving || machine.has_requests() || machine.wanted_lock().is_some() {
             return None;
         }
@@ -375,6 +387,7 @@ impl Driver {
     async fn end_wait(&mut self, event: Event) -> Result<(), Error> {
         // Callers wait for a write, and a loop that only sleeps would never come to another.
         self.write(None).await?;
+        self.take_snapshot_if_due().await?;
         if let Err(rejection) = self.apply(event) {
             self.options.wait_handler().rejected(rejection);
         }
@@ -385,18 +398,25 @@ impl Driver {
     /// Waits for anything to happen.
     async fn wait(&mut self) -> Result<(), Error> {
         let until = |time: Time| Duration::from_micros(time.saturating_sub(self.now()));
-        let timer = self.machine.wake_at().map(until);
+        let timer = self.head.machine().wake_at().map(until);
         if timer == Some(Duration::ZERO) {
             return Ok(());
         }
         let timer_at = timer.map(|wait| Instant::now() + wait.min(MAX_SLEEP));
-        let deadlines = [timer_at, self.halt_at, self.cut_off_at, self.write_by];
+        // A snapshot is taken just after a write, so while that is deferred it must wake nothing.
+        let snapshot_at = self.head.snapshot_due_at().map(Instant::from_std);
+        let deadlines = [
+            timer_at,
+            self.halt_at,
+            self.cut_off_at,
+            self.write_by.or(snapshot_at),
+        ];
         let deadline = deadlines.into_iter().flatten().min();
         let context = self.context.clone();
         tokio::select! {
             biased;
             error = context.claim_lost(), if self.pending_create.is_none() => return Err(error),
-            Some(output) = self.tasks.next() => self.apply_output(output)?,
+            Some(output) = self.tasks.next() => self.apply_output(output).await?,
             message = self.mailbox.receive() => self.handle_message(message).await,
             Some(()) = OptionFuture::from(deadline.map(tokio::time::sleep_until)) => {}
             Some(()) = OptionFuture::from(self.lock_waiter.as_ref().map(|it| it.next_try())) => {}

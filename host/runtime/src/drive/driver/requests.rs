@@ -55,21 +55,25 @@ impl Driver {
         if self.is_moving {
             return Ok(());
         }
-        let is_active = self.machine.status().is_active();
+        let is_active = self.head.machine().status().is_active();
         // Recovering from a crash is a resume, except that it must not lift a halt.
-        let woken = if is_active && self.machine.has_requests() && !self.machine.is_halting() {
-            self.resume(None).await.map(drop)
-        } else if is_active || self.needs_tick() {
-            self.load_plugins_and_apply(Event::Tick).await
-        } else {
-            Ok(())
-        };
+        let woken =
+            if is_active && self.head.machine().has_requests() && !self.head.machine().is_halting()
+            {
+                self.resume(None).await.map(drop)
+            } else if is_active || self.needs_tick() {
+                self.load_plugins_and_apply(Event::Tick).await
+            } else {
+                Ok(())
+            };
         // No person asked for this, so no person would try again.
         woken.inspect_err(|error| self.residency().retry_later(self.context.id(), error))
     }
 
     fn halt(&mut self) -> Result<(), Error> {
-        if self.machine.is_winding_down() || self.machine.status() == Status::RollingBack {
+        if self.head.machine().is_winding_down()
+            || self.head.machine().status() == Status::RollingBack
+        {
             return Ok(());
         }
         Ok(self.apply(Event::Halt)?)
@@ -78,7 +82,7 @@ impl Driver {
     /// Loads the plugins first, so that a missing secret or folder refuses the request rather than
     /// fails the steps that follow from it.
     async fn load_plugins_and_apply(&mut self, event: Event) -> Result<(), Error> {
-        self.machine.check(&event)?;
+        self.head.machine().check(&event)?;
         self.context.bound_plugins().await?;
         Ok(self.apply(event)?)
     }
@@ -91,17 +95,17 @@ impl Driver {
                 "the payload is larger than the limit of {limit} bytes for one value, so the run keeps waiting"
             )));
         }
-        let (status, needs_tick) = (self.machine.status(), self.needs_tick());
+        let (status, needs_tick) = (self.head.machine().status(), self.needs_tick());
         // A refused payload must change nothing. But a timer that is already due fires first, and
         // only then is it known whether the payload is still wanted.
         if let Some(payload) = &payload
             && (!needs_tick || status == Status::RollingBack)
         {
-            self.machine.check(payload)?;
+            self.head.machine().check(payload)?;
         }
         // Whoever sends by correlation id knows nothing of the run, and so cannot mean to lift a halt.
         let is_correlated = matches!(payload, Some(Event::Payload(Addressee::Correlation(_), _)));
-        let is_halting = self.machine.is_halting();
+        let is_halting = self.head.machine().is_halting();
         if is_halting && is_correlated {
             self.load_plugins_and_apply(Event::Tick).await?;
         } else if is_halting || !self.is_moving || !status.is_active() {

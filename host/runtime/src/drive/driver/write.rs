@@ -33,11 +33,12 @@ impl Driver {
     /// Returns false if the run is new and its id is taken.
     pub(super) async fn write(&mut self, release: Option<Release>) -> Result<bool, Error> {
         self.write_by = None;
-        let (status, stored) = (self.machine.status(), self.stored_report.as_ref());
+        let (status, stored) = (self.head.machine().status(), self.stored_report.as_ref());
         let is_first_report = stored.is_none();
         let is_new_status = self.is_moving && stored.is_none_or(|report| report.status != status);
         if is_new_status || (self.is_moving && release.is_some()) || stored.is_some_and(is_small) {
-            self.batch.report = Some(self.machine.report()).filter(|report| stored != Some(report));
+            self.batch.report =
+                Some(self.head.machine().report()).filter(|report| stored != Some(report));
         }
         self.batch.time = self.now();
         self.batch.release = release;
@@ -69,7 +70,7 @@ impl Driver {
         }
 
         for (ticket, command, admission) in self.ready.drain(..) {
-            let (executor, redactor) = (self.options.executor(), self.machine.redactor());
+            let (executor, redactor) = (self.options.executor(), self.head.machine().redactor());
             self.tasks.add(
                 &self.context,
                 executor,
@@ -88,7 +89,7 @@ impl Driver {
     fn notify_status(&self, status: Status) {
         self.context.env.observers.notify(Update::Status {
             run: self.context.id(),
-            workflow: &self.machine.plan().name,
+            workflow: &self.head.machine().plan().name,
             status,
         });
     }

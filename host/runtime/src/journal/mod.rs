@@ -1,12 +1,25 @@
-//! Reads a run back from the store: its header, its records and its undo log.
+//! Reads a run back from the store: its header, its snapshots and records, and its undo log.
+
+mod activity;
+mod cursor;
+mod head;
+mod step_index;
+mod step_table;
 
 use std::sync::Arc;
 
+pub use activity::Activity;
 use backstitch_core::Name;
 use backstitch_core::plan::Plan;
-use backstitch_machine::{Effect, Fetch, Machine, Record, Rejection, Setup, Time, find_spawned};
+use backstitch_machine::{Effect, Fetch, Machine, Setup, Time, find_spawned};
 use backstitch_store::{Append, Claim, Release, RunKey, RunRow, Store};
+pub use cursor::{Cursor, Journal};
+pub use head::Head;
 use serde::{Deserialize, Serialize};
+pub use step_index::{events_key, logs_key};
+pub use step_table::{
+    LOGS_KEPT, Period, Retention, RowChange, RowError, RowRest, StepRow, StepTable,
+};
 
 use crate::error::DamagedPart;
 use crate::grants::why_header_is_unreadable;
@@ -58,6 +71,21 @@ impl Header {
             .ok_or_else(|| damaged(&self.setup.id, "its workflow is not in its pin"))
     }
 
+    /// The journal of the stored run `run`.
+    pub fn journal(
+        &self,
+        store: &Arc<dyn Store>,
+        run: RunKey,
+        workflow: &Workflow,
+    ) -> Result<Journal, Error> {
+        Ok(Journal {
+            store: store.clone(),
+            run,
+            plan: self.plan(workflow)?.clone(),
+            setup: self.setup.clone(),
+        })
+    }
+
     /// The run's state machine, before its first record.
     pub fn machine(&self, workflow: &Workflow) -> Result<Machine, Error> {
         Ok(Machine::new(
@@ -65,43 +93,6 @@ impl Header {
             self.setup.clone(),
         ))
     }
-}
-
-/// Passes each of the run's records to `apply`, and returns how many there are.
-pub async fn replay(
-    store: &dyn Store,
-    row: &RunRow,
-    mut apply: impl FnMut(Record) -> Result<(), Rejection>,
-) -> Result<u64, Error> {
-    let mut count = 0;
-    loop {
-        match replay_page(store, row, count, &mut apply).await? {
-            0 => return Ok(count),
-            read => count += read,
-        }
-    }
-}
-
-/// Like [`replay`], for about a megabyte of the records after the first `from`. Returns 0 at the end.
-pub async fn replay_page(
-    store: &dyn Store,
-    row: &RunRow,
-    from: u64,
-    mut apply: impl FnMut(Record) -> Result<(), Rejection>,
-) -> Result<u64, Error> {
-    let records = store.records(row.key, from..u64::MAX).await;
-    let records = records.map_err(|error| match error {
-        backstitch_store::Error::Damaged(why) => damaged(&row.id, why),
-        other => other.into(),
-    })?;
-    let read = records.len() as u64;
-    for (number, record) in (from + 1..).zip(records) {
-        apply(record).map_err(|why| {
-            let why = format!("record {number} does not follow from those before it: {why}");
-            damaged(&row.id, why)
-        })?;
-    }
-    Ok(read)
 }
 
 /// Passes the entries of the run's undo log to `visit`, newest first, until it returns false.
