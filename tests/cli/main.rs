@@ -32,6 +32,7 @@ mod saved_forms;
 mod services;
 mod shared_paths;
 mod sharing;
+mod snapshots;
 mod stores;
 mod terminal;
 mod values;

@@ -23,7 +23,7 @@ pub struct Library {
     long: Workflow,
 }
 
-async fn open(store: impl Into<PathBuf>) -> Result<Engine> {
+pub async fn open(store: impl Into<PathBuf>) -> Result<Engine> {
     Ok(Engine::builder()
         .store(store)
         .cache_dir(Some(repository().join("target/bench-cache")))

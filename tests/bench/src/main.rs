@@ -4,6 +4,7 @@ mod command;
 mod figures;
 mod library;
 mod limits;
+mod long_runs;
 mod peers;
 mod server;
 mod targets;
@@ -22,8 +23,8 @@ const SECTIONS: [&str; 8] = [
     "limits", "memory", "sqlite", "server", "postgres", "scale", "calls", "command",
 ];
 
-/// Too slow to be run unless it is asked for.
-const PIPELINE: &str = "pipeline";
+/// Too slow to be run unless they are asked for.
+const SLOW_SECTIONS: [&str; 2] = ["pipeline", "history"];
 
 fn repository() -> &'static Path {
     Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../.."))
@@ -48,10 +49,12 @@ async fn measure(section: &str, figures: &mut Figures) -> Result<()> {
         "calls" => library::calls(figures).await,
         "server" => peers::restate::measure(figures),
         "command" => command::hello(figures),
-        PIPELINE => command::pipeline(figures),
+        "pipeline" => command::pipeline(figures),
+        "history" => long_runs::measure(figures).await,
         _ => bail!(
-            "there is no section `{section}`; there are {}, and {PIPELINE}",
-            SECTIONS.join(", ")
+            "there is no section `{section}`; there are {}, {}",
+            SECTIONS.join(", "),
+            SLOW_SECTIONS.join(", ")
         ),
     }
 }

@@ -69,6 +69,36 @@ const TARGETS: &[(&str, &str, Bound)] = {
             "pipeline of 100000 rows, peak memory",
             AtMost(1.2),
         ),
+        (
+            "recovery after 1000000 elements",
+            "recovery after 1000 elements",
+            AtMost(2.0),
+        ),
+        (
+            "payload after 1000000 elements",
+            "payload after 1000 elements",
+            AtMost(2.0),
+        ),
+        (
+            "show after 1000000 elements",
+            "show after 1000 elements",
+            AtMost(2.0),
+        ),
+        (
+            "recovery after 1000000 turns",
+            "recovery after 1000 turns",
+            AtMost(2.0),
+        ),
+        (
+            "payload after 1000000 turns",
+            "payload after 1000 turns",
+            AtMost(2.0),
+        ),
+        (
+            "show after 1000000 turns",
+            "show after 1000 turns",
+            AtMost(2.0),
+        ),
     ]
 };
 

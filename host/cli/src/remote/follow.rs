@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use backstitch_runtime::history::RunUpdate;
+use backstitch_runtime::history::{Details, RunUpdate};
 use backstitch_runtime::{Error, Run, Update};
 use reqwest::Method;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use super::Remote;
 use crate::exit::Exit;
@@ -73,15 +73,11 @@ impl Remote {
     }
 
     async fn last_seq(&self, id: &str) -> Result<u64, Error> {
-        #[derive(Deserialize)]
-        struct Page {
-            seq: u64,
-        }
-        let request = self
-            .client
-            .get(&["runs", id, "steps"])
-            .query(&[("limit", 0)]);
-        self.client.json(request).await.map(|Page { seq }| seq)
+        let request = self.client.get(&["runs", id, "details"]);
+        self.client
+            .json(request)
+            .await
+            .map(|Details { seq, .. }| seq)
     }
 
     async fn await_rest(

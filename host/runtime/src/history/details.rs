@@ -35,6 +35,9 @@ pub struct Details {
     pub steps: Vec<StepDetails>,
     /// How many entries were left out of `steps`. Those in progress or in trouble are the last to go.
     pub steps_omitted: u64,
+    /// The [`seq`](crate::Event::seq) of its last event, or 0.
+    #[serde(default)]
+    pub seq: u64,
 }
 
 /// What has happened to one step.

@@ -118,6 +118,7 @@ impl<'a> History<'a> {
             stalled: None,
             steps: Vec::new(),
             steps_omitted: 0,
+            seq: 0,
         };
         let read = self.read_details(&row, &mut details).await;
         // A run that was cancelled because it is damaged has the steps that could be read.
@@ -138,6 +139,7 @@ impl<'a> History<'a> {
         let caught_up = self.catch_up(&mut head, &journal, row).await;
         details.steps = details::read_steps(&journal, head.table(), numbers).await?;
         details.steps_omitted = head.table().omitted();
+        details.seq = head.machine().last_seq();
         caught_up?;
         details.run = Run::new(numbers, &row.id, &row.workflow, &head.machine().report());
         // A run that the host will wake by itself is as good as driven.

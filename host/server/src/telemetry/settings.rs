@@ -62,7 +62,7 @@ impl Variable {
 impl Settings {
     /// `flag` is `--otlp-endpoint`, and `lookup` reads the environment.
     pub fn read(flag: Option<&str>, lookup: &dyn Fn(&str) -> Option<String>) -> Self {
-        let mut reader = JournalReader {
+        let mut reader = Reader {
             lookup,
             warnings: Vec::new(),
         };
@@ -75,12 +75,12 @@ impl Settings {
     }
 }
 
-struct JournalReader<'a> {
+struct Reader<'a> {
     lookup: &'a dyn Fn(&str) -> Option<String>,
     warnings: Vec<String>,
 }
 
-impl JournalReader<'_> {
+impl Reader<'_> {
     fn export(&mut self, flag: Option<&str>) -> Option<Export> {
         let is_disabled = self.word(self.get("OTEL_SDK_DISABLED"), &["true", "false"]);
         let exporters = self.words("OTEL_TRACES_EXPORTER", &["otlp", "none"]);
