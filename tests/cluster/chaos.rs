@@ -303,7 +303,7 @@ fn through_kills_pauses_cuts_and_restarts_every_run_ends_with_each_effect_once_o
         0,
         "a run changes its writer only with its claim"
     );
-    assert_eq!(cluster.count("standing WHERE active_runs = 0"), 1);
+    assert_eq!(cluster.count("tenant_usage WHERE active_runs = 0"), 1);
     let moved =
         cluster.count("(SELECT FROM audit GROUP BY run HAVING count(DISTINCT node) > 1) AS moved");
     assert!(moved >= 3, "{moved} runs changed hands");

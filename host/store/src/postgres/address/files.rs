@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 
 use super::Result;
-use super::parameters::Parameter;
 
 /// Where Debian and its relatives keep the system's service file.
 const SYSTEM_FOLDER: &str = "/etc/postgresql-common";
@@ -13,7 +12,8 @@ pub fn in_home(name: &str) -> Option<PathBuf> {
 }
 
 /// The file that defines a service, and the names and values in its section.
-pub fn service(service: &Parameter) -> Result<(PathBuf, Vec<(String, String)>)> {
+/// `place` says where the service was named, for the error.
+pub fn service(service: &str, place: &str) -> Result<(PathBuf, Vec<(String, String)>)> {
     let variable = |name| {
         std::env::var_os(name)
             .filter(|it| !it.is_empty())
@@ -25,7 +25,7 @@ pub fn service(service: &Parameter) -> Result<(PathBuf, Vec<(String, String)>)> 
         .into_iter()
         .chain([system.join("pg_service.conf")])
         .collect();
-    let heading = format!("[{}]", service.text());
+    let heading = format!("[{service}]");
     for file in files.iter().filter(|file| file.exists()) {
         let bytes = std::fs::read(file).map_err(|error| {
             format!(
@@ -52,8 +52,7 @@ pub fn service(service: &Parameter) -> Result<(PathBuf, Vec<(String, String)>)> 
     }
     let files: Vec<_> = files.iter().map(|it| it.display().to_string()).collect();
     Err(format!(
-        "{} names a service that is not in {}; add it, or set PGSERVICEFILE",
-        service.place,
+        "{place} names a service that is not in {}; add it, or set PGSERVICEFILE",
         files.join(" or ")
     ))
 }

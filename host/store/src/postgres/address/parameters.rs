@@ -97,7 +97,7 @@ impl Parameters {
         all.read_url(url)?;
         let mut environment = Self::of_environment();
         if let Some(service) = all.0.get("service").or(environment.0.get("service")) {
-            let (file, lines) = files::service(service)?;
+            let (file, lines) = files::service(&service.text(), &service.place)?;
             for (name, value) in lines {
                 let place = format!("`{name}` in {}", file.display());
                 let (name, given) = entry(&name, value.into(), place, false)?;
