@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::error::cannot;
 use crate::{Error, Language};
 
-/// A project's folder for what Backstitch can make again.
+/// The folder in a project for the files that Backstitch can regenerate.
 pub(crate) const WORK: &str = ".backstitch";
 
 const FILES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/embedded.rs"));

@@ -9,7 +9,7 @@ use backstitch_core::Json;
 use backstitch_core::document::Document;
 use serde_json::{Map, Value};
 
-use crate::output::say_warnings;
+use crate::output::print_warnings;
 
 /// A file may have several values, and spaces around them, so it may be larger than `--max-value`.
 const VALUES_IN_A_FILE: u64 = 4;
@@ -51,7 +51,7 @@ fn read_within(path: &Path, limit: u64) -> Result<Document> {
         );
     };
     let document = Document::parse(&name, &bytes)?;
-    say_warnings(document.warnings());
+    print_warnings(document.warnings());
     Ok(document)
 }
 
@@ -60,11 +60,11 @@ pub fn read_json(flag: &str, text: &str) -> Result<Value> {
     if let Some(path) = text.strip_prefix('@') {
         return Ok(read_document(Path::new(path))?.value().to_exact_value());
     }
-    let cure =
+    let remedy =
         format!(r#"quote it for the shell, as in {flag} '{{"key": "text"}}', or write @FILE"#);
     Json::parse(text)
         .map(|value| value.to_exact_value())
-        .map_err(|why| anyhow!("{flag} is not JSON: {why}; {cure}"))
+        .map_err(|why| anyhow!("{flag} is not JSON: {why}; {remedy}"))
 }
 
 /// An empty file counts as an empty map.

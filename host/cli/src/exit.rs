@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use backstitch_runtime::{Error, Status};
 
-use crate::output::{complain, say};
+use crate::output::{print_error, print_stderr};
 
 pub const HELP: &str = "\
 Exit codes:
@@ -51,13 +51,13 @@ pub fn report(error: &anyhow::Error) -> Exit {
         error.downcast_ref::<backstitch_core::Diagnostics>(),
     ) {
         (Some(Error::Workflow(diagnostics)), _) | (_, Some(diagnostics)) => {
-            say(diagnostics.render(console::colors_enabled_stderr()))
+            print_stderr(diagnostics.render(console::colors_enabled_stderr()))
         }
-        (Some(Error::Inputs(faults)), _) => {
-            faults.iter().for_each(complain);
-            say("help: give inputs with `-i NAME=VALUE` or `--inputs FILE`");
+        (Some(Error::Inputs(problems)), _) => {
+            problems.iter().for_each(print_error);
+            print_stderr("help: give inputs with `-i NAME=VALUE` or `--inputs FILE`");
         }
-        _ => complain(format!("{error:#}")),
+        _ => print_error(format!("{error:#}")),
     }
     if matches!(
         error.downcast_ref(),

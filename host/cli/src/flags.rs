@@ -12,7 +12,7 @@ use etcetera::BaseStrategy;
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "For every command")]
-pub struct Global {
+pub struct GlobalFlags {
     /// Where runs are kept: a SQLite file, a postgres:// URL or `memory` [default: in your data folder]
     #[arg(
         long,
@@ -45,7 +45,7 @@ pub struct Global {
     pub server: Option<String>,
 }
 
-impl Global {
+impl GlobalFlags {
     pub fn store(&self) -> Result<PathBuf> {
         let default = || {
             etcetera::choose_base_strategy()
@@ -97,7 +97,7 @@ impl From<LogLevel> for Level {
 
 /// How a command that moves a run reports on it.
 #[derive(Args)]
-pub struct Reporting {
+pub struct ReportFlags {
     /// Print the whole run as JSON, whatever its status
     #[arg(long)]
     pub json: bool,

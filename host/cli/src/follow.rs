@@ -1,4 +1,4 @@
-//! Stays with a run until it rests, and says how it ended and what can be done next.
+//! Waits until a run has finished, halted or got stuck, and prints its outcome and what can be done next.
 
 use std::time::Duration;
 
@@ -10,15 +10,15 @@ use backstitch_runtime::{
 use console::style;
 
 use crate::exit::Exit;
-use crate::flags::Global;
-use crate::output::{escape, indented, print_json, say, shell_word, warn, word};
+use crate::flags::GlobalFlags;
+use crate::output::{escape, indented, json_name, print_json, print_stderr, shell_word, warn};
 use crate::session::Session;
 
-/// How many errors, outstanding steps or waits are put in words. `--json` has them all.
+/// How many errors, outstanding steps or waits are listed. `--json` has them all.
 const ITEMS_SHOWN: usize = 10;
 
 /// How often a halt is asked for again, in case a run was spawned meanwhile.
-const HALT_AGAIN: Duration = Duration::from_millis(100);
+const HALT_INTERVAL: Duration = Duration::from_millis(100);
 
 /// What was asked of the run, which decides what counts as done.
 #[derive(Clone, Copy, PartialEq)]
@@ -38,12 +38,12 @@ impl Goal {
 }
 
 /// Ctrl-C and SIGTERM. From when this is made, neither ends the process by itself.
-pub struct Signals {
+pub struct StopSignals {
     #[cfg(unix)]
     both: [tokio::signal::unix::Signal; 2],
 }
 
-impl Signals {
+impl StopSignals {
     pub fn listen() -> Result<Self> {
         #[cfg(unix)]
         use tokio::signal::unix::{SignalKind, signal};
@@ -56,7 +56,7 @@ impl Signals {
         })
     }
 
-    /// Says whether it was Ctrl-C.
+    /// Waits for a signal, and returns whether it was Ctrl-C.
     pub async fn next(&mut self) -> bool {
         #[cfg(unix)]
         {
@@ -76,7 +76,7 @@ impl Session<'_> {
         json: bool,
         request: impl Future<Output = Result<RunHandle, Error>>,
     ) -> Result<Exit> {
-        let mut signals = Signals::listen()?;
+        let mut signals = StopSignals::listen()?;
         let handle = tokio::select! {
             biased;
             handle = request => handle?,
@@ -99,12 +99,12 @@ impl Session<'_> {
         };
         self.progress.finish();
         let run = run.inspect_err(|_| {
-            say(format!(
+            print_stderr(format!(
                 "nothing is lost: carry on with {}",
                 command(self.global, "resume", handle.id())
             ))
         })?;
-        conclude(self.global, &run, goal, json)?;
+        print_outcome(self.global, &run, goal, json)?;
         Ok(if was_ctrl_c {
             Exit::Interrupted
         } else {
@@ -112,8 +112,9 @@ impl Session<'_> {
         })
     }
 
-    /// Halts, or rolls back what could never be resumed. A second signal ends the wait for that.
-    async fn wind_down(&self, id: &str, signals: &mut Signals) -> Result<Run, Error> {
+    /// Halts the run. One in a memory store could never be resumed, so it is rolled back instead.
+    /// A second signal ends the wait.
+    async fn wind_down(&self, id: &str, signals: &mut StopSignals) -> Result<Run, Error> {
         let rolls_back = self.global.has_memory_store();
         self.progress.note(if rolls_back {
             "rolling back; press Ctrl-C again to leave at once"
@@ -127,7 +128,7 @@ impl Session<'_> {
         let keep_halting = async {
             loop {
                 self.runtime.halt_all();
-                tokio::time::sleep(HALT_AGAIN).await;
+                tokio::time::sleep(HALT_INTERVAL).await;
             }
         };
         tokio::select! {
@@ -140,14 +141,14 @@ impl Session<'_> {
 }
 
 /// Prints a run that has come to rest.
-pub fn conclude(global: &Global, run: &Run, goal: Goal, json: bool) -> Result<()> {
-    let needs_saying = goal.exit(run.status) != Exit::Done || run.left_count > 0;
-    if !global.quiet || (needs_saying && !json) {
-        say(headline(run));
-        troubles(run)
+pub fn print_outcome(global: &GlobalFlags, run: &Run, goal: Goal, json: bool) -> Result<()> {
+    let must_report = goal.exit(run.status) != Exit::Done || run.left_count > 0;
+    if !global.quiet || (must_report && !json) {
+        print_stderr(headline(run));
+        problem_lines(run)
             .iter()
             .chain(&next_steps(global, run))
-            .for_each(say);
+            .for_each(print_stderr);
     }
     match run.status {
         _ if json => print_json(run),
@@ -172,7 +173,7 @@ fn headline(run: &Run) -> String {
 }
 
 /// A line for each error and wait, and for each step that is outstanding, left or settled.
-pub fn troubles(run: &Run) -> Vec<String> {
+pub fn problem_lines(run: &Run) -> Vec<String> {
     let errors = run.errors.iter().map(|error| {
         let step = if error.step.is_empty() {
             "the workflow"
@@ -182,7 +183,7 @@ pub fn troubles(run: &Run) -> Vec<String> {
         let phase = if error.phase == Phase::Run {
             String::new()
         } else {
-            format!(" ({})", word(error.phase))
+            format!(" ({})", json_name(error.phase))
         };
         let cured = if error.cured { ", since cured" } else { "" };
         format!(
@@ -215,17 +216,17 @@ pub fn troubles(run: &Run) -> Vec<String> {
         .reason
         .iter()
         .map(|reason| format!("  reason: {}", indented(reason)));
-    first_few(errors, 0)
-        .chain(first_few(outstanding, run.outstanding_count))
-        .chain(first_few(left, run.left_count))
-        .chain(first_few(settled, 0))
-        .chain(first_few(waiting, 0))
+    truncate_lines(errors, 0)
+        .chain(truncate_lines(outstanding, run.outstanding_count))
+        .chain(truncate_lines(left, run.left_count))
+        .chain(truncate_lines(settled, 0))
+        .chain(truncate_lines(waiting, 0))
         .chain(reason)
         .collect()
 }
 
 /// `count` is how many there are in all, where `lines` may not have them all.
-fn first_few(
+fn truncate_lines(
     lines: impl ExactSizeIterator<Item = String>,
     count: u64,
 ) -> impl Iterator<Item = String> {
@@ -236,9 +237,9 @@ fn first_few(
         .chain((more > 0).then(|| format!("  … and {more} more, {count} in all")))
 }
 
-pub fn next_steps(global: &Global, run: &Run) -> Vec<String> {
+pub fn next_steps(global: &GlobalFlags, run: &Run) -> Vec<String> {
     let [resume, undo] = ["resume", "undo"].map(|verb| command(global, verb, &run.id));
-    let take_back = format!("to roll it back: {undo}");
+    let roll_back = format!("to roll it back: {undo}");
     match (run.status, run.waiting.first(), run.outstanding.first()) {
         (Status::Succeeded | Status::Failed | Status::Undone, ..) => vec![],
         (Status::Cancelled, ..)
@@ -262,21 +263,21 @@ pub fn next_steps(global: &Global, run: &Run) -> Vec<String> {
                 ),
             ]
         }
-        (Status::Stuck | Status::Cancelled, ..) => vec![take_back],
+        (Status::Stuck | Status::Cancelled, ..) => vec![roll_back],
         (Status::RollingBack, ..) => vec![format!("to finish the rollback: {resume}")],
         (_, Some(wait), _) => vec![
             format!(
                 "to answer: {resume} --step {} --payload JSON",
                 shell_word(&wait.step)
             ),
-            take_back,
+            roll_back,
         ],
-        _ => vec![format!("to carry on: {resume}"), take_back],
+        _ => vec![format!("to carry on: {resume}"), roll_back],
     }
 }
 
 /// A command that can be pasted. A store's URL is left out, since it may hold a password.
-pub fn command(global: &Global, verb: &str, id: &str) -> String {
+pub fn command(global: &GlobalFlags, verb: &str, id: &str) -> String {
     let server = global
         .server
         .as_ref()

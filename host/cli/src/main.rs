@@ -23,9 +23,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[command(name = "backstitch", bin_name = "backstitch", version, max_term_width = 110, after_help = exit::HELP)]
 struct Cli {
     #[command(subcommand)]
-    command: commands::Command,
+    command: commands::Subcommand,
     #[command(flatten)]
-    global: flags::Global,
+    global: flags::GlobalFlags,
 }
 
 fn main() -> ExitCode {

@@ -1,4 +1,4 @@
-//! Writing to the terminal. Text from a plugin or a user stays text.
+//! Writing to the terminal. Text from a plugin or a user is escaped, so it cannot control the terminal.
 
 use std::fmt::{Display, Write as _};
 use std::io::{self, ErrorKind, IsTerminal, Write};
@@ -9,7 +9,7 @@ pub use backstitch_core::diagnostic::escape;
 use console::style;
 use serde::Serialize;
 
-/// Writes a line to stdout. A reader that has had enough, such as `head`, is no error.
+/// Writes a line to stdout. A closed pipe, as after `head`, is not an error.
 pub fn print(text: impl Display) -> Result<()> {
     match writeln!(io::stdout().lock(), "{text}") {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(
@@ -36,23 +36,24 @@ fn safe_json(json: String) -> String {
     if !json.contains(is_unsafe) {
         return json;
     }
-    json.chars().fold(String::new(), |mut safe, c| {
-        _ = if is_unsafe(c) {
-            write!(safe, "\\u{:04x}", u32::from(c))
+    let mut safe = String::new();
+    for c in json.chars() {
+        if is_unsafe(c) {
+            _ = write!(safe, "\\u{:04x}", u32::from(c));
         } else {
-            safe.write_char(c)
-        };
-        safe
-    })
+            safe.push(c);
+        }
+    }
+    safe
 }
 
 /// Writes a line, already escaped, to stderr. A run must not stop because nobody reads that.
-pub fn say(line: impl Display) {
+pub fn print_stderr(line: impl Display) {
     _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
 
-pub fn complain(message: impl AsRef<str>) {
-    say(format!(
+pub fn print_error(message: impl AsRef<str>) {
+    print_stderr(format!(
         "{} {}",
         style("error:").red().bold().for_stderr(),
         indented(message.as_ref())
@@ -60,17 +61,17 @@ pub fn complain(message: impl AsRef<str>) {
 }
 
 pub fn warn(message: impl AsRef<str>) {
-    say(format!(
+    print_stderr(format!(
         "{} {}",
         style("warning:").yellow().bold().for_stderr(),
         indented(message.as_ref())
     ));
 }
 
-/// Each with the line that it is about.
-pub fn say_warnings(warnings: &backstitch_core::Diagnostics) {
+/// Prints each warning with the source line that it is about.
+pub fn print_warnings(warnings: &backstitch_core::Diagnostics) {
     if !warnings.is_empty() {
-        say(warnings.render(console::colors_enabled_stderr()) + "\n");
+        print_stderr(warnings.render(console::colors_enabled_stderr()) + "\n");
     }
 }
 
@@ -113,7 +114,7 @@ pub fn local_time(time: SystemTime) -> String {
 }
 
 /// The name that a value of one of our enums has in JSON.
-pub fn word(value: impl Serialize) -> String {
+pub fn json_name(value: impl Serialize) -> String {
     serde_json::to_value(value)
         .ok()
         .and_then(|value| value.as_str().map(Into::into))

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use crate::{Failure, Level};
 
-type Function<A, T> = Arc<dyn Fn(Call, A) -> BoxFuture<'static, Result<T, Failure>> + Send + Sync>;
+type StepFn<A, T> = Arc<dyn Fn(Call, A) -> BoxFuture<'static, Result<T, Failure>> + Send + Sync>;
 
 /// A step's `run`, and its `compensate` and `undo` if it has them.
 ///
@@ -20,9 +20,9 @@ type Function<A, T> = Arc<dyn Fn(Call, A) -> BoxFuture<'static, Result<T, Failur
 #[derive(Clone)]
 #[must_use]
 pub struct Step {
-    pub(crate) run: Function<(), Outcome>,
-    pub(crate) compensate: Option<Function<Failure, Compensation>>,
-    pub(crate) undo: Option<Function<Value, ()>>,
+    pub(crate) run: StepFn<(), Outcome>,
+    pub(crate) compensate: Option<StepFn<Failure, Compensation>>,
+    pub(crate) undo: Option<StepFn<Value, ()>>,
     pub(crate) is_read_only: bool,
 }
 
@@ -159,8 +159,9 @@ impl Call {
 
     /// A secret that the run was granted.
     pub fn secret(&self, name: &str) -> Option<&str> {
-        let secret = self.access.secret(name).ok();
-        secret.inspect(|value| self.host.masker().give(value, Reach::Anywhere))
+        let secret = self.access.secret(name).ok()?;
+        self.host.masker().give(secret, Reach::Anywhere);
+        Some(secret)
     }
 
     /// Keeps a note for this step's later attempts, `compensate` and `undo`, as durably as the run.

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
 use tracing::Span;
 
-use crate::metrics::Metrics;
+use crate::metrics::ServerMetrics;
 use crate::telemetry;
 
 /// How often a waiting request reads the store, in case another node drives its run.
@@ -21,8 +21,8 @@ pub const POLL: Duration = Duration::from_millis(250);
 /// A collision costs a waiter one needless read.
 const NOTIFIERS: usize = 1024;
 
-pub struct Activity {
-    pub metrics: Metrics,
+pub struct RunActivity {
+    pub metrics: ServerMetrics,
     hasher: RandomState,
     notifiers: Vec<RunNotifier>,
 }
@@ -33,10 +33,10 @@ struct RunNotifier {
     rested: Notify,
 }
 
-impl Activity {
+impl RunActivity {
     pub fn new() -> Self {
         Self {
-            metrics: Metrics::new(),
+            metrics: ServerMetrics::new(),
             hasher: RandomState::new(),
             notifiers: (0..NOTIFIERS).map(|_| RunNotifier::default()).collect(),
         }
@@ -59,7 +59,7 @@ impl Activity {
 
 /// The port through which one tenant's runtime reports to the node.
 pub struct TenantMonitor {
-    pub activity: Arc<Activity>,
+    pub activity: Arc<RunActivity>,
     pub tenant: Name,
 }
 

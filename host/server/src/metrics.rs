@@ -27,7 +27,7 @@ pub struct NodeLoad {
     pub runs_set_aside: usize,
 }
 
-pub struct Metrics {
+pub struct ServerMetrics {
     pub registry: Mutex<Registry>,
     requests: Family<Labels<3>, Counter>,
     request_seconds: Family<Labels<2>, Histogram>,
@@ -46,7 +46,7 @@ fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metri
     metric
 }
 
-impl Metrics {
+impl ServerMetrics {
     pub fn new() -> Self {
         let mut registry = Registry::with_prefix("backstitch");
         let to = &mut registry;

@@ -7,8 +7,8 @@ use axum::http::StatusCode;
 use backstitch_store::Tenancy;
 use tokio_util::sync::CancellationToken;
 
-use crate::activity::Activity;
-use crate::hosting::Host;
+use crate::activity::RunActivity;
+use crate::hosting::NodeRuntime;
 use crate::{Problem, Vault};
 
 /// How a node is set up, beside its runtime.
@@ -29,19 +29,19 @@ pub struct Options {
     pub drain_timeout: Duration,
 }
 
-pub struct Node {
+pub struct NodeState {
     pub options: Options,
     /// For tenants, tokens, versions and schedules. Runs are the runtime's, and go through `host`.
     pub store: Arc<dyn Tenancy>,
-    pub host: Host,
-    pub activity: Arc<Activity>,
+    pub host: NodeRuntime,
+    pub activity: Arc<RunActivity>,
     /// Once this is cancelled, no work is accepted.
     pub draining: CancellationToken,
     /// Once this is cancelled, no request waits.
     pub stopping: CancellationToken,
 }
 
-impl Node {
+impl NodeState {
     pub fn check_is_serving(&self) -> Result<(), Problem> {
         match self.draining.is_cancelled() {
             true => Err(Problem::new(

@@ -16,7 +16,7 @@ use jiff::Timestamp;
 use serde_json::Map;
 use tokio::task::{AbortHandle, JoinSet};
 
-use crate::node::Node;
+use crate::node::NodeState;
 use crate::wire::StartRun;
 use crate::{Problem, Server, Tenant, now, timestamp};
 
@@ -91,7 +91,7 @@ async fn catch_up(server: &Server, cursor: &mut Cursor) -> Result<(), Problem> {
 }
 
 /// Says whether this node moved the cursor.
-async fn advance(node: &Node, cursor: &mut Cursor, to: Position) -> Result<bool, Problem> {
+async fn advance(node: &NodeState, cursor: &mut Cursor, to: Position) -> Result<bool, Problem> {
     let has_moved = to != cursor.position && node.store.move_schedule(cursor, to).await?;
     if has_moved {
         cursor.position = to;

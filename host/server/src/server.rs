@@ -9,15 +9,15 @@ use backstitch_store::Tenancy;
 use prometheus_client::registry::Registry;
 use tokio_util::sync::CancellationToken;
 
-use crate::activity::Activity;
-use crate::hosting::{CompilerCommand, Host};
-use crate::node::{Node, Options};
+use crate::activity::RunActivity;
+use crate::hosting::{CompilerCommand, NodeRuntime};
+use crate::node::{NodeState, Options};
 use crate::{Problem, Tenant, locked};
 
 /// One node. Clones share it.
 #[derive(Clone)]
 pub struct Server {
-    pub(crate) node: Arc<Node>,
+    pub(crate) node: Arc<NodeState>,
     /// Those that have been active here. The store says whether each still exists, and on what terms.
     pub(crate) tenants: Arc<Mutex<HashMap<Name, Arc<Tenant>>>>,
 }
@@ -30,10 +30,10 @@ impl Server {
         compiler: CompilerCommand,
         options: Options,
     ) -> Result<Self, Error> {
-        let activity = Arc::new(Activity::new());
-        let node = Node {
+        let activity = Arc::new(RunActivity::new());
+        let node = NodeState {
             options,
-            host: Host::new(store.clone(), settings, compiler, activity.clone())?,
+            host: NodeRuntime::new(store.clone(), settings, compiler, activity.clone())?,
             store,
             activity,
             draining: CancellationToken::new(),

@@ -22,7 +22,9 @@ pub fn payload() -> Value {
 /// With `plugin` declared as `p`.
 pub fn workflow(plugin: &Path, reuse: Option<&str>, steps: Value) -> String {
     let mut declared = json!({"source": plugin});
-    reuse.inspect(|reuse| declared["reuse"] = json!(reuse));
+    if let Some(reuse) = reuse {
+        declared["reuse"] = json!(reuse);
+    }
     json!({"plugins": {"p": declared}, "steps": steps}).to_string()
 }
 

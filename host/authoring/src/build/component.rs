@@ -18,7 +18,7 @@ pub(super) fn wrap(mut module: Vec<u8>) -> Result<Vec<u8>, String> {
     let wit = embedded::files("wit");
     let mut resolve = Resolve::new();
     let mut packages = Vec::new();
-    // Each after those that it uses.
+    // Each package must come after those that it uses.
     for name in [
         "deps/io.wit",
         "deps/http.wit",
@@ -43,7 +43,7 @@ pub(super) fn wrap(mut module: Vec<u8>) -> Result<Vec<u8>, String> {
         .map_err(explain)
 }
 
-/// A quick look, to explain the usual slip. The sandbox checks in full when it loads a plugin.
+/// A quick check that explains the usual mistake. The sandbox checks in full when it loads a plugin.
 pub(super) fn exports_steps(wasm: &[u8]) -> bool {
     const RUN: &[u8] = b"backstitch:plugin/step@1.0.0#run";
     wasm.windows(RUN.len()).any(|window| window == RUN)

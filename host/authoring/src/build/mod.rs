@@ -38,7 +38,7 @@ pub fn build(folder: &Path) -> Result<Built, Error> {
         Language::Go => recipes::go(&project),
     }?;
 
-    // By a rename, so that a run which starts meanwhile never reads half a file.
+    // The file is renamed into place, so that a run which starts meanwhile never reads half a file.
     let (draft, component) = (project.join(recipes::OUT), folder.join("plugin.wasm"));
     embedded::write(&draft, &bytes)?;
     fs::rename(draft, &component).map_err(cannot("write", &component))?;

@@ -100,7 +100,7 @@ pub(super) fn js(project: &Path, module: &str) -> Result<Vec<u8>, Error> {
              --bundle --bundle-config .backstitch/sdk/src/wasm/bundle.js"
         ),
     )?;
-    // All it says there is that it wrote a file which is about to move.
+    // Its standard output only names a file that is about to be moved.
     produce(&JCO, command.stdout(Stdio::null()), project)
 }
 

@@ -6,7 +6,7 @@ use backstitch_store::{Postgres, Sqlite};
 use clap::Args;
 
 use crate::exit::Exit;
-use crate::flags::Global;
+use crate::flags::GlobalFlags;
 use crate::output::{escape, print};
 
 /// Copy a SQLite store to a file, as it is at one moment, even while runs write to it
@@ -14,13 +14,13 @@ use crate::output::{escape, print};
 #[command(
     after_help = "The key file is not in the store; back it up apart. For PostgreSQL, use pg_dump.\n\nExample:\n  backstitch backup /backups/runs.db"
 )]
-pub struct Backup {
+pub struct BackupCommand {
     /// Where to write: a new file, or an earlier backup to replace
     file: PathBuf,
 }
 
-impl Backup {
-    pub fn run(self, global: &Global) -> Result<Exit> {
+impl BackupCommand {
+    pub fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let store = global.store()?;
         match store.to_str() {
             Some(url) if Postgres::is_url(url) => bail!(

@@ -7,8 +7,8 @@ use clap::Args;
 use indicatif::HumanBytes;
 
 use crate::exit::Exit;
-use crate::flags::Global;
-use crate::output::{duration, escape, say};
+use crate::flags::GlobalFlags;
+use crate::output::{duration, escape, print_stderr};
 
 /// Build a plugin into plugin.wasm, with its language's own tool
 #[derive(Args)]
@@ -17,17 +17,17 @@ use crate::output::{duration, escape, say};
                   It may run the project's code, outside the sandbox.\n\n\
                   Example:\n  backstitch build greeter"
 )]
-pub struct Build {
+pub struct BuildCommand {
     /// The project's folder
     #[arg(value_name = "DIR", default_value = ".")]
     folder: PathBuf,
 }
 
-impl Build {
-    pub fn run(self, global: &Global) -> Result<Exit> {
+impl BuildCommand {
+    pub fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let tell = |line: String| {
             if !global.quiet {
-                say(escape(&line));
+                print_stderr(escape(&line));
             }
         };
         let (language, start) = (Language::of(&self.folder)?, Instant::now());

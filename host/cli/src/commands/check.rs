@@ -5,14 +5,14 @@ use backstitch_runtime::Error;
 use clap::Args;
 
 use crate::exit::{Exit, report};
-use crate::flags::{Global, TrustFlags};
-use crate::output::{escape, print_json, say};
+use crate::flags::{GlobalFlags, TrustFlags};
+use crate::output::{escape, print_json, print_stderr};
 use crate::session::Session;
 
 /// Report every problem in workflows, without running a step
 #[derive(Args)]
 #[command(after_help = "Example:\n  backstitch check checkout.yaml refund.yaml")]
-pub struct Check {
+pub struct CheckCommand {
     /// The workflows
     #[arg(required = true)]
     files: Vec<PathBuf>,
@@ -23,8 +23,8 @@ pub struct Check {
     trust: TrustFlags,
 }
 
-impl Check {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl CheckCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let session = Session::without_store(global, self.trust.settings()).await?;
         let (mut problems, mut exit) = (Vec::new(), Exit::Done);
         for file in &self.files {
@@ -32,7 +32,7 @@ impl Check {
             session.progress.finish();
             match loaded {
                 Ok(_) if global.quiet => {}
-                Ok(_) => say(format!("{}: ok", escape(&file.to_string_lossy()))),
+                Ok(_) => print_stderr(format!("{}: ok", escape(&file.to_string_lossy()))),
                 Err(Error::Workflow(diagnostics)) if self.json => {
                     problems.extend_from_slice(diagnostics.reported());
                     exit = Exit::Refused;

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 
 use crate::exit::Exit;
-use crate::flags::{Global, TrustFlags};
+use crate::flags::{GlobalFlags, TrustFlags};
 use crate::output::{escape, print, print_json};
 use crate::remote::ServerFlag;
 
@@ -13,7 +13,7 @@ use crate::remote::ServerFlag;
 #[command(
     after_help = "Example:\n  BACKSTITCH_TOKEN=… backstitch deploy checkout.yaml --server http://127.0.0.1:7707"
 )]
-pub struct Deploy {
+pub struct DeployCommand {
     /// A workflow file, which is packed with all that it needs, or a bundle
     #[arg(value_name = "FILE|BUNDLE")]
     source: PathBuf,
@@ -29,8 +29,8 @@ pub struct Deploy {
     json: bool,
 }
 
-impl Deploy {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl DeployCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let remote = self.server.connect(global)?.context(
             "there is no server to deploy to; give --server URL, or set BACKSTITCH_SERVER",
         )?;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use backstitch_authoring::testing::{
-    self, Difference, DrillNotice, DrillReport, DrillVerdict, EventLog, distinct_patterns,
+    Difference, Drill, DrillNotice, DrillReport, DrillVerdict, EventLog, distinct_patterns,
 };
 use backstitch_core::Json;
 use backstitch_runtime::{Settings, Start, Status};
@@ -13,9 +13,9 @@ use clap::Args;
 use super::run::InputFlags;
 use crate::data::read_json;
 use crate::exit::Exit;
-use crate::flags::{Global, GrantFlags, LimitFlags};
-use crate::follow::{next_steps, troubles};
-use crate::output::{escape, print, print_json, say, table, warn};
+use crate::flags::{GlobalFlags, GrantFlags, LimitFlags};
+use crate::follow::{next_steps, problem_lines};
+use crate::output::{escape, print, print_json, print_stderr, table, warn};
 use crate::session::Session;
 
 /// Rehearse every rollback for real: fail each step in turn, and repeat each run and undo
@@ -23,7 +23,7 @@ use crate::session::Session;
 #[command(
     after_help = "The steps really run, many times, so point them at a test system.\n\nExample:\n  backstitch drill checkout.yaml -i sku=A1 --allow-http http://127.0.0.1:8080"
 )]
-pub struct Drill {
+pub struct DrillCommand {
     /// The workflow
     file: PathBuf,
     #[command(flatten)]
@@ -40,8 +40,8 @@ pub struct Drill {
     limits: LimitFlags,
 }
 
-impl Drill {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl DrillCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let mut settings = Settings::default();
         let events = EventLog::attach(&mut settings);
         let session = Session::with_store(global, settings).await?;
@@ -63,13 +63,13 @@ impl Drill {
             ))
         };
         let payloads = self.payload.iter().map(payload).collect::<Result<_>>()?;
-        let drill = testing::Drill::new(&session.runtime, &events, &workflow, start, payloads)?;
+        let drill = Drill::new(&session.runtime, &events, &workflow, start, payloads)?;
 
         warn(
             "a drill's effects are real: each step runs many times, and what has no undo stays done",
         );
         let show = |notice: DrillNotice<'_>| match notice {
-            DrillNotice::Started(id) => session.progress.set_subject(id),
+            DrillNotice::Started(id) => session.progress.set_main_run(id),
             DrillNotice::PayloadRejected(why) => warn(why),
             DrillNotice::DidNotSucceed(ended) => warn(format!(
                 "with nothing made to fail, the run was {ended}, so only the steps that it reached are drilled"
@@ -86,11 +86,11 @@ impl Drill {
         if let Some(last) = report.rollbacks.last()
             && (verdict == DrillVerdict::Stuck || last.fail_at.is_none())
         {
-            for line in troubles(&last.run)
+            for line in problem_lines(&last.run)
                 .iter()
                 .chain(&next_steps(global, &last.run))
             {
-                say(line);
+                print_stderr(line);
             }
         }
         Ok(match verdict {

@@ -6,33 +6,33 @@ use backstitch_runtime::Settings;
 use clap::{Args, ValueEnum};
 
 use crate::exit::Exit;
-use crate::flags::Global;
+use crate::flags::GlobalFlags;
 use crate::output::print;
 use crate::session::Session;
 
 /// Draw a workflow
 #[derive(Args)]
 #[command(after_help = "Example:\n  backstitch graph order.yaml --format svg --expand > order.svg")]
-pub struct Graph {
+pub struct GraphCommand {
     /// The workflow
     file: PathBuf,
     /// How to write the drawing
     #[arg(long, value_enum, default_value = "mermaid")]
-    format: Format,
+    format: FormatFlag,
     /// Open composed workflows
     #[arg(long)]
     expand: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Format {
+enum FormatFlag {
     Mermaid,
     Dot,
     Svg,
 }
 
-impl Graph {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl GraphCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let workflow = Session::without_store(global, Settings::default())
             .await?
             .runtime
@@ -40,9 +40,9 @@ impl Graph {
             .load(&self.file)
             .await?;
         let format = match self.format {
-            Format::Mermaid => draw::Format::Mermaid,
-            Format::Dot => draw::Format::Dot,
-            Format::Svg => draw::Format::Svg,
+            FormatFlag::Mermaid => draw::Format::Mermaid,
+            FormatFlag::Dot => draw::Format::Dot,
+            FormatFlag::Svg => draw::Format::Svg,
         };
         print(draw(workflow.plan(), format, self.expand)?.trim_end())?;
         Ok(Exit::Done)

@@ -10,7 +10,7 @@ use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use crate::exit::Exit;
-use crate::flags::{Global, TrustFlags};
+use crate::flags::{GlobalFlags, TrustFlags};
 use crate::output::{escape, print, print_json, shell_word, table};
 use crate::session::Session;
 
@@ -19,7 +19,7 @@ use crate::session::Session;
 #[command(
     after_help = "Examples:\n  backstitch inspect ./shop.wasm\n  backstitch inspect http --json\n  backstitch inspect checkout.stitch"
 )]
-pub struct Inspect {
+pub struct InspectCommand {
     /// A component, a standard plugin (file, http, csv or jsonl), a bundle or oci://…
     plugin: PathBuf,
     /// Print JSON, with each step's whole schema
@@ -29,8 +29,8 @@ pub struct Inspect {
     trust: TrustFlags,
 }
 
-impl Inspect {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl InspectCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let runtime = Session::without_store(global, self.trust.settings())
             .await?
             .runtime;

@@ -6,7 +6,7 @@ use backstitch_store::Postgres;
 use clap::Args;
 
 use crate::exit::Exit;
-use crate::flags::Global;
+use crate::flags::GlobalFlags;
 use crate::output::{count, print};
 
 /// Move a SQLite store into the empty PostgreSQL one that --store names, waiting runs included
@@ -14,13 +14,13 @@ use crate::output::{count, print};
 #[command(
     after_help = "Stop whatever uses the file first. Afterwards it can be read, but drives no run.\n\nExample:\n  backstitch migrate store.db --store postgres://backstitch@db.example.com/backstitch"
 )]
-pub struct Migrate {
+pub struct MigrateCommand {
     /// The SQLite store
     file: PathBuf,
 }
 
-impl Migrate {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl MigrateCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let url = global.store.as_ref().and_then(|store| store.to_str());
         let url = url
             .filter(|url| Postgres::is_url(url))

@@ -26,48 +26,47 @@ mod test;
 mod token;
 
 use anyhow::Result;
-use clap::Subcommand;
 
 use crate::exit::Exit;
-use crate::flags::Global;
+use crate::flags::GlobalFlags;
 
-#[derive(Subcommand)]
-pub enum Command {
-    Run(run::Run),
-    Check(check::Check),
-    Graph(graph::Graph),
-    Resume(resume::Resume),
-    Undo(stop::Undo),
-    Cancel(stop::Cancel),
-    Runs(runs::Runs),
-    Show(show::Show),
-    Prune(prune::Prune),
-    Backup(backup::Backup),
-    Migrate(migrate::Migrate),
-    New(new::New),
-    Build(build::Build),
-    Inspect(inspect::Inspect),
-    Pack(pack::Pack),
-    Keygen(signing::Keygen),
-    Sign(signing::Sign),
-    Verify(signing::Verify),
-    Push(registry::Push),
-    Pull(registry::Pull),
-    Test(test::Test),
-    Drill(drill::Drill),
-    Tenant(tenant::Tenant),
-    Targets(targets::Targets),
-    Token(token::Token),
-    Serve(serve::Serve),
-    Deploy(deploy::Deploy),
-    Compile(serve::Compile),
-    Schema(reference::Schema),
-    Wit(reference::Wit),
-    Completions(reference::Completions),
+#[derive(clap::Subcommand)]
+pub enum Subcommand {
+    Run(run::RunCommand),
+    Check(check::CheckCommand),
+    Graph(graph::GraphCommand),
+    Resume(resume::ResumeCommand),
+    Undo(stop::UndoCommand),
+    Cancel(stop::CancelCommand),
+    Runs(runs::RunsCommand),
+    Show(show::ShowCommand),
+    Prune(prune::PruneCommand),
+    Backup(backup::BackupCommand),
+    Migrate(migrate::MigrateCommand),
+    New(new::NewCommand),
+    Build(build::BuildCommand),
+    Inspect(inspect::InspectCommand),
+    Pack(pack::PackCommand),
+    Keygen(signing::KeygenCommand),
+    Sign(signing::SignCommand),
+    Verify(signing::VerifyCommand),
+    Push(registry::PushCommand),
+    Pull(registry::PullCommand),
+    Test(test::TestCommand),
+    Drill(drill::DrillCommand),
+    Tenant(tenant::TenantCommand),
+    Targets(targets::TargetsCommand),
+    Token(token::TokenCommand),
+    Serve(serve::ServeCommand),
+    Deploy(deploy::DeployCommand),
+    Compile(serve::CompileCommand),
+    Schema(reference::SchemaCommand),
+    Wit(reference::WitCommand),
+    Completions(reference::CompletionsCommand),
 }
 
-impl Command {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl Subcommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         match self {
             Self::Run(command) => command.run(global).await,
             Self::Check(command) => command.run(global).await,

@@ -5,13 +5,13 @@ use backstitch_authoring::{Language, create};
 use clap::Args;
 
 use crate::exit::Exit;
-use crate::flags::Global;
-use crate::output::{escape, say, shell_word};
+use crate::flags::GlobalFlags;
+use crate::output::{escape, print_stderr, shell_word};
 
 /// Start a plugin, with a workflow that uses it and tests for both
 #[derive(Args)]
 #[command(after_help = "Example:\n  backstitch new greeter --lang python")]
-pub struct New {
+pub struct NewCommand {
     /// The project's folder. It may exist, and nothing in it is overwritten
     #[arg(value_name = "DIR")]
     folder: PathBuf,
@@ -20,15 +20,15 @@ pub struct New {
     language: Language,
 }
 
-impl New {
-    pub fn run(self, global: &Global) -> Result<Exit> {
+impl NewCommand {
+    pub fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let files = create(&self.folder, self.language)?;
         if !global.quiet {
             for file in files {
                 let path = self.folder.join(file);
-                say(format!("wrote {}", escape(&path.to_string_lossy())));
+                print_stderr(format!("wrote {}", escape(&path.to_string_lossy())));
             }
-            say(format!("\nNext:\n  {}", self.next_steps().join("\n  ")));
+            print_stderr(format!("\nNext:\n  {}", self.next_steps().join("\n  ")));
         }
         Ok(Exit::Done)
     }

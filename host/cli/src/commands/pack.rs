@@ -7,8 +7,8 @@ use clap::Args;
 use indicatif::HumanBytes;
 
 use crate::exit::Exit;
-use crate::flags::{Global, TrustFlags};
-use crate::output::{escape, print, say};
+use crate::flags::{GlobalFlags, TrustFlags};
+use crate::output::{escape, print, print_stderr};
 use crate::session::Session;
 
 /// Pack a workflow with all it needs, or a set of plugins, into a bundle, and print its digest
@@ -16,7 +16,7 @@ use crate::session::Session;
 #[command(
     after_help = "Examples:\n  backstitch pack checkout.yaml -o checkout.stitch --version 1.2.0\n  backstitch pack plugins/ -o tools.stitch"
 )]
-pub struct Pack {
+pub struct PackCommand {
     /// A workflow, a component, or a folder of components
     #[arg(value_name = "FILE|DIR")]
     source: PathBuf,
@@ -33,10 +33,15 @@ pub struct Pack {
     trust: TrustFlags,
 }
 
-impl Pack {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
-        let label = self.name.into_iter().fold(Label::new(), Label::name);
-        let label = self.version.into_iter().fold(label, Label::version);
+impl PackCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
+        let mut label = Label::new();
+        if let Some(name) = self.name {
+            label = label.name(name);
+        }
+        if let Some(version) = self.version {
+            label = label.version(version);
+        }
         let session = Session::without_store(global, self.trust.settings()).await?;
         let bundle = session.runtime.loader().pack(&self.source, label).await;
         session.progress.finish();
@@ -45,7 +50,7 @@ impl Pack {
 }
 
 /// Writes a bundle, says so, and prints its digest.
-pub fn save(bundle: &Bundle, path: &Path, global: &Global) -> Result<Exit> {
+pub fn save(bundle: &Bundle, path: &Path, global: &GlobalFlags) -> Result<Exit> {
     bundle.save(path)?;
     if !global.quiet {
         let signed = if bundle.signature().is_some() {
@@ -53,7 +58,7 @@ pub fn save(bundle: &Bundle, path: &Path, global: &Global) -> Result<Exit> {
         } else {
             ""
         };
-        say(format!(
+        print_stderr(format!(
             "wrote {} ({}){signed}",
             escape(&path.to_string_lossy()),
             HumanBytes(bundle.as_bytes().len() as u64)

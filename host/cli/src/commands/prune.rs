@@ -5,7 +5,7 @@ use backstitch_core::units::parse_duration;
 use clap::Args;
 
 use crate::exit::Exit;
-use crate::flags::Global;
+use crate::flags::GlobalFlags;
 use crate::output::{count, print, print_json};
 use crate::session::Session;
 
@@ -14,7 +14,7 @@ use crate::session::Session;
 #[command(
     after_help = "Stuck runs stay, and so do the children of runs that stay.\n\nExample:\n  backstitch prune --older-than 30d"
 )]
-pub struct Prune {
+pub struct PruneCommand {
     /// How long ago they must have finished
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     older_than: Duration,
@@ -23,8 +23,8 @@ pub struct Prune {
     json: bool,
 }
 
-impl Prune {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl PruneCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let pruned = Session::open(global)
             .await?
             .runtime

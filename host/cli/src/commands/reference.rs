@@ -13,9 +13,9 @@ use crate::output::print;
     after_help = "Example:\n  backstitch schema > workflow.schema.json\n\n\
     Then begin a workflow with:\n  # yaml-language-server: $schema=workflow.schema.json"
 )]
-pub struct Schema;
+pub struct SchemaCommand;
 
-impl Schema {
+impl SchemaCommand {
     pub fn run(self) -> Result<Exit> {
         print(format!("{:#}", backstitch_core::json_schema())).map(|()| Exit::Done)
     }
@@ -24,9 +24,9 @@ impl Schema {
 /// Print the interface that plugins implement
 #[derive(Args)]
 #[command(after_help = "Example:\n  backstitch wit > plugin.wit")]
-pub struct Wit;
+pub struct WitCommand;
 
-impl Wit {
+impl WitCommand {
     pub fn run(self) -> Result<Exit> {
         print(include_str!("../../wit/plugin.wit").trim_end()).map(|()| Exit::Done)
     }
@@ -35,12 +35,12 @@ impl Wit {
 /// Print a script that completes this command in a shell
 #[derive(Args)]
 #[command(after_help = "Example:\n  source <(backstitch completions bash)")]
-pub struct Completions {
+pub struct CompletionsCommand {
     /// The shell
     shell: Shell,
 }
 
-impl Completions {
+impl CompletionsCommand {
     pub fn run(self) -> Result<Exit> {
         let mut script = Vec::new();
         clap_complete::generate(

@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::pack::save;
 use crate::exit::Exit;
-use crate::flags::{Global, TrustFlags};
+use crate::flags::{GlobalFlags, TrustFlags};
 use crate::output::print;
 use crate::session::Session;
 
@@ -15,14 +15,14 @@ use crate::session::Session;
 #[command(
     after_help = "Passwords are those that `docker login` stored.\n\nExample:\n  backstitch push checkout.stitch oci://registry.example.com/shop/checkout:1.2.0"
 )]
-pub struct Push {
+pub struct PushCommand {
     /// The bundle
     bundle: PathBuf,
     /// oci://HOST/NAME:TAG
     reference: String,
 }
 
-impl Push {
+impl PushCommand {
     pub async fn run(self) -> Result<Exit> {
         let (reference, bundle) = (
             self.reference.parse::<Reference>()?,
@@ -39,7 +39,7 @@ impl Push {
 #[command(
     after_help = "Passwords are those that `docker login` stored.\n\nExample:\n  backstitch pull oci://registry.example.com/shop/checkout:1.2.0 --trust shop.pub"
 )]
-pub struct Pull {
+pub struct PullCommand {
     /// oci://HOST/NAME:TAG, or oci://HOST/NAME@DIGEST, which needs no network the second time
     reference: String,
     /// The bundle to write [default: NAME.stitch, by the last part of the reference]
@@ -49,8 +49,8 @@ pub struct Pull {
     trust: TrustFlags,
 }
 
-impl Pull {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl PullCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let reference: Reference = self.reference.parse()?;
         let session = Session::without_store(global, self.trust.settings()).await?;
         let bundle = session

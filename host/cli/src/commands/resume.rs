@@ -1,10 +1,11 @@
 use anyhow::Result;
+use backstitch_runtime::Resume;
 use backstitch_server::wire::ResumeRun;
 use clap::Args;
 
 use crate::data::read_json;
 use crate::exit::Exit;
-use crate::flags::{Global, HaltFlags, Reporting};
+use crate::flags::{GlobalFlags, HaltFlags, ReportFlags};
 use crate::follow::Goal;
 use crate::remote::ServerFlag;
 use crate::session::Session;
@@ -14,7 +15,7 @@ use crate::session::Session;
 #[command(
     after_help = "Examples:\n  backstitch resume 7f3k2m\n  backstitch resume --correlation order-17 --payload '{\"approved\": true}'"
 )]
-pub struct Resume {
+pub struct ResumeCommand {
     /// The run's id; a generated one may be cut to its first or last six characters
     #[arg(required_unless_present = "correlation")]
     run: Option<String>,
@@ -28,15 +29,15 @@ pub struct Resume {
     #[arg(long, value_name = "JSON|@FILE", allow_negative_numbers = true)]
     payload: Option<String>,
     #[command(flatten)]
-    reporting: Reporting,
+    reporting: ReportFlags,
     #[command(flatten)]
     server: ServerFlag,
     #[command(flatten)]
     halting: HaltFlags,
 }
 
-impl Resume {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl ResumeCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let payload = self
             .payload
             .map(|text| read_json("--payload", &text))
@@ -53,7 +54,7 @@ impl Resume {
                     )
                     .await;
             }
-            let id = remote.subject(&self.run.unwrap_or_default()).await?;
+            let id = remote.full_id(&self.run.unwrap_or_default()).await?;
             let request = ResumeRun {
                 step: self.step,
                 payload,
@@ -67,7 +68,7 @@ impl Resume {
                 )
                 .await;
         }
-        let resume = backstitch_runtime::Resume {
+        let resume = Resume {
             step: self.step,
             payload,
             options: self.halting.options(),
@@ -89,7 +90,7 @@ impl Resume {
                     session
                         .runtime
                         .resume(
-                            &session.subject(&self.run.unwrap_or_default()).await?,
+                            &session.full_id(&self.run.unwrap_or_default()).await?,
                             resume,
                         )
                         .await

@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 
 use crate::data::{as_map, read_file, read_json, split_input};
 use crate::exit::Exit;
-use crate::flags::{Global, GrantFlags, HaltFlags, LimitFlags, Reporting, TrustFlags};
+use crate::flags::{GlobalFlags, GrantFlags, HaltFlags, LimitFlags, ReportFlags, TrustFlags};
 use crate::follow::Goal;
 use crate::remote::{Remote, ServerFlag};
 use crate::session::Session;
@@ -19,7 +19,7 @@ use crate::session::Session;
 #[command(
     after_help = "Example:\n  backstitch run checkout.yaml -i sku=A1 -i quantity=2 --allow-http https://shop.example.com"
 )]
-pub struct Run {
+pub struct RunCommand {
     /// The workflow: a file, a bundle or oci://…; with --server that is deployed first, or give a deployed name
     file: PathBuf,
     #[command(flatten)]
@@ -28,7 +28,7 @@ pub struct Run {
     #[arg(long)]
     id: Option<String>,
     #[command(flatten)]
-    reporting: Reporting,
+    reporting: ReportFlags,
     /// The most plugin calls in progress, in place of the workflow's `concurrency`
     #[arg(long, value_name = "N")]
     concurrency: Option<NonZeroUsize>,
@@ -100,8 +100,8 @@ impl InputFlags {
     }
 }
 
-impl Run {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl RunCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         if let Some(remote) = self.server.connect(global)? {
             return self.run_on(&remote).await;
         }
@@ -112,7 +112,7 @@ impl Run {
             .progress
             .write_events(self.reporting.events.as_deref(), false)?;
         if let Some(id) = &self.id {
-            session.progress.set_subject(id);
+            session.progress.set_main_run(id);
         }
         session
             .follow(

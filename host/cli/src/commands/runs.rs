@@ -3,8 +3,8 @@ use backstitch_runtime::{RunFilter, RunSummary, Status};
 use clap::Args;
 
 use crate::exit::Exit;
-use crate::flags::Global;
-use crate::output::{escape, local_time, print, print_json, say, table};
+use crate::flags::GlobalFlags;
+use crate::output::{escape, local_time, print, print_json, print_stderr, table};
 use crate::remote::ServerFlag;
 use crate::session::Session;
 
@@ -14,7 +14,7 @@ const TABLE_ROWS: usize = 100;
 /// List runs, newest first
 #[derive(Args)]
 #[command(after_help = "Example:\n  backstitch runs --status stuck --workflow checkout")]
-pub struct Runs {
+pub struct RunsCommand {
     /// queued, running, halted, rolling_back, succeeded, failed, stuck, undone or cancelled
     #[arg(long)]
     status: Option<Status>,
@@ -31,8 +31,8 @@ pub struct Runs {
     server: ServerFlag,
 }
 
-impl Runs {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl RunsCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let limit = self
             .limit
             .unwrap_or(if self.json { usize::MAX } else { TABLE_ROWS });
@@ -64,11 +64,11 @@ impl Runs {
         let (shown, more) = runs.split_at(runs.len().min(limit));
         match shown {
             _ if self.json => print_json(&shown)?,
-            [] => say("there are no such runs"),
+            [] => print_stderr("there are no such runs"),
             _ => print_table(shown)?,
         }
         if !more.is_empty() && !global.quiet {
-            say("there are older ones; raise --limit to see them");
+            print_stderr("there are older ones; raise --limit to see them");
         }
         Ok(Exit::Done)
     }

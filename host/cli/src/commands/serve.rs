@@ -12,14 +12,14 @@ use tracing::Level;
 
 use super::tenant::KeyFlag;
 use crate::exit::Exit;
-use crate::flags::{Global, TrustFlags};
-use crate::follow::Signals;
+use crate::flags::{GlobalFlags, TrustFlags};
+use crate::follow::StopSignals;
 use crate::output::print;
 
 /// Serve the HTTP API and the dashboard, and drive every tenant's runs
 #[derive(Args)]
 #[command(after_help = "Example:\n  backstitch tenant add acme\n  backstitch serve")]
-pub struct Serve {
+pub struct ServeCommand {
     /// Where to listen; port 0 takes any that is free
     #[arg(long, default_value = "127.0.0.1:7707", value_name = "ADDRESS")]
     listen: String,
@@ -77,13 +77,13 @@ struct NodeLimits {
     drain_timeout: Duration,
 }
 
-/// A wait is added to the time, which must not overflow.
+/// Caps the duration, so that adding it to the current time cannot overflow.
 fn parse_wait(text: &str) -> Result<Duration, String> {
     parse_duration(text).map(|wait| wait.min(Duration::from_secs(u32::MAX.into())))
 }
 
-impl Serve {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl ServeCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let level = [
             Level::TRACE,
             Level::DEBUG,
@@ -100,7 +100,7 @@ impl Serve {
             .zip(self.tls_key.as_ref())
             .map(|(chain, key)| Tls::read(chain, key).map_err(anyhow::Error::msg))
             .transpose()?;
-        let mut signals = Signals::listen()?;
+        let mut signals = StopSignals::listen()?;
         open_more_files();
         let listener = TcpListener::bind(&self.listen).await;
         let listener = listener.with_context(|| {
@@ -147,7 +147,7 @@ impl Serve {
         }
     }
 
-    async fn server(&self, global: &Global) -> Result<Server> {
+    async fn server(&self, global: &GlobalFlags) -> Result<Server> {
         let limits = &self.limits;
         let compiler = CompilerCommand {
             program: this_program()?,
@@ -181,7 +181,7 @@ fn this_program() -> Result<PathBuf> {
     }
 }
 
-/// Many systems allow 1,024 unless they are asked.
+/// Raises the limit on open files, which on many systems starts at 1,024.
 fn open_more_files() {
     #[cfg(unix)]
     {
@@ -200,11 +200,11 @@ fn open_more_files() {
 /// Compile the plugin on standard input into the cache, for `serve`
 #[derive(Args)]
 #[command(hide = true)]
-pub struct Compile {
+pub struct CompileCommand {
     job: String,
 }
 
-impl Compile {
+impl CompileCommand {
     pub async fn run(self) -> Result<Exit> {
         print(compile_for_parent(&self.job).await).map(|()| Exit::Done)
     }

@@ -7,9 +7,9 @@ use backstitch_runtime::history::{Details, StepDetails};
 use clap::Args;
 
 use crate::exit::Exit;
-use crate::flags::Global;
-use crate::follow::{next_steps, troubles};
-use crate::output::{duration, escape, indented, local_time, print, print_json, table, word};
+use crate::flags::GlobalFlags;
+use crate::follow::{next_steps, problem_lines};
+use crate::output::{duration, escape, indented, json_name, local_time, print, print_json, table};
 use crate::remote::ServerFlag;
 use crate::session::Session;
 
@@ -19,7 +19,7 @@ const RESULT_WIDTH: usize = 60;
 /// Show a run's steps, attempts, timings and logs, and why it is not moving
 #[derive(Args)]
 #[command(after_help = "Example:\n  backstitch show 7f3k2m")]
-pub struct Show {
+pub struct ShowCommand {
     /// The run's id
     run: String,
     /// Print JSON
@@ -29,8 +29,8 @@ pub struct Show {
     server: ServerFlag,
 }
 
-impl Show {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl ShowCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let remote = self.server.connect(global)?;
         let (details, global) = match &remote {
             Some(remote) => (remote.show(&self.run).await?, &remote.global),
@@ -53,7 +53,7 @@ impl Show {
     }
 }
 
-fn describe(global: &Global, details: &Details) -> Vec<String> {
+fn describe(global: &GlobalFlags, details: &Details) -> Vec<String> {
     let run = &details.run;
     let mut lines = vec![
         format!("run       {}", escape(&run.id)),
@@ -69,11 +69,13 @@ fn describe(global: &Global, details: &Details) -> Vec<String> {
                 .unwrap_or_default()
         ),
     ];
-    lines.extend(
-        (!run.result.is_null())
-            .then(|| format!("result    {}", brief(&Json::from(&run.result).to_json()))),
-    );
-    lines.extend(troubles(run));
+    if !run.result.is_null() {
+        lines.push(format!(
+            "result    {}",
+            brief(&Json::from(&run.result).to_json())
+        ));
+    }
+    lines.extend(problem_lines(run));
 
     let header = ["STEP", "STATE", "ATTEMPTS", "TOOK", "OUTCOME"].map(String::from);
     let rows = table(
@@ -88,12 +90,12 @@ fn describe(global: &Global, details: &Details) -> Vec<String> {
         lines.extend(
             step.logs
                 .iter()
-                .map(|log| format!("    {}: {}", word(log.level), indented(&log.message))),
+                .map(|log| format!("    {}: {}", json_name(log.level), indented(&log.message))),
         );
     }
-    lines.extend(
-        (details.steps_omitted > 0).then(|| format!("… and {} more", details.steps_omitted)),
-    );
+    if details.steps_omitted > 0 {
+        lines.push(format!("… and {} more", details.steps_omitted));
+    }
     if details.stalled.is_some() {
         lines.extend([String::new()].into_iter().chain(next_steps(global, run)));
     }

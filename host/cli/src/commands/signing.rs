@@ -8,8 +8,8 @@ use clap::Args;
 use console::Term;
 
 use crate::exit::Exit;
-use crate::flags::Global;
-use crate::output::{escape, print, say, warn};
+use crate::flags::GlobalFlags;
+use crate::output::{escape, print, print_stderr, warn};
 use crate::session::Session;
 
 const PASSWORD: &str = "BACKSTITCH_KEY_PASSWORD";
@@ -19,7 +19,7 @@ const PASSWORD: &str = "BACKSTITCH_KEY_PASSWORD";
 #[command(
     after_help = "The password is asked for, or taken from BACKSTITCH_KEY_PASSWORD.\n\nExample:\n  backstitch keygen shop"
 )]
-pub struct Keygen {
+pub struct KeygenCommand {
     /// Writes NAME.key and NAME.pub
     #[arg(default_value = "backstitch")]
     name: PathBuf,
@@ -28,8 +28,8 @@ pub struct Keygen {
     no_password: bool,
 }
 
-impl Keygen {
-    pub fn run(self, global: &Global) -> Result<Exit> {
+impl KeygenCommand {
+    pub fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let stem = match self.name.extension().and_then(|it| it.to_str()) {
             Some("key" | "pub") => self.name.with_extension(""),
             _ => self.name,
@@ -48,7 +48,7 @@ impl Keygen {
             ));
         }
         if !global.quiet {
-            say(escape(&format!(
+            print_stderr(escape(&format!(
                 "wrote {}, to keep secret, and {}, to share (key {})",
                 secret.display(),
                 public.display(),
@@ -65,7 +65,7 @@ impl Keygen {
 #[command(
     after_help = "The key's password is asked for, or taken from BACKSTITCH_KEY_PASSWORD.\n\nExample:\n  backstitch sign checkout.stitch --key shop.key"
 )]
-pub struct Sign {
+pub struct SignCommand {
     /// The bundle
     bundle: PathBuf,
     /// The secret key, from `backstitch keygen` or minisign
@@ -73,8 +73,8 @@ pub struct Sign {
     key: PathBuf,
 }
 
-impl Sign {
-    pub fn run(self, global: &Global) -> Result<Exit> {
+impl SignCommand {
+    pub fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let bundle = Bundle::open(&self.bundle)?;
         let ask = || {
             password("Password: ")?.with_context(|| {
@@ -88,7 +88,7 @@ impl Sign {
             .sign(&SecretKey::open(&self.key, ask)?)?
             .save(&self.bundle)?;
         if !global.quiet {
-            say(escape(&format!("wrote {}.minisig", self.bundle.display())));
+            print_stderr(escape(&format!("wrote {}.minisig", self.bundle.display())));
         }
         Ok(Exit::Done)
     }
@@ -97,7 +97,7 @@ impl Sign {
 /// Check a bundle's digests, and that a trusted key signed it
 #[derive(Args)]
 #[command(after_help = "Example:\n  backstitch verify checkout.stitch --trust shop.pub")]
-pub struct Verify {
+pub struct VerifyCommand {
     /// A `.stitch` file, or oci://…
     bundle: PathBuf,
     /// A public key, or its file; any one of several will do
@@ -105,8 +105,8 @@ pub struct Verify {
     trust: Vec<PublicKey>,
 }
 
-impl Verify {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl VerifyCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let mut settings = Settings::default();
         settings.trusted = self.trust;
         let bundle = Session::without_store(global, settings)

@@ -6,7 +6,7 @@ use backstitch_server::wire::{CancelRun, UndoRun};
 use clap::Args;
 
 use crate::exit::Exit;
-use crate::flags::{Global, Reporting};
+use crate::flags::{GlobalFlags, ReportFlags};
 use crate::follow::Goal;
 use crate::remote::ServerFlag;
 use crate::session::Session;
@@ -16,23 +16,23 @@ use crate::session::Session;
 #[command(
     after_help = "Examples:\n  backstitch undo 7f3k2m\n  backstitch undo 7f3k2m --skip 'ship[3]/label'"
 )]
-pub struct Undo {
+pub struct UndoCommand {
     /// The run's id
     run: String,
     /// Record that a person has settled this outstanding step
     #[arg(long, value_name = "PATH")]
     skip: Vec<String>,
     #[command(flatten)]
-    reporting: Reporting,
+    reporting: ReportFlags,
     #[command(flatten)]
     server: ServerFlag,
 }
 
-impl Undo {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl UndoCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         if let Some(remote) = self.server.connect(global)? {
             let (id, request) = (
-                remote.subject(&self.run).await?,
+                remote.full_id(&self.run).await?,
                 UndoRun { skip: self.skip },
             );
             return remote
@@ -45,7 +45,7 @@ impl Undo {
                 .await;
         }
         let session = Session::open(global).await?;
-        let id = session.subject(&self.run).await?;
+        let id = session.full_id(&self.run).await?;
         session
             .progress
             .write_events(self.reporting.events.as_deref(), true)?;
@@ -64,23 +64,23 @@ impl Undo {
 /// Stop a run, and undo nothing
 #[derive(Args)]
 #[command(after_help = "Example:\n  backstitch cancel 7f3k2m --reason 'ordered twice'")]
-pub struct Cancel {
+pub struct CancelCommand {
     /// The run's id
     run: String,
     /// Why, for whoever looks at the run later
     #[arg(long, value_name = "TEXT")]
     reason: Option<String>,
     #[command(flatten)]
-    reporting: Reporting,
+    reporting: ReportFlags,
     #[command(flatten)]
     server: ServerFlag,
 }
 
-impl Cancel {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl CancelCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         if let Some(remote) = self.server.connect(global)? {
             let (id, request) = (
-                remote.subject(&self.run).await?,
+                remote.full_id(&self.run).await?,
                 CancelRun {
                     reason: self.reason,
                 },
@@ -95,7 +95,7 @@ impl Cancel {
                 .await;
         }
         let session = Session::open(global).await?;
-        let id = session.subject(&self.run).await?;
+        let id = session.full_id(&self.run).await?;
         session
             .progress
             .write_events(self.reporting.events.as_deref(), true)?;

@@ -3,8 +3,8 @@ use backstitch_gateway::{ConfigFile, ConfigScope, ServiceRegistry, ServiceStatus
 use clap::Args;
 
 use crate::exit::Exit;
-use crate::flags::Global;
-use crate::output::{escape, print, print_json, say, table};
+use crate::flags::GlobalFlags;
+use crate::output::{escape, print, print_json, print_stderr, table};
 use crate::remote::ServerFlag;
 
 /// Show the state of each target of the gateway's services
@@ -12,7 +12,7 @@ use crate::remote::ServerFlag;
 #[command(
     after_help = "With --config, each target is checked now. A server shows its operator everything, and a tenant the states of its own services.\n\nExamples:\n  backstitch targets --config gateway.toml\n  backstitch targets --server http://127.0.0.1:7707"
 )]
-pub struct Targets {
+pub struct TargetsCommand {
     /// Print a JSON list of services
     #[arg(long)]
     json: bool,
@@ -20,8 +20,8 @@ pub struct Targets {
     server: ServerFlag,
 }
 
-impl Targets {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl TargetsCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let services = match &global.config {
             Some(path) => {
                 let gateway = ServiceRegistry::default();
@@ -40,7 +40,7 @@ impl Targets {
         };
         match &services[..] {
             _ if self.json => print_json(&services)?,
-            [] => say("there are no services"),
+            [] => print_stderr("there are no services"),
             _ => print_table(&services)?,
         }
         Ok(Exit::Done)

@@ -9,26 +9,26 @@ use etcetera::BaseStrategy;
 use serde_json::json;
 
 use crate::exit::Exit;
-use crate::flags::{Global, GrantFlags, LimitFlags};
-use crate::output::{escape, print, print_json, say, table};
+use crate::flags::{GlobalFlags, GrantFlags, LimitFlags};
+use crate::output::{escape, print, print_json, print_stderr, table};
 
 /// Add, list, change and remove a server's tenants, in its store
 #[derive(Args)]
 #[command(
     after_help = "Example:\n  backstitch tenant add acme --allow-http https://pay.example.com --secret PAY_TOKEN --max-active-runs 1000"
 )]
-pub struct Tenant {
+pub struct TenantCommand {
     #[command(subcommand)]
-    action: Action,
+    action: TenantAction,
 }
 
 #[derive(Subcommand)]
-enum Action {
+enum TenantAction {
     /// Add a tenant, and print its first token, once
     Add {
         name: String,
         #[command(flatten)]
-        terms: Terms,
+        flags: TenantFlags,
     },
     /// List the tenants, with what they use
     List {
@@ -43,7 +43,7 @@ enum Action {
         #[arg(long, value_name = "NAME|ORIGIN")]
         revoke: Vec<String>,
         #[command(flatten)]
-        terms: Terms,
+        flags: TenantFlags,
     },
     /// Remove a tenant with its tokens, secrets, workflows and runs
     Remove {
@@ -55,7 +55,7 @@ enum Action {
 }
 
 #[derive(Args)]
-struct Terms {
+struct TenantFlags {
     #[command(flatten)]
     key: KeyFlag,
     #[command(flatten)]
@@ -136,7 +136,7 @@ impl QuotaFlags {
     }
 }
 
-impl Terms {
+impl TenantFlags {
     fn apply(&self, tenant: &str, settings: &mut TenantSettings) -> Result<()> {
         settings.limits = self.limits.over(settings.limits);
         settings.quotas = self.quotas.over(settings.quotas);
@@ -144,41 +144,41 @@ impl Terms {
     }
 }
 
-pub async fn admin(global: &Global) -> Result<Admin> {
+pub async fn admin(global: &GlobalFlags) -> Result<Admin> {
     Ok(Admin::new(
         backstitch_runtime::open_shared(global.store()?).await?,
     ))
 }
 
-impl Tenant {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl TenantCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let admin = admin(global).await?;
         match self.action {
-            Action::Add { name, terms } => {
+            TenantAction::Add { name, flags } => {
                 let mut settings = TenantSettings::default();
-                terms.apply(&name, &mut settings)?;
+                flags.apply(&name, &mut settings)?;
                 admin.add_tenant(&name, &settings).await?;
                 let token = admin.add_token(&name, "", false).await?;
                 if !global.quiet {
-                    say(format!(
+                    print_stderr(format!(
                         "added {name}; keep its token, which cannot be shown again"
                     ));
                 }
                 print(token)?;
             }
-            Action::Set {
+            TenantAction::Set {
                 name,
                 revoke,
-                terms,
+                flags,
             } => {
                 let change = |settings: &mut TenantSettings| {
                     revoke.iter().try_for_each(|grant| settings.revoke(grant))?;
-                    terms.apply(&name, settings)
+                    flags.apply(&name, settings)
                 };
                 admin.change_tenant(&name, change).await?;
             }
-            Action::Remove { name, force } => admin.remove_tenant(&name, force).await?,
-            Action::List { json } => list(&admin, json).await?,
+            TenantAction::Remove { name, force } => admin.remove_tenant(&name, force).await?,
+            TenantAction::List { json } => list(&admin, json).await?,
         }
         Ok(Exit::Done)
     }

@@ -14,8 +14,8 @@ use similar::{ChangeTag, TextDiff};
 
 use crate::data::read_document;
 use crate::exit::{Exit, report};
-use crate::flags::{Global, GrantFlags, LimitFlags};
-use crate::follow::troubles;
+use crate::flags::{GlobalFlags, GrantFlags, LimitFlags};
+use crate::follow::problem_lines;
 use crate::output::{escape, indented, print};
 use crate::progress::Progress;
 
@@ -27,7 +27,7 @@ const CONTEXT_LINES: usize = 3;
 #[command(
     after_help = "A step that is not mocked runs for real, with only what is granted here.\n\nExample:\n  backstitch test examples/"
 )]
-pub struct Test {
+pub struct TestCommand {
     /// Test files, or folders to look in
     #[arg(default_value = ".")]
     paths: Vec<PathBuf>,
@@ -41,25 +41,25 @@ pub struct Test {
 }
 
 #[derive(Default)]
-struct Tally {
+struct TestCounts {
     passed: usize,
     failed: usize,
 }
 
-impl Test {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl TestCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let mut files = Vec::new();
         for path in &self.paths {
             find_test_files(path, &mut files)
                 .with_context(|| format!("cannot read {}", path.display()))?;
         }
-        let (mut tally, mut refusal) = (Tally::default(), None);
+        let (mut counts, mut refusal) = (TestCounts::default(), None);
         for path in &files {
-            if let Err(error) = self.run_file(global, path, &mut tally).await {
+            if let Err(error) = self.run_file(global, path, &mut counts).await {
                 refusal = Some(report(&error));
             }
         }
-        let Tally { passed, failed } = tally;
+        let TestCounts { passed, failed } = counts;
         if passed + failed == 0 && refusal.is_none() {
             bail!(
                 "found no {}; a test file's name ends in .test.yaml",
@@ -78,7 +78,12 @@ impl Test {
         }))
     }
 
-    async fn run_file(&self, global: &Global, path: &Path, tally: &mut Tally) -> Result<()> {
+    async fn run_file(
+        &self,
+        global: &GlobalFlags,
+        path: &Path,
+        counts: &mut TestCounts,
+    ) -> Result<()> {
         let file = TestFile::new(path, read_document(path)?)?;
         for case in file.tests.iter().filter(|case| {
             self.name
@@ -88,12 +93,12 @@ impl Test {
             let problems = self.run_case(global, &file, case).await?;
             let name = escape(&format!("{}: {}", path.display(), case.name));
             if problems.is_empty() {
-                tally.passed += 1;
+                counts.passed += 1;
                 if !global.quiet {
                     print(format!("{} {name}", style("ok    ").green()))?;
                 }
             } else {
-                tally.failed += 1;
+                counts.failed += 1;
                 print(format!(
                     "{} {name}\n       {}",
                     style("FAILED").red().bold(),
@@ -107,7 +112,7 @@ impl Test {
     /// Returns what is wrong, as escaped lines.
     async fn run_case(
         &self,
-        global: &Global,
+        global: &GlobalFlags,
         file: &TestFile,
         case: &TestCase,
     ) -> Result<Vec<String>> {
@@ -142,10 +147,10 @@ fn describe(outcome: TestOutcome) -> Vec<String> {
         } => {
             let mut lines: Vec<_> = rejected_payloads.iter().map(|why| indented(why)).collect();
             lines.extend(mismatches.iter().flat_map(diff));
-            let troubles = troubles(&run);
-            if !troubles.is_empty() {
+            let problem_lines = problem_lines(&run);
+            if !problem_lines.is_empty() {
                 lines.push("the run says:".into());
-                lines.extend(troubles);
+                lines.extend(problem_lines);
             }
             lines
         }

@@ -5,19 +5,19 @@ use serde_json::json;
 
 use super::tenant::admin;
 use crate::exit::Exit;
-use crate::flags::Global;
+use crate::flags::GlobalFlags;
 use crate::output::{escape, local_time, print, print_json, table};
 
 /// Add, list and revoke the tokens of a server's tenants
 #[derive(Args)]
 #[command(after_help = "Example:\n  backstitch token add acme --read-only --label support")]
-pub struct Token {
+pub struct TokenCommand {
     #[command(subcommand)]
-    action: Action,
+    action: TokenAction,
 }
 
 #[derive(Subcommand)]
-enum Action {
+enum TokenAction {
     /// Make a token, and print it, once
     Add {
         tenant: String,
@@ -47,23 +47,23 @@ enum Action {
     },
 }
 
-impl Token {
-    pub async fn run(self, global: &Global) -> Result<Exit> {
+impl TokenCommand {
+    pub async fn run(self, global: &GlobalFlags) -> Result<Exit> {
         let admin = admin(global).await?;
         match self.action {
-            Action::Add {
+            TokenAction::Add {
                 tenant,
                 read_only,
                 label,
             } => print(admin.add_token(&tenant, &label, read_only).await?)?,
-            Action::Revoke { id } => admin.revoke_token(&id).await?,
-            Action::List { tenant, json: true } => {
+            TokenAction::Revoke { id } => admin.revoke_token(&id).await?,
+            TokenAction::List { tenant, json: true } => {
                 let tokens = admin.tokens(tenant.as_deref()).await?.into_iter().map(|token| {
                     json!({"id": token.id, "tenant": token.tenant, "read_only": token.is_read_only, "label": token.label, "created": timestamp(token.created)})
                 });
                 print_json(&tokens.collect::<Vec<_>>())?;
             }
-            Action::List {
+            TokenAction::List {
                 tenant,
                 json: false,
             } => {

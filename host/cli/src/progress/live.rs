@@ -3,13 +3,13 @@
 use backstitch_runtime::Phase;
 use indicatif::{HumanCount, MultiProgress, ProgressBar, ProgressStyle};
 
-use super::story::{Attempt, Story};
-use crate::output::{duration, say};
+use super::lines::{OpenAttempt, ProgressLines};
+use crate::output::{duration, print_stderr};
 
 const MAPS_SHOWN: usize = 6;
 const STEPS_SHOWN: usize = 8;
 
-pub struct Live {
+pub struct LiveDisplay {
     screen: MultiProgress,
     rows: Vec<ProgressBar>,
     /// Those to print above the rows at the next frame.
@@ -18,7 +18,7 @@ pub struct Live {
     bar: ProgressStyle,
 }
 
-impl Live {
+impl LiveDisplay {
     pub fn new() -> Self {
         let style = |template| {
             ProgressStyle::with_template(template)
@@ -37,12 +37,12 @@ impl Live {
         self.lines.push(line);
     }
 
-    pub fn paint(&mut self, story: &Story) {
+    pub fn redraw(&mut self, progress: &ProgressLines) {
         if !self.lines.is_empty() {
-            self.screen.suspend(|| say(self.lines.join("\n")));
+            self.screen.suspend(|| print_stderr(self.lines.join("\n")));
             self.lines.clear();
         }
-        let rows = rows(story);
+        let rows = rows(progress);
         for spare in self.rows.split_off(rows.len().min(self.rows.len())) {
             spare.finish_and_clear();
             self.screen.remove(&spare);
@@ -59,22 +59,25 @@ impl Live {
                 .clone(),
             );
             if let Some((done, total)) = filled {
-                row.update(|state| (state.set_len(total), state.set_pos(done)).0);
+                row.update(|state| {
+                    state.set_len(total);
+                    state.set_pos(done);
+                });
             }
             row.set_message(text);
         }
     }
 }
 
-impl Drop for Live {
+impl Drop for LiveDisplay {
     fn drop(&mut self) {
         self.rows.iter().for_each(ProgressBar::finish_and_clear);
     }
 }
 
 /// The text of each row, and how full its bar is if it has one.
-fn rows(story: &Story) -> Vec<(String, Option<(u64, u64)>)> {
-    let mut maps: Vec<_> = story.maps.iter().collect();
+fn rows(progress: &ProgressLines) -> Vec<(String, Option<(u64, u64)>)> {
+    let mut maps: Vec<_> = progress.maps.iter().collect();
     maps.sort_by_key(|(_, map)| map.began);
     let maps = maps.into_iter().take(MAPS_SHOWN).map(|(label, map)| {
         (
@@ -83,15 +86,15 @@ fn rows(story: &Story) -> Vec<(String, Option<(u64, u64)>)> {
         )
     });
 
-    let mut steps: Vec<_> = story
+    let mut steps: Vec<_> = progress
         .in_flight
         .iter()
-        .filter(|(label, _)| !story.maps.contains_key(*label))
+        .filter(|(label, _)| !progress.maps.contains_key(*label))
         .collect();
     steps.sort_by_key(|(label, attempt)| (attempt.began, *label));
     let more =
         (steps.len() > STEPS_SHOWN).then(|| format!("and {} more", steps.len() - STEPS_SHOWN));
-    let rollback = story
+    let rollback = progress
         .undone
         .map(|undone| format!("rolling back: {} undone", HumanCount(undone)));
     let steps = steps
@@ -108,7 +111,7 @@ fn rows(story: &Story) -> Vec<(String, Option<(u64, u64)>)> {
     .collect()
 }
 
-fn describe(label: &str, attempt: &Attempt) -> String {
+fn describe(label: &str, attempt: &OpenAttempt) -> String {
     let doing = match attempt.phase {
         Phase::Compensate => "compensating ",
         Phase::Undo => "undoing ",

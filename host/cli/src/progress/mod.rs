@@ -1,8 +1,8 @@
-//! Tells of a run as it goes: live on a terminal, in plain lines off one, and in the events file.
+//! Shows a run's progress: live on a terminal, in plain lines off one, and in the events file.
 
 mod events;
+mod lines;
 mod live;
-mod story;
 
 use std::io::IsTerminal;
 use std::path::Path;
@@ -12,55 +12,55 @@ use std::time::Duration;
 use anyhow::Result;
 use backstitch_runtime::Update;
 use events::EventsFile;
-use live::Live;
-use story::Story;
+use lines::ProgressLines;
+use live::LiveDisplay;
 
-use crate::flags::Global;
-use crate::output::say;
+use crate::flags::GlobalFlags;
+use crate::output::print_stderr;
 
 const FRAME: Duration = Duration::from_millis(80);
 
-pub struct Progress(Arc<Mutex<State>>);
+pub struct Progress(Arc<Mutex<ProgressState>>);
 
-struct State {
+struct ProgressState {
     /// `None` with `--quiet`.
-    story: Option<Story>,
+    lines: Option<ProgressLines>,
     /// `None` off a terminal.
-    live: Option<Live>,
+    live: Option<LiveDisplay>,
     events: Option<EventsFile>,
-    /// The run that the command is about, as against those that it spawns.
-    subject: Option<String>,
+    /// The run that the command is about, as opposed to those that it spawns.
+    main_run: Option<String>,
 }
 
 impl Progress {
-    pub fn new(global: &Global) -> Self {
+    pub fn new(global: &GlobalFlags) -> Self {
         let is_live = !global.quiet
             && std::io::stderr().is_terminal()
             && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
-        let story = (!global.quiet).then(|| Story::new(global.log_level.into(), is_live));
-        let state = Arc::new(Mutex::new(State {
-            story,
-            live: is_live.then(Live::new),
+        let lines = (!global.quiet).then(|| ProgressLines::new(global.log_level.into(), is_live));
+        let state = Arc::new(Mutex::new(ProgressState {
+            lines,
+            live: is_live.then(LiveDisplay::new),
             events: None,
-            subject: None,
+            main_run: None,
         }));
         Self(state)
     }
 
     pub fn observer(&self) -> impl Fn(Update<'_>) + Send + Sync + 'static {
-        let (state, painter) = (self.0.clone(), std::sync::Once::new());
+        let (state, redraw_thread) = (self.0.clone(), std::sync::Once::new());
         move |update| {
             let mut locked = lock(&state);
-            locked.hear(update);
+            locked.update(update);
             if locked.live.is_some() || locked.events.is_some() {
-                painter.call_once(|| paint_while_alive(Arc::downgrade(&state)));
+                redraw_thread.call_once(|| spawn_redraw_thread(Arc::downgrade(&state)));
             }
         }
     }
 
-    /// Without this, the subject is the first run that is heard of.
-    pub fn set_subject(&self, id: &str) {
-        lock(&self.0).subject = Some(id.into());
+    /// Without this, the main run is the first that has an update.
+    pub fn set_main_run(&self, id: &str) {
+        lock(&self.0).main_run = Some(id.into());
     }
 
     /// A run that is carried on adds to the file that it began.
@@ -73,7 +73,7 @@ impl Progress {
 
     pub fn note(&self, line: &str) {
         let mut state = lock(&self.0);
-        if state.story.is_some() {
+        if state.lines.is_some() {
             state.show(line.into());
         }
     }
@@ -81,7 +81,7 @@ impl Progress {
     /// Clears the live part of the screen, so that something else can be printed.
     pub fn finish(&self) {
         let mut state = lock(&self.0);
-        state.paint();
+        state.redraw();
         state.live = None;
     }
 }
@@ -92,23 +92,23 @@ impl Drop for Progress {
     }
 }
 
-impl State {
-    fn hear(&mut self, update: Update<'_>) {
-        // A run that ends in its first commit tells its events before its status.
+impl ProgressState {
+    fn update(&mut self, update: Update<'_>) {
+        // A run that ends in its first commit reports its events before its status.
         if let Update::Status { run, .. } | Update::Event { run, .. } | Update::Log { run, .. } =
             update
         {
-            self.subject.get_or_insert_with(|| run.into());
+            self.main_run.get_or_insert_with(|| run.into());
         }
         if let (Update::Event { run, event, .. }, Some(events)) = (update, &mut self.events)
-            && self.subject.as_deref() == Some(run)
+            && self.main_run.as_deref() == Some(run)
         {
             events.write(event);
         }
         if let Some(line) = self
-            .story
+            .lines
             .as_mut()
-            .and_then(|story| story.tell(update, self.subject.as_deref()))
+            .and_then(|lines| lines.line_for(update, self.main_run.as_deref()))
         {
             self.show(line);
         }
@@ -117,25 +117,29 @@ impl State {
     fn show(&mut self, line: String) {
         match &mut self.live {
             Some(live) => live.add_line(line),
-            None => say(line),
+            None => print_stderr(line),
         }
     }
 
-    fn paint(&mut self) {
-        if let (Some(live), Some(story)) = (&mut self.live, &self.story) {
-            live.paint(story);
+    fn redraw(&mut self) {
+        if let (Some(live), Some(lines)) = (&mut self.live, &self.lines) {
+            live.redraw(lines);
         }
-        self.events.iter_mut().for_each(EventsFile::flush);
+        if let Some(events) = &mut self.events {
+            events.flush();
+        }
     }
 }
 
-fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
+fn lock(state: &Mutex<ProgressState>) -> MutexGuard<'_, ProgressState> {
     state.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn paint_while_alive(state: Weak<Mutex<State>>) {
+fn spawn_redraw_thread(state: Weak<Mutex<ProgressState>>) {
     std::thread::spawn(move || {
-        while state.upgrade().map(|state| lock(&state).paint()).is_some() {
+        while let Some(state) = state.upgrade() {
+            lock(&state).redraw();
+            drop(state);
             std::thread::sleep(FRAME);
         }
     });

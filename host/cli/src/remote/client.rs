@@ -1,4 +1,4 @@
-//! Requests to a server, and its refusals as the errors that an engine would give.
+//! Requests to a server, and its refusals as the errors that a local runtime would give.
 
 use std::time::Duration;
 
@@ -13,15 +13,15 @@ use serde::de::DeserializeOwned;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How often a request is made again when the tenant is past its request rate. Only a `GET` is.
-const REPEATS: u32 = 10;
+const MAX_RETRIES: u32 = 10;
 
-pub struct Client {
+pub struct ApiClient {
     http: reqwest::Client,
     base: Url,
     token: HeaderValue,
 }
 
-impl Client {
+impl ApiClient {
     pub fn new(url: &str) -> Result<Self> {
         let base = Url::parse(url)
             .ok()
@@ -83,7 +83,7 @@ impl Client {
 
     pub async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
         let request = request.build().map_err(|error| self.unreachable(error))?;
-        for _ in 0..REPEATS {
+        for _ in 0..MAX_RETRIES {
             let Some(request) = request
                 .try_clone()
                 .filter(|request| request.method() == Method::GET)

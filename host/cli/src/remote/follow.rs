@@ -1,4 +1,4 @@
-//! Sets a run moving on a server, and stays with it until it rests.
+//! Sets a run moving on a server, and follows it until it has finished, halted or got stuck.
 
 use std::time::Duration;
 
@@ -10,33 +10,36 @@ use serde::Serialize;
 
 use super::Remote;
 use crate::exit::Exit;
-use crate::flags::Reporting;
-use crate::follow::{Goal, command, conclude};
-use crate::output::say;
+use crate::flags::ReportFlags;
+use crate::follow::{Goal, command, print_outcome};
+use crate::output::print_stderr;
 use crate::progress::Progress;
 
 /// How long a server may be away, as for a restart, in seconds.
-const PATIENCE: u32 = 30;
+const MAX_OUTAGE_SECONDS: u32 = 30;
 
 impl Remote {
     /// Posts `body` to `path`, and follows the run that the server answers with.
     pub async fn follow(
         &self,
         goal: Goal,
-        reporting: &Reporting,
+        reporting: &ReportFlags,
         path: &[&str],
         body: &impl Serialize,
     ) -> Result<Exit> {
         let progress = Progress::new(&self.global);
         // The server has all of a run's events, so the file is given them all.
         progress.write_events(reporting.events.as_deref(), false)?;
-        let is_told = !self.global.quiet || reporting.events.is_some();
+        let wants_events = !self.global.quiet || reporting.events.is_some();
         let seq = match path {
-            ["runs", id, ..] if is_told => self.last_seq(id).await,
+            ["runs", id, ..] if wants_events => self.last_seq(id).await,
             _ => Ok(0),
         };
-        let (seq, is_told) = match seq {
-            Ok(seq) => (if reporting.events.is_some() { 0 } else { seq }, is_told),
+        let (seq, wants_events) = match seq {
+            Ok(seq) => (
+                if reporting.events.is_some() { 0 } else { seq },
+                wants_events,
+            ),
             // A damaged run has no events to give, and can still be cancelled.
             Err(_) if goal == Goal::Cancel => (0, false),
             Err(error) => return Err(error.into()),
@@ -54,21 +57,21 @@ impl Remote {
             .as_update(&run.id, &run.workflow),
         );
         let rested = tokio::select! {
-            rested = self.await_rest(&run, seq, is_told.then_some(&observer)) => Some(rested),
+            rested = self.wait_for_rest(&run, seq, wants_events.then_some(&observer)) => Some(rested),
             _ = tokio::signal::ctrl_c() => None,
         };
         progress.finish();
         if !matches!(rested, Some(Ok(_))) {
             let [show, cancel] =
                 ["show", "cancel"].map(|verb| command(&self.global, verb, &run.id));
-            say(format!(
+            print_stderr(format!(
                 "the run goes on at the server\nto see it: {show}\nto stop it: {cancel}"
             ));
         }
         let Some(run) = rested.transpose()? else {
             return Ok(Exit::Interrupted);
         };
-        conclude(&self.global, &run, goal, reporting.json)?;
+        print_outcome(&self.global, &run, goal, reporting.json)?;
         Ok(goal.exit(run.status))
     }
 
@@ -80,7 +83,7 @@ impl Remote {
             .map(|Details { seq, .. }| seq)
     }
 
-    async fn await_rest(
+    async fn wait_for_rest(
         &self,
         run: &Run,
         mut seq: u64,
@@ -99,7 +102,7 @@ impl Remote {
             };
             match looked.await {
                 Ok(run) if run.status.is_active() => failures = 0,
-                Err(Error::Unavailable(_)) if failures < PATIENCE => {
+                Err(Error::Unavailable(_)) if failures < MAX_OUTAGE_SECONDS => {
                     failures += 1;
                     tokio::time::sleep(Duration::from_secs(1)).await;
                 }

@@ -13,10 +13,10 @@ use backstitch_server::wire::{Deployment, RunPage, SIGNATURE_HEADER, ServiceList
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use clap::Args;
-use client::Client;
+use client::ApiClient;
 use reqwest::Method;
 
-use crate::flags::{Global, TrustFlags};
+use crate::flags::{GlobalFlags, TrustFlags};
 use crate::session::Session;
 
 /// The most runs that a server gives at once.
@@ -31,7 +31,7 @@ pub struct ServerFlag {
 
 impl ServerFlag {
     /// `None` if the command is to act on the store.
-    pub fn connect(&self, global: &Global) -> Result<Option<Remote>> {
+    pub fn connect(&self, global: &GlobalFlags) -> Result<Option<Remote>> {
         let Some(url) = self.server.as_deref().filter(|url| !url.is_empty()) else {
             return Ok(None);
         };
@@ -39,22 +39,22 @@ impl ServerFlag {
             global.config.is_none(),
             "a server has its own --config, which its operator gives to `backstitch serve`"
         );
-        let global = Global {
+        let global = GlobalFlags {
             store: None,
             server: Some(url.into()),
             ..global.clone()
         };
         Ok(Some(Remote {
-            client: Client::new(url)?,
+            client: ApiClient::new(url)?,
             global,
         }))
     }
 }
 
 pub struct Remote {
-    client: Client,
+    client: ApiClient,
     /// Names the server, for the commands that are suggested.
-    pub global: Global,
+    pub global: GlobalFlags,
 }
 
 impl Remote {
@@ -74,14 +74,13 @@ impl Remote {
             true => runtime.loader().open_bundle(source).await?,
             false => runtime.loader().pack(source, Default::default()).await?,
         };
-        let request = self.client.request(
+        let mut request = self.client.request(
             Method::PUT,
             &["workflows", name.unwrap_or(&bundle.manifest().name)],
         );
-        let signature = bundle.signature().map(|text| STANDARD.encode(text));
-        let request = signature.into_iter().fold(request, |request, text| {
-            request.header(SIGNATURE_HEADER, text)
-        });
+        if let Some(signature) = bundle.signature() {
+            request = request.header(SIGNATURE_HEADER, STANDARD.encode(signature));
+        }
         let request = request.body(bundle.as_bytes().to_vec());
         let deployed: Deployment = self.client.json(request).await?;
         deployed.warnings.iter().for_each(crate::output::warn);
@@ -89,7 +88,7 @@ impl Remote {
     }
 
     /// The whole id of a run, which a server takes only in full.
-    pub async fn subject(&self, id: &str) -> Result<String, Error> {
+    pub async fn full_id(&self, id: &str) -> Result<String, Error> {
         let why = match self
             .client
             .json::<backstitch_runtime::Run>(self.client.get(&["runs", id]))
@@ -127,7 +126,7 @@ impl Remote {
         self.client
             .json(
                 self.client
-                    .get(&["runs", &self.subject(id).await?, "details"]),
+                    .get(&["runs", &self.full_id(id).await?, "details"]),
             )
             .await
     }

@@ -37,11 +37,11 @@ pub async fn evaluate(
         &context.header.setup.seed,
         context.bound_plugins().await?.operator.masker(),
     );
-    let values = match marks.take_out(variables) {
+    let values = match marks.restore(variables) {
         Ok(variables) => evaluate_unmarked(context, evaluation, &variables).await?,
         Err(failure) => Err(failure.message.to_string()),
     };
-    let mark = |value: Json| marks.put_in_new(&value, variables).unwrap_or(value);
+    let mark = |value: Json| marks.mark_computed(&value, variables).unwrap_or(value);
     Ok(values
         .map(|values| values.into_iter().map(mark).collect())
         .map_err(|why| marks.masker.mask(&why).into()))
@@ -108,13 +108,13 @@ pub async fn unseal(
     let Some(sealed) = &arguments.sealed else {
         let unmarked = || {
             Ok([
-                marks.take_out(&arguments.args)?,
-                marks.take_out(&arguments.options)?,
+                marks.restore(&arguments.args)?,
+                marks.restore(&arguments.options)?,
             ])
         };
         return Ok(unmarked());
     };
-    let mut variables = match marks.take_out(&sealed.variables) {
+    let mut variables = match marks.restore(&sealed.variables) {
         Ok(variables) => variables,
         Err(failure) => return Ok(Err(failure)),
     };
@@ -165,7 +165,7 @@ pub async fn unseal(
         }
     }
     let with_added = |()| {
-        let added = marks.take_out(&Json::object(sealed.added.clone()))?;
+        let added = marks.restore(&Json::object(sealed.added.clone()))?;
         Ok([values[0].under(&added), values[1].clone()])
     };
     Ok(check_is_map(&values[0]).and_then(with_added))

@@ -31,13 +31,13 @@ pub struct CallHost {
     /// Set if the run has secrets.
     marks: Option<Marks>,
     masker: Masker,
-    state: Mutex<State>,
+    state: Mutex<CallState>,
     has_paused: Notify,
     has_bodies: Notify,
 }
 
 #[derive(Default)]
-struct State {
+struct CallState {
     logs: Vec<LogLine>,
     /// The recorded runs of the body; `None` unless this is a wrapper.
     bodies: Option<Arc<Vec<BodyRun>>>,
@@ -46,7 +46,7 @@ struct State {
     pause: Option<Result<Outcome, Error>>,
 }
 
-impl State {
+impl CallState {
     fn is_replaying(&self) -> bool {
         (self.bodies.as_ref()).is_some_and(|bodies| self.replayed < bodies.len())
     }
@@ -74,9 +74,9 @@ impl CallHost {
                 .map(|it| it.masker.clone())
                 .unwrap_or_default(),
             marks,
-            state: Mutex::new(State {
+            state: Mutex::new(CallState {
                 bodies,
-                ..State::default()
+                ..CallState::default()
             }),
             has_paused: Notify::new(),
             has_bodies: Notify::new(),
@@ -150,7 +150,7 @@ impl CallHost {
         let args = read_value("what `run-body` was given", &args)?;
         let unmarked = |value: &Json| {
             self.marks()
-                .map_or(Ok(value.clone()), |it| it.take_out(value))
+                .map_or(Ok(value.clone()), |it| it.restore(value))
         };
         let is_same = |recorded: &Json| {
             // A journal from before marks existed has its secrets masked instead.

@@ -1,7 +1,7 @@
-//! Puts [marks](MarkPrefix) in place of the secrets in a value, and takes them out again.
+//! Replaces the secrets in a value with [marks](MarkPrefix) before it is stored, and restores them.
 //!
-//! A mark holds the text that it replaces, in whatever encoding, sealed with a key that follows
-//! from the secret. So the store never has that text, and a secret that has changed opens nothing.
+//! A mark holds the text that it replaces, encrypted with a key that is derived from the secret. So
+//! the store never has that text, and once the secret has changed the mark cannot be decrypted.
 
 use std::collections::HashSet;
 
@@ -14,10 +14,10 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use sha2::{Digest, Sha256};
 
-/// A short secret may stand millions of times in one result, and a mark is longer than it.
+/// A short secret may occur millions of times in one result, and a mark is longer than it.
 const MAX_MARKS: usize = 100_000;
 
-/// The content of a mark for text that is past that limit. Nothing opens it.
+/// The content of a mark for text that is past that limit. It cannot be restored.
 const LOST: &str = "lost";
 
 /// The marks of one call.
@@ -59,13 +59,13 @@ impl Marks {
     }
 
     /// `value` with marks, if it holds any secret.
-    pub fn put_in(&self, value: &Json) -> Option<Json> {
-        self.put_in_new(value, &Json::Null)
+    pub fn mark_secrets(&self, value: &Json) -> Option<Json> {
+        self.mark_computed(value, &Json::Null)
     }
 
-    /// Like [`put_in`](Self::put_in), for what is computed from `source`. What stands unmarked in
-    /// that holds a short secret only by chance.
-    pub fn put_in_new(&self, value: &Json, source: &Json) -> Option<Json> {
+    /// Like [`mark_secrets`](Self::mark_secrets), for a value that was computed from `source`. A leaf that is
+    /// unmarked in `source` contains a short secret only by coincidence, and stays unmarked.
+    pub fn mark_computed(&self, value: &Json, source: &Json) -> Option<Json> {
         let value = Some(value).filter(|_| !self.masker.is_empty())?;
         let (mut count, mut known) = (0, HashSet::new());
         source.change_leaves_and_keys(&mut |leaf| {
@@ -85,9 +85,9 @@ impl Marks {
     }
 
     /// Marks the secrets in the value that a call gave.
-    pub fn put_in_reply(&self, returned: &mut Returned) {
+    pub fn mark_reply(&self, returned: &mut Returned) {
         if let Some(value) = returned.outcome.value_mut()
-            && let Some(marked) = self.put_in(value)
+            && let Some(marked) = self.mark_secrets(value)
         {
             (*value, returned.has_marks) = (marked, true);
         }
@@ -154,7 +154,7 @@ impl Marks {
     }
 
     /// `value` as it was before it was marked.
-    pub fn take_out(&self, value: &Json) -> Result<Json, Failure> {
+    pub fn restore(&self, value: &Json) -> Result<Json, Failure> {
         let (edge, mut is_lost) = (self.prefix.mark(MarkPrefix::NUMBER), false);
         let restored = value.change_leaves_and_keys(&mut |leaf| {
             let (marked, mut given) = (leaf.as_str()?, HashSet::new());
@@ -166,7 +166,9 @@ impl Marks {
                 text
             })?;
             let masked = self.prefix.mask_text(marked)?;
-            (given.iter()).for_each(|secret| self.masker.give_within(secret, &text, &masked));
+            for secret in given {
+                self.masker.give_within(secret, &text, &masked);
+            }
             let inside = marked
                 .strip_prefix(&edge)
                 .and_then(|it| it.strip_suffix(&edge));
@@ -207,36 +209,38 @@ mod tests {
     #[test]
     fn a_marked_result_holds_no_secret_and_comes_back_as_it_was() {
         let marks = marks("seed", &SECRETS);
-        let marked = marks.put_in(&result()).unwrap();
+        let marked = marks.mark_secrets(&result()).unwrap();
         assert_eq!(
             marks.prefix.mask(&marked).to_json(),
             r#"{"id":"ch-***-17","k***":["1***5","*********","***","***",7,null]}"#
         );
-        assert_eq!(marks.take_out(&marked), Ok(result()));
-        assert_eq!(marks.put_in(&"nothing".into()), None);
+        assert_eq!(marks.restore(&marked), Ok(result()));
+        assert_eq!(marks.mark_secrets(&"nothing".into()), None);
     }
 
     #[test]
     fn a_mark_gives_no_other_secret_and_none_to_another_run_or_plugin() {
-        let marked = marks("seed", &SECRETS).put_in(&result()).unwrap();
+        let marked = marks("seed", &SECRETS).mark_secrets(&result()).unwrap();
         assert!(
             marks("seed", &["2025", "abcd", "cdef"])
-                .take_out(&marked)
+                .restore(&marked)
                 .is_err()
         );
         assert_eq!(
-            marks("other", &SECRETS).take_out(&marked),
+            marks("other", &SECRETS).restore(&marked),
             Ok(marked.clone())
         );
         let narrowed = marks("seed", &SECRETS).only(vec!["abcd".into()]);
-        let restored = narrowed.take_out(&marked).unwrap().to_json();
+        let restored = narrowed.restore(&marked).unwrap().to_json();
         assert!(restored.contains("abcd******") && !restored.contains("2024"));
     }
 
     #[test]
     fn a_result_with_too_many_secrets_is_never_given_masked() {
         let marks = marks("seed", &["x"]);
-        let marked = marks.put_in(&"x".repeat(MAX_MARKS + 1).into()).unwrap();
-        assert!(marked.size() < 100 && marks.take_out(&marked).is_err());
+        let marked = marks
+            .mark_secrets(&"x".repeat(MAX_MARKS + 1).into())
+            .unwrap();
+        assert!(marked.size() < 100 && marks.restore(&marked).is_err());
     }
 }

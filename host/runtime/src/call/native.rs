@@ -81,7 +81,7 @@ pub async fn call_hook(context: &RunContext, invocation: &Invocation) -> Result<
         .map(|it| it.operator.masker().clone());
     let marks = Marks::new(&context.header.setup.seed, &secrets.unwrap_or_default());
     let mut returned = Returned::new(invocation, Outcome::Done(Json::Null));
-    returned.outcome = match marks.take_out(&invocation.arguments.args) {
+    returned.outcome = match marks.restore(&invocation.arguments.args) {
         Ok(args) => {
             let (middleware, step) = (&context.env.settings.middleware, &invocation.target.step);
             let hook = middleware::call(middleware, step, context.id(), &args);
@@ -90,7 +90,7 @@ pub async fn call_hook(context: &RunContext, invocation: &Invocation) -> Result<
         }
         Err(failure) => Outcome::Refused(failure),
     };
-    marks.put_in_reply(&mut returned);
+    marks.mark_reply(&mut returned);
     Ok(Reply::Returned(returned))
 }
 

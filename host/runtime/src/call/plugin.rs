@@ -59,7 +59,7 @@ pub async fn call(
     let mut returned = Returned::new(invocation, outcome);
     returned.logs = active.host.take_logs();
     if let Some(marks) = active.host.marks() {
-        marks.put_in_reply(&mut returned);
+        marks.mark_reply(&mut returned);
     }
     if active.host.is_replaying() {
         returned.outcome = in_doubt(returned.outcome);
@@ -102,9 +102,9 @@ async fn reveal(
                 options,
                 sealed: None,
             },
-            context: marks.take_out(&call.context)?,
+            context: marks.restore(&call.context)?,
             function: match &call.function {
-                Function::Undo(result) => Function::Undo(marks.take_out(result)?),
+                Function::Undo(result) => Function::Undo(marks.restore(result)?),
                 function => function.clone(),
             },
             ..call.clone()

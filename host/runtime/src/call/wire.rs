@@ -1,5 +1,5 @@
-//! Between a run's values and the JSON text that crosses the sandbox wall. Secrets are masked on
-//! the way in, so that none reaches the journal, but for a result: its caller marks that first.
+//! Between a run's values and the JSON text that plugins exchange. What comes from a plugin has
+//! its secrets masked, so that none reaches the journal. A result is the exception: the caller marks it.
 
 use backstitch_core::json::MAX_DEPTH;
 use backstitch_core::{Failure, Json, code};
@@ -22,15 +22,15 @@ pub fn to_wire(failure: &Failure) -> sandbox::Failure {
 pub fn from_wire(failure: sandbox::Failure) -> Failure {
     let details = failure
         .details
-        .map(|details| Json::parse(&details).unwrap_or_else(|_| in_pieces(&details)));
+        .map(|details| Json::parse(&details).unwrap_or_else(|_| flatten_deep_members(&details)));
     Failure {
         details: details.unwrap_or_default(),
         ..Failure::new(&failure.code, failure.message)
     }
 }
 
-/// Details that nest too deeply. Only the deep members become text, since another may tell of doubt.
-fn in_pieces(details: &str) -> Json {
+/// Details that nest too deeply. Only the deep members become text, since `in_doubt` must stay readable.
+fn flatten_deep_members(details: &str) -> Json {
     let Ok(members) = serde_json::from_str::<IndexMap<String, &RawValue>>(details) else {
         return details.into();
     };

@@ -10,7 +10,7 @@ use backstitch_store::{RunRow, SignalKey};
 
 use super::Controller;
 use super::recover::take_over;
-use crate::drive::{Answer, DriverHandle};
+use crate::drive::{DriverHandle, RequestAnswer};
 use crate::journal::release_claim;
 use crate::store::{POLL, retry_transient};
 use crate::{DriveOptions, Error, Status};
@@ -38,10 +38,10 @@ impl Controller {
         let (driver, answer) = self.ask_locally(row, &request, options).await;
         let mut late = None;
         match answer {
-            Answer::Done | Answer::IdTaken => {}
-            Answer::Late(why) => late = Some(why),
-            Answer::Failed(error) => return Err(error),
-            Answer::DrivenElsewhere => self.ask_remotely(row, &request, options).await?,
+            RequestAnswer::Done | RequestAnswer::IdTaken => {}
+            RequestAnswer::Late(why) => late = Some(why),
+            RequestAnswer::Failed(error) => return Err(error),
+            RequestAnswer::DrivenElsewhere => self.ask_remotely(row, &request, options).await?,
         }
         let driver = Some(driver);
         Ok(Delivered { driver, late })
@@ -53,7 +53,7 @@ impl Controller {
         row: &RunRow,
         request: &Event,
         options: &DriveOptions,
-    ) -> (DriverHandle, Answer) {
+    ) -> (DriverHandle, RequestAnswer) {
         loop {
             let (driver, mailbox) = self.drivers.find_or_register(&self.env, &row.id);
             let answer = driver.send(request.clone());
@@ -63,10 +63,10 @@ impl Controller {
             }
             match answer.await {
                 // That driver was for a new run with the same id. Ask again once it has gone.
-                Ok(Answer::IdTaken) => _ = driver.exit().await,
+                Ok(RequestAnswer::IdTaken) => _ = driver.exit().await,
                 Ok(answer) => return (driver, answer),
                 Err(_) if let Err(error) = driver.exit().await => {
-                    return (driver, Answer::Failed(error));
+                    return (driver, RequestAnswer::Failed(error));
                 }
                 // The driver ended normally before it read the request.
                 Err(_) => {}
@@ -112,7 +112,7 @@ impl Controller {
             }
             // The driver has gone without reading the signal. A new driver reads signals first.
             if !retry_transient(|| store.is_driven(row.key)).await?
-                && let (_, Answer::Failed(error)) =
+                && let (_, RequestAnswer::Failed(error)) =
                     self.ask_locally(row, &Event::Tick, options).await
             {
                 return match store.take_answer(signal).await? {

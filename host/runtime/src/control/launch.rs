@@ -12,7 +12,7 @@ use super::Controller;
 use super::handle::RunHandle;
 use super::options::{Start, check_depth};
 use crate::call::RunContext;
-use crate::drive::{Answer, Driver};
+use crate::drive::{Driver, RequestAnswer};
 use crate::journal::Header;
 use crate::ports::{Clock, SystemClock};
 use crate::store::POLL;
@@ -215,7 +215,7 @@ async fn try_create(
     let driver = Driver::for_new_run(context.clone(), options.clone(), machine, new, mailbox);
     env.ports.scheduler.spawn(driver.drive());
     match answer.await {
-        Ok(Answer::Done) => Ok(Some(RunHandle::new(
+        Ok(RequestAnswer::Done) => Ok(Some(RunHandle::new(
             controller,
             context.id(),
             Some(handle),

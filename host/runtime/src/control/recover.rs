@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 
 use super::Controller;
 use crate::call::RunContext;
-use crate::drive::{Answer, Driver, Mailbox};
+use crate::drive::{Driver, Mailbox, RequestAnswer};
 use crate::journal::{Head, Header, release_claim};
 use crate::store::retry_transient;
 use crate::{DriveOptions, Error};
@@ -40,8 +40,8 @@ pub fn take_over(
             Err(error) => Err(error),
         };
         mailbox.answer_all(|| match &exit {
-            Ok(_) => Answer::DrivenElsewhere,
-            Err(error) => Answer::Failed(error.clone()),
+            Ok(_) => RequestAnswer::DrivenElsewhere,
+            Err(error) => RequestAnswer::Failed(error.clone()),
         });
         mailbox.set_exit(exit);
     })

@@ -64,10 +64,10 @@ async fn start(
     if redactor.marks().is_some() {
         // Each run has marks of its own.
         let marks = Marks::new(&setup.seed, parent.bound_plugins().await?.operator.masker());
-        given = match marks.take_out(&given) {
+        given = match marks.restore(&given) {
             Ok(given) => marks
                 .for_child(&invocation.key)
-                .put_in(&given)
+                .mark_secrets(&given)
                 .unwrap_or(given),
             Err(failure) => return Ok(Outcome::Refused(failure)),
         };

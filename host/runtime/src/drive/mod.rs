@@ -12,4 +12,4 @@ mod tasks;
 
 pub use driver::Driver;
 pub use options::{DriveOptions, Halting};
-pub use registry::{Answer, DriverHandle, Drivers, Mailbox};
+pub use registry::{DriverHandle, Drivers, Mailbox, RequestAnswer};

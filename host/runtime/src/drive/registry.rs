@@ -17,13 +17,13 @@ use crate::{Error, Run, locked};
 
 /// What a driver finds in its mailbox.
 pub enum Message {
-    Request(Event, oneshot::Sender<Answer>),
+    Request(Event, oneshot::Sender<RequestAnswer>),
     /// Another process has left requests for the run in the store.
     ReadSignals,
 }
 
 /// The answer to a request. It is sent once what the request did is durable.
-pub enum Answer {
+pub enum RequestAnswer {
     Done,
     /// The run was resumed, but a timer that was due came before the payload.
     Late(String),
@@ -38,11 +38,11 @@ pub enum Answer {
 pub type DriverExit = Result<Option<Run>, Error>;
 
 /// A tenant and a run's id. Unlike the run's key, they are known before the run is stored.
-type Address = (Name, Name);
+type RunAddress = (Name, Name);
 
 pub struct Drivers {
     store: Arc<dyn Store>,
-    handles: Mutex<HashMap<Address, DriverHandle>>,
+    handles: Mutex<HashMap<RunAddress, DriverHandle>>,
     /// The size of `handles`, which each write reads without taking the lock.
     count: AtomicUsize,
     is_polling_signals: AtomicBool,
@@ -58,7 +58,7 @@ pub struct DriverHandle(Arc<Channel>);
 pub struct Mailbox {
     drivers: Arc<Drivers>,
     residency: Arc<dyn Residency>,
-    address: Address,
+    address: RunAddress,
     channel: Arc<Channel>,
     /// Published on drop. It is still `None` if the driver panicked or was dropped.
     exit: Option<DriverExit>,
@@ -150,7 +150,7 @@ impl Drivers {
 
 impl DriverHandle {
     /// The receiver gets an error if the driver ends before it reads the request.
-    pub fn send(&self, request: Event) -> oneshot::Receiver<Answer> {
+    pub fn send(&self, request: Event) -> oneshot::Receiver<RequestAnswer> {
         let (reply, answer) = oneshot::channel();
         self.post(Message::Request(request, reply));
         answer
@@ -201,7 +201,7 @@ impl Mailbox {
     }
 
     /// Answers the requests that are waiting, for a driver that could not start.
-    pub fn answer_all(&self, answer: impl Fn() -> Answer) {
+    pub fn answer_all(&self, answer: impl Fn() -> RequestAnswer) {
         while let Some(Message::Request(_, reply)) = self.try_receive() {
             _ = reply.send(answer());
         }

@@ -24,9 +24,9 @@ pub enum Completion {
 }
 
 #[derive(Default)]
-pub struct Tasks {
+pub struct InFlight {
     /// Jobs that have no task of their own yet.
-    unspawned: Vec<Job>,
+    unspawned: Vec<PendingJob>,
     spawned: HashMap<Ticket, Spawned, FixedState>,
     /// How many of both are evaluations.
     evaluations: usize,
@@ -39,7 +39,7 @@ struct Spawned {
     is_evaluation: bool,
 }
 
-struct Job {
+struct PendingJob {
     ticket: Ticket,
     is_evaluation: bool,
     future: JobFuture,
@@ -50,7 +50,7 @@ enum JobFuture {
     Queued(Arc<Invocation>, BoxFuture<'static, Admission>),
 }
 
-impl Job {
+impl PendingJob {
     /// Dropping this future loses nothing: the next one continues where it stopped.
     fn output(&mut self) -> impl Future<Output = TaskOutput> {
         let ticket = self.ticket;
@@ -70,7 +70,7 @@ impl Job {
     }
 }
 
-impl Tasks {
+impl InFlight {
     pub fn add(
         &mut self,
         context: &Arc<RunContext>,
@@ -83,7 +83,7 @@ impl Tasks {
         let is_evaluation = matches!(command, Command::Evaluate(..));
         let reply = call::execute(context.clone(), executor, command, admission, redactor);
         self.evaluations += usize::from(is_evaluation);
-        self.unspawned.push(Job {
+        self.unspawned.push(PendingJob {
             ticket,
             is_evaluation,
             future: JobFuture::Command(reply),
@@ -94,7 +94,7 @@ impl Tasks {
     pub fn queue(&mut self, context: &Arc<RunContext>, ticket: Ticket, call: Arc<Invocation>) {
         let (context, waiting) = (context.clone(), call.clone());
         let admission = Box::pin(async move { Admission::take(&context, &waiting).await });
-        self.unspawned.push(Job {
+        self.unspawned.push(PendingJob {
             ticket,
             is_evaluation: false,
             future: JobFuture::Queued(call, admission),
@@ -196,7 +196,7 @@ impl Tasks {
     }
 }
 
-impl Drop for Tasks {
+impl Drop for InFlight {
     fn drop(&mut self) {
         self.abort_all();
     }

@@ -10,7 +10,7 @@ use backstitch_sandbox::MAX_COMPONENT;
 
 use super::bundles::{choose, component, open_bundle, refuse_unsigned, split_choice};
 use super::compile::PluginCompiler;
-use super::files::{Files, standard_plugin, unreadable};
+use super::files::{SourceFiles, standard_plugin, unreadable};
 use crate::ports::Compiled;
 use crate::{Error, Settings, blocking};
 
@@ -18,7 +18,7 @@ use crate::{Error, Settings, blocking};
 pub(super) struct Components<'a> {
     settings: &'a Settings,
     compiler: &'a PluginCompiler,
-    files: &'a Arc<Files>,
+    files: &'a Arc<SourceFiles>,
     bundles: HashMap<PathBuf, Result<Bundle, Error>>,
     /// Those from bundles, by digest.
     compiled: HashMap<String, Result<Compiled, Error>>,
@@ -28,7 +28,7 @@ impl<'a> Components<'a> {
     pub fn new(
         settings: &'a Settings,
         compiler: &'a PluginCompiler,
-        files: &'a Arc<Files>,
+        files: &'a Arc<SourceFiles>,
     ) -> Self {
         Self {
             settings,

@@ -22,7 +22,7 @@ pub(super) fn standard_plugin(name: &str) -> Option<&'static [u8]> {
 
 /// Where a workflow's files are.
 #[derive(Default)]
-pub(super) struct Files {
+pub(super) struct SourceFiles {
     /// Contents by name, which take precedence over the disk.
     pub given: HashMap<String, Vec<u8>>,
     /// What the names of the rest are relative to.
@@ -31,7 +31,7 @@ pub(super) struct Files {
     pub bundle: Option<Bundle>,
 }
 
-impl Files {
+impl SourceFiles {
     pub fn in_bundle(bundle: Bundle) -> Self {
         Self {
             bundle: Some(bundle),

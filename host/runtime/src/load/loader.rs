@@ -10,9 +10,9 @@ use backstitch_core::{builder, diagnostic};
 
 use super::bundles::{check_trust, open_bundle, refuse_unsigned};
 use super::components::Components;
-use super::files::Files;
+use super::files::SourceFiles;
 use super::pins::Pins;
-use crate::workflow::{Code, Document, PinnedPlugin};
+use crate::workflow::{Code, PinDocument, PinnedPlugin};
 use crate::{Error, Settings, Workflow, blocking};
 
 /// Loads, inspects and packs workflows and plugins. No step runs.
@@ -55,9 +55,9 @@ impl<'a> Loader<'a> {
             .collect();
         self.load_files(
             &entry,
-            Files {
+            SourceFiles {
                 given,
-                ..Files::default()
+                ..SourceFiles::default()
             },
         )
         .await
@@ -79,7 +79,8 @@ impl<'a> Loader<'a> {
         let entry = bundle.manifest().workflow.clone().ok_or_else(|| {
             Error::invalid("the bundle is a set of plugins, and has no workflow; name it under `plugins` in one")
         })?;
-        self.load_files(&entry, Files::in_bundle(bundle)).await
+        self.load_files(&entry, SourceFiles::in_bundle(bundle))
+            .await
     }
 
     async fn load_at(&self, path: &Path, text: Option<&str>) -> Result<Workflow, Error> {
@@ -98,7 +99,7 @@ impl<'a> Loader<'a> {
             .collect();
         self.load_files(
             entry,
-            Files {
+            SourceFiles {
                 given,
                 folder: folder.into(),
                 bundle: None,
@@ -108,7 +109,7 @@ impl<'a> Loader<'a> {
         .map_err(|error| in_folder(error, folder))
     }
 
-    async fn load_files(&self, entry: &str, files: Files) -> Result<Workflow, Error> {
+    async fn load_files(&self, entry: &str, files: SourceFiles) -> Result<Workflow, Error> {
         let (entry, files) = (entry.to_owned(), Arc::new(files));
         let reader = files.clone();
         // A bundle that an earlier release packed must still open.
@@ -127,7 +128,7 @@ impl<'a> Loader<'a> {
 
         let mut components = Components::new(self.settings, &self.pins.compiler, &files);
         let (mut document, mut code, mut unloadable) =
-            (Document::of(&draft), Vec::new(), Vec::new());
+            (PinDocument::of(&draft), Vec::new(), Vec::new());
         for plugin in draft.plugins() {
             let native = self
                 .settings

@@ -9,7 +9,7 @@ use backstitch_sandbox::MAX_COMPONENT;
 use super::bundles::refuse_unsigned;
 use super::files::{read_at_most, unreadable};
 use super::loader::Loader;
-use crate::workflow::{Document, needs};
+use crate::workflow::{PinDocument, needs};
 use crate::{Error, blocking};
 
 /// Stands for each folder between a workflow and the outermost one that it reaches with `..`. The
@@ -82,7 +82,7 @@ impl Loader<'_> {
     async fn workflow_contents(&self, path: &Path) -> Result<Contents, Error> {
         let workflow = self.load(path).await?;
         let (loaded, code) = (&workflow.0, self.pins.code(&workflow).await?);
-        let document: Document =
+        let document: PinDocument =
             serde_json::from_slice(&loaded.document.bytes).map_err(Error::invalid)?;
         let depth = document
             .files

@@ -8,11 +8,11 @@ use backstitch_store::{Blob, Pin, Store};
 
 use super::compile::PluginCompiler;
 use crate::error::DamagedPart;
-use crate::workflow::{Code, Loaded, digest_of};
+use crate::workflow::{Code, LoadedWorkflow, digest_of};
 use crate::{Error, Workflow, blocking, locked};
 
 /// The workflows that are in use in this process, by the digest of their pin.
-pub type WorkflowCache = Mutex<HashMap<Name, Weak<Loaded>>>;
+pub type WorkflowCache = Mutex<HashMap<Name, Weak<LoadedWorkflow>>>;
 
 /// The workflows in the store, each known by the digest of its pin.
 pub struct Pins {
@@ -51,7 +51,7 @@ impl Pins {
         Ok(self.code(workflow).await?.pin.clone())
     }
 
-    pub(super) fn remember(&self, loaded: Loaded) -> Workflow {
+    pub(super) fn remember(&self, loaded: LoadedWorkflow) -> Workflow {
         let (loaded, mut cache) = (Arc::new(loaded), locked(&self.cache));
         if cache.len() == cache.capacity() {
             cache.retain(|_, workflow| workflow.strong_count() > 0);
@@ -65,7 +65,7 @@ impl Pins {
             digest: digest.clone(),
             bytes: self.checked_blob(digest).await?,
         };
-        let loaded = blocking(move || Loaded::from_stored(stored)).await?;
+        let loaded = blocking(move || LoadedWorkflow::from_stored(stored)).await?;
         let loaded = loaded.map_err(|why| {
             let cause = format!("its workflow cannot be read: {why}");
             Error::damaged(DamagedPart::PinDocument, cause)
@@ -75,7 +75,7 @@ impl Pins {
 
     /// The workflow's plugins, from the store if need be.
     pub(crate) async fn code<'a>(&self, workflow: &'a Workflow) -> Result<&'a Code, Error> {
-        let Loaded {
+        let LoadedWorkflow {
             declared,
             digests,
             document,

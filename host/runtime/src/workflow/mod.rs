@@ -10,14 +10,14 @@ use backstitch_core::load::Plugin;
 use backstitch_core::plan::Plan;
 use backstitch_core::{Diagnostics, Name};
 use backstitch_store::{Blob, Pin};
-pub(crate) use pin::{Document, PinnedPlugin, digest_of};
+pub(crate) use pin::{PinDocument, PinnedPlugin, digest_of};
 use tokio::sync::OnceCell;
 
 /// A checked workflow with its plugins. It no longer needs its files. Clones share it.
 #[derive(Clone)]
-pub struct Workflow(pub(crate) Arc<Loaded>);
+pub struct Workflow(pub(crate) Arc<LoadedWorkflow>);
 
-pub(crate) struct Loaded {
+pub(crate) struct LoadedWorkflow {
     pub plan: Arc<Plan>,
     pub warnings: Diagnostics,
     /// The plugins as the files declare them.
@@ -36,7 +36,7 @@ pub(crate) struct Code {
     pub components: HashMap<Name, backstitch_sandbox::Plugin>,
 }
 
-impl Loaded {
+impl LoadedWorkflow {
     /// Whether the plugin with this id is a component, rather than native.
     pub fn is_sandboxed(&self, plugin: &str) -> bool {
         self.digests.contains_key(plugin)

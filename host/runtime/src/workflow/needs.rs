@@ -9,9 +9,9 @@ use backstitch_core::load::{Plugin, PluginSource};
 use backstitch_core::plan::{Body, Call, Kind, Plan, Source, Step, Undo, Uses};
 use backstitch_sandbox::{GrantKind, Need, StepArgument};
 
-use super::Loaded;
+use super::LoadedWorkflow;
 
-pub(crate) fn of(loaded: &Loaded) -> Needs {
+pub(crate) fn of(loaded: &LoadedWorkflow) -> Needs {
     let mut finder = NeedFinder::default();
     for plugin in &loaded.declared {
         finder.plugin(plugin);

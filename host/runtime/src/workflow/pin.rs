@@ -11,7 +11,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{Code, Loaded};
+use super::{Code, LoadedWorkflow};
 use crate::native;
 
 /// Goes up when the loader would make another plan of the same files, or refuse them. A pin is loaded
@@ -29,7 +29,7 @@ const STANDARD_READERS: [(&str, &[&str], &str); 4] = [
 
 /// All that a plan is made from. It is part of the store's format.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Document {
+pub(crate) struct PinDocument {
     #[serde(default = "first_version")]
     version: u32,
     pub entry: String,
@@ -87,7 +87,7 @@ impl PinnedPlugin {
     }
 }
 
-impl Document {
+impl PinDocument {
     pub fn of(draft: &Draft) -> Self {
         let files = draft
             .sources()
@@ -128,7 +128,7 @@ impl Document {
         &self,
         draft: &Draft,
         unloadable: Vec<(Name, String)>,
-    ) -> Result<Loaded, Diagnostics> {
+    ) -> Result<LoadedWorkflow, Diagnostics> {
         let mut catalog = Catalog::default();
         for (id, why) in unloadable {
             catalog.insert(id, Err(why));
@@ -144,7 +144,7 @@ impl Document {
         }
         let (plan, warnings) = draft.plan_with_warnings(&catalog)?;
         let bytes = serde_json::to_vec(self).expect("its keys are strings");
-        Ok(Loaded {
+        Ok(LoadedWorkflow {
             plan,
             warnings,
             declared: draft.plugins().to_vec(),
@@ -162,10 +162,10 @@ impl Document {
     }
 }
 
-impl Loaded {
+impl LoadedWorkflow {
     /// Loads a stored document as the release that wrote it did. The error says why it does not load.
     pub fn from_stored(stored: Blob) -> Result<Self, String> {
-        let document: Document =
+        let document: PinDocument =
             serde_json::from_slice(&stored.bytes).map_err(|error| error.to_string())?;
         let read = |name: &str| match document.files.get(name) {
             Some(text) => Ok(text.clone().into_bytes()),
@@ -189,7 +189,7 @@ impl Loaded {
         if self.document.digest == other.document.digest {
             return true;
         }
-        let read = |it: &Self| serde_json::from_slice::<Document>(&it.document.bytes).ok();
+        let read = |it: &Self| serde_json::from_slice::<PinDocument>(&it.document.bytes).ok();
         read(self).zip(read(other)).is_some_and(|(ours, theirs)| {
             let is_same = |plugin: &Plugin| {
                 (ours.is_standard(plugin) && theirs.is_standard(plugin))

@@ -15,7 +15,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio::sync::mpsc;
 
-use super::guard::Caller;
+use super::guard::ApiCaller;
 use crate::Problem;
 use crate::activity::POLL;
 
@@ -27,18 +27,18 @@ const RECHECK: Duration = Duration::from_secs(2);
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Wanted {
+pub struct EventQuery {
     /// Also send `log`, `progress` and `status` events. They have no id, so a few may come again on resuming.
     all: Option<bool>,
     /// With `false` the stream ends at the run's present, rather than when it has finished or is stuck.
     follow: Option<bool>,
 }
 
-struct Feed {
-    caller: Caller,
+struct EventStream {
+    caller: ApiCaller,
     row: RunRow,
     reader: JournalReader,
-    wanted: Wanted,
+    query: EventQuery,
     /// The client has had the events up to this one.
     after: u64,
     seq: u64,
@@ -46,9 +46,9 @@ struct Feed {
 }
 
 pub async fn stream(
-    Extension(caller): Extension<Caller>,
+    Extension(caller): Extension<ApiCaller>,
     Path(id): Path<String>,
-    Query(wanted): Query<Wanted>,
+    Query(query): Query<EventQuery>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let after = headers
@@ -65,12 +65,12 @@ pub async fn stream(
         let _permit = tenant.limiter.readers.acquire().await;
         tenant.runtime.history().reader(&row, after).await?
     };
-    let mut feed = Feed {
+    let mut stream = EventStream {
         seq: reader.last_seq(),
         reader,
         caller,
         row,
-        wanted,
+        query,
         after,
         client: client.clone(),
     };
@@ -80,7 +80,7 @@ pub async fn stream(
             () = client.closed() => {}
             () = stopping.cancelled() => {}
             // After a failure the client connects again, and is told of it then if it lasts.
-            _ = feed.follow() => {}
+            _ = stream.follow() => {}
         }
         drop(permit);
     });
@@ -94,7 +94,7 @@ pub async fn stream(
         .into_response())
 }
 
-impl Feed {
+impl EventStream {
     async fn follow(&mut self) -> Result<(), Problem> {
         let tenant = self.caller.tenant.clone();
         let (node, mut checked, mut sent_status) = (&tenant.node, Instant::now(), None);
@@ -124,8 +124,7 @@ impl Feed {
             if sent_status.replace(status) != Some(status) {
                 self.send(RunUpdate::Status { status }).await;
             }
-            if status.is_finished() || status == Status::Stuck || self.wanted.follow == Some(false)
-            {
+            if status.is_finished() || status == Status::Stuck || self.query.follow == Some(false) {
                 return Ok(());
             }
             tokio::time::sleep(PAUSE).await;
@@ -139,7 +138,7 @@ impl Feed {
                 self.seq = event.seq();
                 (self.seq > self.after).then(|| Event::default().id(self.seq.to_string()))
             }
-            _ if self.wanted.all != Some(true) => None,
+            _ if self.query.all != Some(true) => None,
             RunUpdate::Status { .. } => Some(Event::default()),
             _ => (self.seq >= self.after).then(Event::default),
         };

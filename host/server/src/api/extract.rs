@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Duration, Instant, timeout_at};
 
-use super::guard::{Access, Caller};
+use super::guard::{ApiCaller, RouteAccess};
 use crate::Problem;
 use crate::tenants::RequestLimiter;
 
@@ -17,10 +17,10 @@ const SLOWEST: f64 = 16_384.0;
 /// A cancel or an undo does not wait for memory, so it cannot be large.
 const MAX_STOP_BODY: u64 = 1 << 20;
 
-/// A body's part of its tenant's memory.
+/// Counts a body towards the memory that its tenant's requests may use.
 pub type BodyPermit = Option<OwnedSemaphorePermit>;
 
-impl Caller {
+impl ApiCaller {
     /// An empty body counts as the default. Whatever its media type, any other must be JSON.
     pub async fn json<T: DeserializeOwned + Default>(
         &self,
@@ -30,7 +30,7 @@ impl Caller {
         let (bytes, body_permit) = self
             .bytes(
                 body,
-                if self.access == Access::Stop {
+                if self.access == RouteAccess::Stop {
                     MAX_STOP_BODY
                 } else {
                     limit
@@ -73,7 +73,7 @@ impl Caller {
             return Err(too_large());
         }
         let body_permit = match self.access {
-            Access::Stop => None,
+            RouteAccess::Stop => None,
             _ => self
                 .tenant
                 .limiter

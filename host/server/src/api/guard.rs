@@ -16,7 +16,7 @@ use crate::{Problem, Server, Tenant, dashboard, problem, telemetry};
 
 /// Who may call a route.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Access {
+pub enum RouteAccess {
     Anyone,
     Operator,
     /// Any token of a tenant.
@@ -29,10 +29,10 @@ pub enum Access {
 
 /// Who sent a request.
 #[derive(Clone)]
-pub struct Caller {
+pub struct ApiCaller {
     pub tenant: Arc<Tenant>,
     pub token: Token,
-    pub access: Access,
+    pub access: RouteAccess,
     pub trace: Option<TraceContext>,
 }
 
@@ -42,11 +42,11 @@ fn header_text(request: &Request, name: impl header::AsHeaderName) -> Option<&st
 
 /// Lets in those with the right token, and serves a tenant on its own share of the CPU.
 pub async fn authorize(
-    State((server, access)): State<(Server, Access)>,
+    State((server, access)): State<(Server, RouteAccess)>,
     mut request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    if access == Access::Anyone {
+    if access == RouteAccess::Anyone {
         return Ok(next.run(request).await);
     }
     let unauthorized = |why| Problem::new(StatusCode::UNAUTHORIZED, why);
@@ -58,7 +58,7 @@ pub async fn authorize(
     let hash =
         hash.ok_or_else(|| unauthorized("this needs a token; send `Authorization: Bearer TOKEN`"))?;
     // Hashes are compared, so the time that it takes says nothing of the token.
-    if access == Access::Operator
+    if access == RouteAccess::Operator
         && server
             .node
             .options
@@ -72,7 +72,7 @@ pub async fn authorize(
     let (token, record) = found.ok_or_else(|| {
         unauthorized("the token is unknown or has been revoked; ask the operator for another")
     })?;
-    let caller = Caller {
+    let caller = ApiCaller {
         tenant: server.sync_tenant(&record)?,
         token,
         access,
@@ -88,8 +88,8 @@ pub async fn authorize(
     Ok(response)
 }
 
-async fn serve(caller: &Caller, request: Request, next: Next) -> Result<Response, Problem> {
-    let Caller {
+async fn serve(caller: &ApiCaller, request: Request, next: Next) -> Result<Response, Problem> {
+    let ApiCaller {
         tenant,
         token,
         access,
@@ -97,13 +97,13 @@ async fn serve(caller: &Caller, request: Request, next: Next) -> Result<Response
     } = caller;
     telemetry::name_tenant(&Span::current(), &tenant.name);
     match access {
-        Access::Operator => {
+        RouteAccess::Operator => {
             return Err(Problem::new(
                 StatusCode::FORBIDDEN,
                 "this is for the operator, whose token `serve` takes as BACKSTITCH_METRICS_TOKEN",
             ));
         }
-        Access::Write | Access::Stop if token.is_read_only => {
+        RouteAccess::Write | RouteAccess::Stop if token.is_read_only => {
             return Err(Problem::new(
                 StatusCode::FORBIDDEN,
                 "the token is read-only; use one that is not",
@@ -121,7 +121,7 @@ async fn serve(caller: &Caller, request: Request, next: Next) -> Result<Response
     }
     let _permit = tenant.limiter.admit(
         tenant.settings().quotas.request_rate,
-        *access == Access::Stop,
+        *access == RouteAccess::Stop,
     )?;
     Ok(tenant
         .runtime
@@ -165,7 +165,7 @@ pub async fn instrument(State(server): State<Server>, request: Request, next: Ne
         .activity
         .metrics
         .count_request(method, route, status.as_u16(), took);
-    let caller = response.extensions_mut().remove::<Caller>();
+    let caller = response.extensions_mut().remove::<ApiCaller>();
     if caller.is_some() || status.as_u16() >= 400 {
         let (tenant, token) = caller
             .as_ref()

@@ -4,11 +4,11 @@ use schemars::SchemaGenerator;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
-use super::guard::Access;
-use super::route::{Content, Route};
+use super::guard::RouteAccess;
+use super::route::{ApiRoute, MediaType};
 use crate::{Problem, problem};
 
-pub fn document(routes: &[Route]) -> Value {
+pub fn document(routes: &[ApiRoute]) -> Value {
     let settings = SchemaSettings::draft2020_12()
         .with(|settings| settings.definitions_path = "/components/schemas".into());
     let (mut schemas, mut paths) = (settings.into_generator(), json!({}));
@@ -31,14 +31,14 @@ pub fn document(routes: &[Route]) -> Value {
     })
 }
 
-fn operation(route: &Route, schemas: &mut SchemaGenerator) -> Value {
+fn operation(route: &ApiRoute, schemas: &mut SchemaGenerator) -> Value {
     let security = match route.access {
-        Access::Anyone => json!([]),
-        Access::Operator => json!([{"operator": []}]),
-        Access::Read => json!([{"tenant": []}]),
-        Access::Write | Access::Stop => json!([{"tenant": ["write"]}]),
+        RouteAccess::Anyone => json!([]),
+        RouteAccess::Operator => json!([{"operator": []}]),
+        RouteAccess::Read => json!([{"tenant": []}]),
+        RouteAccess::Write | RouteAccess::Stop => json!([{"tenant": ["write"]}]),
     };
-    let refusal: Content = (
+    let refusal: MediaType = (
         problem::MEDIA_TYPE,
         Some(SchemaGenerator::subschema_for::<Problem>),
     );
@@ -57,7 +57,7 @@ fn operation(route: &Route, schemas: &mut SchemaGenerator) -> Value {
     operation
 }
 
-fn parameters(route: &Route, schemas: &mut SchemaGenerator) -> Vec<Value> {
+fn parameters(route: &ApiRoute, schemas: &mut SchemaGenerator) -> Vec<Value> {
     let in_path = route
         .path
         .split('/')
@@ -76,6 +76,6 @@ fn parameters(route: &Route, schemas: &mut SchemaGenerator) -> Vec<Value> {
     in_path.chain(in_query).collect()
 }
 
-fn content((media_type, describe): Content, schemas: &mut SchemaGenerator) -> Value {
+fn content((media_type, describe): MediaType, schemas: &mut SchemaGenerator) -> Value {
     json!({media_type: describe.map_or_else(|| json!({}), |describe| json!({"schema": describe(schemas)}))})
 }

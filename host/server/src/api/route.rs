@@ -5,7 +5,7 @@ use axum::http::Method;
 use axum::routing::{MethodFilter, MethodRouter, on};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
-use super::guard::Access;
+use super::guard::RouteAccess;
 use crate::Server;
 
 pub const JSON: &str = "application/json";
@@ -13,24 +13,24 @@ pub const JSON: &str = "application/json";
 pub type Describe = fn(&mut SchemaGenerator) -> Schema;
 
 /// A media type, and the schema of what has it.
-pub type Content = (&'static str, Option<Describe>);
+pub type MediaType = (&'static str, Option<Describe>);
 
-pub struct Route {
+pub struct ApiRoute {
     pub method: &'static str,
     pub path: &'static str,
-    pub access: Access,
+    pub access: RouteAccess,
     pub handler: MethodRouter<Server>,
     pub summary: &'static str,
     pub query: Option<Describe>,
-    pub body: Option<Content>,
-    pub answer: Content,
+    pub body: Option<MediaType>,
+    pub answer: MediaType,
 }
 
-impl Route {
+impl ApiRoute {
     /// `line` is like `GET /v1/runs`.
     pub fn new<T: 'static>(
         line: &'static str,
-        access: Access,
+        access: RouteAccess,
         handler: impl Handler<T, Server>,
     ) -> Self {
         let (method, path) = line.split_once(' ').unwrap_or_default();

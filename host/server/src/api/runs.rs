@@ -13,17 +13,17 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
-use super::guard::Caller;
+use super::guard::ApiCaller;
 use crate::Problem;
 use crate::wire::{CancelRun, RunPage, UndoRun};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(5 * 60);
 
-type Answer = Result<Json<Run>, Problem>;
+type RunResponse = Result<Json<Run>, Problem>;
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Wait {
+pub struct WaitQuery {
     /// How long to wait for the run to finish, halt or get stuck, such as `30s`. At most `5m` is waited.
     #[serde(deserialize_with = "duration")]
     #[schemars(with = "String", skip_serializing_if = "Duration::is_zero")]
@@ -34,19 +34,19 @@ fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::E
     parse_duration(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
 }
 
-impl Wait {
+impl WaitQuery {
     fn allowed(&self) -> Duration {
         self.wait.min(LONGEST_WAIT)
     }
 
-    async fn answer(self, caller: &Caller, id: &str) -> Answer {
+    async fn answer(self, caller: &ApiCaller, id: &str) -> RunResponse {
         caller.tenant.wait(id, self.allowed()).await.map(Json)
     }
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Filter {
+pub struct RunQuery {
     /// Only those with this status.
     status: Option<Status>,
     /// Only those of this workflow.
@@ -65,7 +65,8 @@ pub fn page_size(limit: Option<usize>) -> usize {
 
 /// What a run was started with.
 #[derive(Serialize, JsonSchema)]
-pub struct Origin {
+#[schemars(rename = "Origin")]
+pub struct OriginResponse {
     #[serde(flatten)]
     run: RunSummary,
     /// The version of its workflow.
@@ -80,24 +81,24 @@ pub struct Origin {
 }
 
 pub async fn start(
-    Extension(caller): Extension<Caller>,
+    Extension(caller): Extension<ApiCaller>,
     Path(name): Path<String>,
-    Query(wait): Query<Wait>,
+    Query(wait): Query<WaitQuery>,
     body: Body,
-) -> Answer {
+) -> RunResponse {
     let (request, body_permit) = caller.json(body).await?;
-    let Caller { tenant, trace, .. } = caller;
+    let ApiCaller { tenant, trace, .. } = caller;
     let run = tenant.launch(&name, request, trace).await?;
     drop(body_permit);
     tenant.wait_for_new(run, wait.allowed()).await.map(Json)
 }
 
 pub async fn resume(
-    Extension(caller): Extension<Caller>,
+    Extension(caller): Extension<ApiCaller>,
     Path(id): Path<String>,
-    Query(wait): Query<Wait>,
+    Query(wait): Query<WaitQuery>,
     body: Body,
-) -> Answer {
+) -> RunResponse {
     let (request, body_permit) = caller.json(body).await?;
     caller.tenant.resume(&id, request).await?;
     drop(body_permit);
@@ -105,11 +106,11 @@ pub async fn resume(
 }
 
 pub async fn interrupt(
-    Extension(caller): Extension<Caller>,
+    Extension(caller): Extension<ApiCaller>,
     Path(correlation_id): Path<String>,
-    Query(wait): Query<Wait>,
+    Query(wait): Query<WaitQuery>,
     body: Body,
-) -> Answer {
+) -> RunResponse {
     let (payload, body_permit) = caller.json(body).await?;
     let id = caller.tenant.interrupt(&correlation_id, payload).await?;
     drop(body_permit);
@@ -117,11 +118,11 @@ pub async fn interrupt(
 }
 
 pub async fn undo(
-    Extension(caller): Extension<Caller>,
+    Extension(caller): Extension<ApiCaller>,
     Path(id): Path<String>,
-    Query(wait): Query<Wait>,
+    Query(wait): Query<WaitQuery>,
     body: Body,
-) -> Answer {
+) -> RunResponse {
     let (UndoRun { skip }, _) = caller.json(body).await?;
     caller
         .tenant
@@ -132,27 +133,27 @@ pub async fn undo(
 }
 
 pub async fn cancel(
-    Extension(caller): Extension<Caller>,
+    Extension(caller): Extension<ApiCaller>,
     Path(id): Path<String>,
-    Query(wait): Query<Wait>,
+    Query(wait): Query<WaitQuery>,
     body: Body,
-) -> Answer {
+) -> RunResponse {
     let (CancelRun { reason }, _) = caller.json(body).await?;
     caller.tenant.runtime.cancel(&id, reason.as_deref()).await?;
     wait.answer(&caller, &id).await
 }
 
 pub async fn get(
-    Extension(caller): Extension<Caller>,
+    Extension(caller): Extension<ApiCaller>,
     Path(id): Path<String>,
-    Query(wait): Query<Wait>,
-) -> Answer {
+    Query(wait): Query<WaitQuery>,
+) -> RunResponse {
     wait.answer(&caller, &id).await
 }
 
 pub async fn list(
-    Extension(Caller { tenant, .. }): Extension<Caller>,
-    Query(query): Query<Filter>,
+    Extension(ApiCaller { tenant, .. }): Extension<ApiCaller>,
+    Query(query): Query<RunQuery>,
 ) -> Result<Json<RunPage>, Problem> {
     let limit = page_size(query.limit).max(1);
     if let Some(part) = &query.id_part {
@@ -182,7 +183,7 @@ pub async fn list(
 }
 
 pub async fn details(
-    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Extension(ApiCaller { tenant, .. }): Extension<ApiCaller>,
     Path(id): Path<String>,
 ) -> Result<Json<Details>, Problem> {
     let _permit = tenant.limiter.readers.acquire().await;
@@ -190,9 +191,9 @@ pub async fn details(
 }
 
 pub async fn origin(
-    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Extension(ApiCaller { tenant, .. }): Extension<ApiCaller>,
     Path(id): Path<String>,
-) -> Result<Json<Origin>, Problem> {
+) -> Result<Json<OriginResponse>, Problem> {
     let (store, row) = (&tenant.node.store, tenant.row(&id).await?);
     let origin = tenant.runtime.history().origin(&row).await?;
     let versions = store.versions(&tenant.name, &row.workflow).await?;
@@ -209,7 +210,7 @@ pub async fn origin(
             .map(|parent| parent.id.to_string()),
         None => None,
     };
-    Ok(Json(Origin {
+    Ok(Json(OriginResponse {
         run: Runs::summary(&row),
         version: version.map(|version| version.number),
         parent,
@@ -219,9 +220,9 @@ pub async fn origin(
 }
 
 pub async fn graph(
-    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Extension(ApiCaller { tenant, .. }): Extension<ApiCaller>,
     Path(id): Path<String>,
 ) -> Result<Response, Problem> {
     let row = tenant.row(&id).await?;
-    super::workflows::picture(&tenant.runtime.history().origin(&row).await?.plan)
+    super::workflows::svg_response(&tenant.runtime.history().origin(&row).await?.plan)
 }

@@ -10,7 +10,7 @@ use backstitch_gateway::TargetStatus;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::guard::Caller;
+use super::guard::ApiCaller;
 use crate::wire::ServiceList;
 use crate::{Problem, Quotas, Server};
 
@@ -27,7 +27,7 @@ pub struct TenantInfo {
 }
 
 pub async fn tenant(
-    Extension(Caller { tenant, token, .. }): Extension<Caller>,
+    Extension(ApiCaller { tenant, token, .. }): Extension<ApiCaller>,
 ) -> Result<Json<TenantInfo>, Problem> {
     let usage = tenant.node.store.usage(&tenant.name).await?;
     Ok(Json(TenantInfo {
@@ -75,7 +75,7 @@ pub async fn all_services(State(server): State<Server>) -> Json<ServiceList> {
 /// Only states are shown: addresses and errors would reveal the operator's network, and load would
 /// reveal other tenants.
 pub async fn granted_services(
-    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Extension(ApiCaller { tenant, .. }): Extension<ApiCaller>,
 ) -> Json<ServiceList> {
     let (mut services, settings) = (tenant.node.host.services().status(), tenant.settings());
     services.retain(|service| {

@@ -9,14 +9,14 @@ use backstitch_runtime::history::{self, StepHistory};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::guard::Caller;
+use super::guard::ApiCaller;
 use super::runs::page_size;
 use crate::Problem;
 use crate::index::{Row, Table, shape_of};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Filter {
+pub struct StepFilter {
     /// Only those whose path has this in it.
     contains: Option<String>,
     /// Only those whose path is this without its positions: `ship/label` for `ship[3]/label`.
@@ -57,15 +57,15 @@ struct StepRow {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Which {
+pub struct StepQuery {
     /// The step's path.
     path: String,
 }
 
 pub async fn list(
-    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Extension(ApiCaller { tenant, .. }): Extension<ApiCaller>,
     Path(id): Path<String>,
-    Query(filter): Query<Filter>,
+    Query(filter): Query<StepFilter>,
 ) -> Result<Json<StepPage>, Problem> {
     let names = filter.last_event.iter().flat_map(|names| names.split(','));
     let kinds: Result<Vec<EventKind>, _> = names
@@ -128,9 +128,9 @@ fn is_child(path: &str, parent: &str) -> bool {
 }
 
 pub async fn one(
-    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Extension(ApiCaller { tenant, .. }): Extension<ApiCaller>,
     Path(id): Path<String>,
-    Query(Which { path }): Query<Which>,
+    Query(StepQuery { path }): Query<StepQuery>,
 ) -> Result<Json<StepHistory>, Problem> {
     let row = tenant.row(&id).await?;
     let _permit = tenant.limiter.readers.acquire().await;

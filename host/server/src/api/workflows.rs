@@ -15,7 +15,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::guard::Caller;
+use super::guard::ApiCaller;
 use crate::Problem;
 use crate::wire::{Deployment, SIGNATURE_HEADER};
 
@@ -40,7 +40,7 @@ pub struct WorkflowInfo {
 }
 
 pub async fn list(
-    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Extension(ApiCaller { tenant, .. }): Extension<ApiCaller>,
 ) -> Result<Json<WorkflowList>, Problem> {
     let versions = tenant.node.store.current_versions(&tenant.name).await?;
     Ok(Json(WorkflowList {
@@ -49,7 +49,7 @@ pub async fn list(
 }
 
 pub async fn describe(
-    Extension(Caller { tenant, .. }): Extension<Caller>,
+    Extension(ApiCaller { tenant, .. }): Extension<ApiCaller>,
     Path(name): Path<String>,
 ) -> Result<Json<WorkflowInfo>, Problem> {
     let (version, workflow) = tenant.deployed(&name).await?;
@@ -63,7 +63,7 @@ pub async fn describe(
 }
 
 pub async fn deploy(
-    Extension(caller): Extension<Caller>,
+    Extension(caller): Extension<ApiCaller>,
     Path(name): Path<String>,
     headers: HeaderMap,
     body: Body,
@@ -84,17 +84,17 @@ pub async fn deploy(
         .bytes(body, caller.tenant.node.options.max_bundle)
         .await?;
     let tenant = caller.tenant.clone();
-    let turn = tenant.limiter.deployments.clone().acquire_owned().await;
-    // Loading cannot be stopped, so a client that hangs up does not get its turn back.
+    let permit = tenant.limiter.deployments.clone().acquire_owned().await;
+    // Loading cannot be stopped, so a client that hangs up must not free its permit early.
     let deployed = tokio::spawn(caller.tenant.runtime.serve(async move {
-        let _held = (turn, body_permit);
+        let _held = (permit, body_permit);
         tenant.deploy(&name, bundle, signature).await
     }));
     Ok(Json(deployed.await???))
 }
 
 pub async fn withdraw(
-    caller: Extension<Caller>,
+    caller: Extension<ApiCaller>,
     Path(name): Path<String>,
 ) -> Result<Json<WorkflowList>, Problem> {
     caller.tenant.withdraw(&name).await?;
@@ -102,13 +102,13 @@ pub async fn withdraw(
 }
 
 pub async fn graph(
-    Extension(caller): Extension<Caller>,
+    Extension(caller): Extension<ApiCaller>,
     Path(name): Path<String>,
 ) -> Result<Response, Problem> {
-    picture(caller.tenant.deployed(&name).await?.1.plan())
+    svg_response(caller.tenant.deployed(&name).await?.1.plan())
 }
 
-pub fn picture(plan: &Arc<Plan>) -> Result<Response, Problem> {
+pub fn svg_response(plan: &Arc<Plan>) -> Result<Response, Problem> {
     let svg = draw::draw_unstyled(plan).map_err(|_| {
         Problem::new(
             StatusCode::UNPROCESSABLE_ENTITY,

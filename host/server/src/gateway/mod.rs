@@ -24,7 +24,7 @@ impl Server {
             client_timeout: options.client_timeout,
         };
         let gateway = self.node.host.services();
-        let mut hangups = Hangups::listen()
+        let mut hangups = SighupListener::listen()
             .map_err(|error| Error::Unavailable(format!("cannot listen for SIGHUP: {error}")))?;
         let front = Front::new(gateway.clone(), Arc::new(self.clone()), limits);
         front.apply(read(&path).await?).map_err(Error::Invalid)?;
@@ -59,9 +59,9 @@ async fn read(path: &Path) -> Result<ConfigFile, Diagnostics> {
     })
 }
 
-struct Hangups(#[cfg(unix)] tokio::signal::unix::Signal);
+struct SighupListener(#[cfg(unix)] tokio::signal::unix::Signal);
 
-impl Hangups {
+impl SighupListener {
     fn listen() -> std::io::Result<Self> {
         #[cfg(unix)]
         use tokio::signal::unix::{SignalKind, signal};

@@ -14,10 +14,10 @@ const LONGEST_WAIT: Time = 60 * SECOND;
 
 /// By tenant and id, since a run whose first write may have failed has no known key.
 #[derive(Default)]
-pub struct Backoffs(Mutex<HashMap<(Name, Name), Backoff>>);
+pub struct Backoffs(Mutex<HashMap<(Name, Name), RunBackoff>>);
 
 #[derive(Default)]
-struct Backoff {
+struct RunBackoff {
     wait: Time,
     retry_at: Time,
     /// Whether the retry is still to come.
@@ -33,7 +33,7 @@ impl Backoffs {
             return;
         }
         let wait = (2 * backoff.wait).clamp(SECOND, LONGEST_WAIT);
-        *backoff = Backoff {
+        *backoff = RunBackoff {
             wait,
             retry_at: now + wait,
             is_pending: true,

@@ -20,7 +20,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::account::Account;
 use super::recent::RecentWorkflows;
-use super::slots::Slots;
+use super::slots::FairSlots;
 use crate::locked;
 
 /// How many plugins are compiled at once. A tenant has at most one of them.
@@ -40,7 +40,7 @@ pub struct CompilerCommand {
 
 /// What the child is told. The component follows on its standard input.
 #[derive(Serialize, Deserialize)]
-struct Job {
+struct CompileJob {
     cache_dir: Option<PathBuf>,
     is_pooled: bool,
     max_time: Duration,
@@ -51,7 +51,7 @@ struct Job {
 pub struct NodeCompiler {
     command: CompilerCommand,
     cache_dir: Option<PathBuf>,
-    slots: Arc<Slots>,
+    slots: Arc<FairSlots>,
     recent: Mutex<RecentWorkflows>,
 }
 
@@ -60,7 +60,7 @@ impl NodeCompiler {
         Self {
             command,
             cache_dir,
-            slots: Slots::new(MAX_COMPILATIONS),
+            slots: FairSlots::new(MAX_COMPILATIONS),
             recent: Mutex::default(),
         }
     }
@@ -115,7 +115,7 @@ impl TenantCompiler {
         if let Some(plugin) = cached().await? {
             return Ok(plugin);
         }
-        let job = Job {
+        let job = CompileJob {
             cache_dir: self.node.cache_dir.clone(),
             is_pooled: sandbox.is_pooled(),
             max_time: compiler.max_time,
@@ -134,7 +134,7 @@ impl TenantCompiler {
 }
 
 impl CompilerCommand {
-    async fn run(&self, job: &Job, bytes: &[u8]) -> Result<(), Error> {
+    async fn run(&self, job: &CompileJob, bytes: &[u8]) -> Result<(), Error> {
         let run = async {
             let mut child = tokio::process::Command::new(&self.program)
                 .args(&self.args)
@@ -177,12 +177,12 @@ pub async fn compile_for_parent(job: &str) -> String {
 }
 
 async fn compile(job: &str) -> Result<(), Box<dyn std::error::Error>> {
-    let job: Job = serde_json::from_str(job)?;
+    let job: CompileJob = serde_json::from_str(job)?;
     let mut config = SandboxConfig::default();
     (config.cache_dir, config.pooled, config.instances) = (job.cache_dir.clone(), job.is_pooled, 1);
     let sandbox = Sandbox::new(config)?;
     #[cfg(unix)]
-    confine(&job)?;
+    limit_resources(&job)?;
     let mut bytes = Vec::new();
     std::io::stdin()
         .take(MAX_COMPONENT + 1)
@@ -192,7 +192,7 @@ async fn compile(job: &str) -> Result<(), Box<dyn std::error::Error>> {
 }
 
 #[cfg(unix)]
-fn confine(job: &Job) -> std::io::Result<()> {
+fn limit_resources(job: &CompileJob) -> std::io::Result<()> {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let lower = |resource, most: u64| {
         let most = Some(

@@ -46,17 +46,17 @@ pub fn thread_count() -> usize {
 }
 
 pub struct CpuPool {
-    state: Mutex<State>,
+    state: Mutex<PoolState>,
     /// One for each thread.
     wakers: Vec<Condvar>,
 }
 
 #[derive(Default)]
-struct State {
+struct PoolState {
     turns: usize,
     /// Virtual time: the most that any tenant had used when it was given a turn.
     clock: Duration,
-    shares: HashMap<u64, Share, FixedState>,
+    shares: HashMap<u64, CpuShare, FixedState>,
     /// The tenants that wait, by the time that they have had.
     run_queue: BTreeSet<(Duration, u64)>,
     /// The threads that sleep. The last has the warmest caches.
@@ -67,16 +67,16 @@ struct State {
 }
 
 #[derive(Default)]
-struct Share {
+struct CpuShare {
     used: Duration,
     turns: usize,
     /// A queue for short polls and one for long ones. They split the tenant's time evenly, so that its
     /// busy plugins cannot starve its own request to cancel them.
-    lanes: [Lane; 2],
+    queues: [TaskQueue; 2],
 }
 
 #[derive(Default)]
-struct Lane {
+struct TaskQueue {
     used: Duration,
     waiting: VecDeque<(Task, usize)>,
     /// How often the first of those has been passed over.
@@ -142,7 +142,7 @@ impl CpuPool {
         }
     }
 
-    fn enqueue(&self, tenant: u64, lane: usize, task: Task) {
+    fn enqueue(&self, tenant: u64, queue: usize, task: Task) {
         let thread = task.metadata().load(Relaxed);
         let mut state = locked(&self.state);
         if state.is_closed {
@@ -153,8 +153,8 @@ impl CpuPool {
         }
         let is_first = state.run_queue.is_empty();
         state.change(tenant, |share, clock| {
-            share.cap_credit(clock, lane);
-            share.lanes[lane].waiting.push_back((task, thread));
+            share.cap_credit(clock, queue);
+            share.queues[queue].waiting.push_back((task, thread));
         });
         // A task that wakes just one other is most likely about to wait, so its own thread can take that one.
         if !is_first || CURRENT_TENANT.get() != Some(tenant) {
@@ -163,7 +163,7 @@ impl CpuPool {
     }
 
     /// Wakes a thread, if there is a turn for it. That one wakes the next.
-    fn wake_thread_if_needed(&self, mut state: MutexGuard<'_, State>) {
+    fn wake_thread_if_needed(&self, mut state: MutexGuard<'_, PoolState>) {
         if !state.is_waking
             && state.next_tenant().is_some()
             && let Some(thread) = state.idle.pop()
@@ -177,7 +177,7 @@ impl CpuPool {
     fn serve(&self, thread: usize) {
         let mut state = locked(&self.state);
         while !state.is_closed {
-            let Some((tenant, lane, task)) = state.grant(thread) else {
+            let Some((tenant, queue, task)) = state.grant(thread) else {
                 state.idle.push(thread);
                 state = self.wakers[thread]
                     .wait_while(state, |state| state.idle.contains(&thread))
@@ -197,16 +197,16 @@ impl CpuPool {
             state.change(tenant, |share, _| {
                 share.turns -= 1;
                 share.used += took;
-                share.lanes[lane].used += took;
+                share.queues[queue].used += took;
             });
         }
     }
 }
 
-impl State {
-    fn change<T>(&mut self, tenant: u64, change: impl FnOnce(&mut Share, Duration) -> T) -> T {
+impl PoolState {
+    fn change<T>(&mut self, tenant: u64, change: impl FnOnce(&mut CpuShare, Duration) -> T) -> T {
         let share = self.shares.entry(tenant).or_default();
-        let place = |share: &Share| share.is_waiting().then_some((share.used, tenant));
+        let place = |share: &CpuShare| share.is_waiting().then_some((share.used, tenant));
         let (before, output, after) = (place(share), change(share, self.clock), place(share));
         if before != after {
             if let Some(place) = before {
@@ -225,29 +225,29 @@ impl State {
     fn grant(&mut self, thread: usize) -> Option<(u64, usize, Task)> {
         let (used, tenant) = self.next_tenant()?;
         let granted = self.change(tenant, |share, _| {
-            let waiting = (0..2).filter(|lane| !share.lanes[*lane].waiting.is_empty());
-            let lane = waiting.min_by_key(|lane| share.lanes[*lane].used)?;
+            let waiting = (0..2).filter(|queue| !share.queues[*queue].waiting.is_empty());
+            let queue = waiting.min_by_key(|queue| share.queues[*queue].used)?;
             share.turns += 1;
-            Some((tenant, lane, share.lanes[lane].take(thread)?))
+            Some((tenant, queue, share.queues[queue].take(thread)?))
         })?;
         (self.turns, self.clock) = (self.turns + 1, self.clock.max(used));
         Some(granted)
     }
 }
 
-impl Share {
-    fn cap_credit(&mut self, clock: Duration, lane: usize) {
+impl CpuShare {
+    fn cap_credit(&mut self, clock: Duration, queue: usize) {
         self.used = self.used.max(clock.saturating_sub(CREDIT));
-        let floor = self.lanes[1 - lane].used.saturating_sub(CREDIT);
-        self.lanes[lane].used = self.lanes[lane].used.max(floor);
+        let floor = self.queues[1 - queue].used.saturating_sub(CREDIT);
+        self.queues[queue].used = self.queues[queue].used.max(floor);
     }
 
     fn is_waiting(&self) -> bool {
-        self.lanes.iter().any(|lane| !lane.waiting.is_empty())
+        self.queues.iter().any(|queue| !queue.waiting.is_empty())
     }
 }
 
-impl Lane {
+impl TaskQueue {
     fn take(&mut self, thread: usize) -> Option<Task> {
         let mut nearby = self.waiting.iter().take(AFFINITY_WINDOW - self.passes);
         let is_warm = |(_, last): &(Task, usize)| [thread, usize::MAX].contains(last);

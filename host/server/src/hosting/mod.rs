@@ -6,8 +6,8 @@ mod backoff;
 mod clock;
 mod compile;
 mod cpu;
-mod host;
 mod lock_queue;
+mod node_runtime;
 mod recent;
 mod residency;
 mod scheduler;
@@ -18,5 +18,5 @@ mod tenant;
 
 pub use account::Terms;
 pub use compile::{CompilerCommand, compile_for_parent};
-pub use host::Host;
+pub use node_runtime::NodeRuntime;
 pub use tenant::HostedRuntime;

@@ -7,7 +7,7 @@ use futures::future::BoxFuture;
 
 use super::account::Account;
 use super::cpu::{self, CpuPool};
-use super::slots::Slots;
+use super::slots::FairSlots;
 
 /// How many evaluators the sandbox has.
 const EVALUATORS: usize = 32;
@@ -15,16 +15,16 @@ const EVALUATORS: usize = 32;
 /// What the tenants of a node compete for.
 pub struct Capacity {
     cpu: Arc<CpuPool>,
-    pub instances: Arc<Slots>,
-    evaluators: Arc<Slots>,
+    pub instances: Arc<FairSlots>,
+    evaluators: Arc<FairSlots>,
 }
 
 impl Capacity {
     pub fn new(instances: usize) -> std::io::Result<Self> {
         Ok(Self {
             cpu: CpuPool::start()?,
-            instances: Slots::new(instances),
-            evaluators: Slots::new(EVALUATORS),
+            instances: FairSlots::new(instances),
+            evaluators: FairSlots::new(EVALUATORS),
         })
     }
 }
@@ -44,7 +44,7 @@ impl TenantScheduler {
         self.capacity.instances.is_past_quota(self.account.key)
     }
 
-    fn slots(&self, resource: Resource) -> &Arc<Slots> {
+    fn slots(&self, resource: Resource) -> &Arc<FairSlots> {
         match resource {
             Resource::Instance => &self.capacity.instances,
             Resource::Evaluator => &self.capacity.evaluators,

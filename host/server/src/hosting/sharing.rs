@@ -9,18 +9,18 @@ use backstitch_runtime::Settings;
 use backstitch_store::Memory;
 use tokio::sync::oneshot;
 
-use super::{CompilerCommand, Host};
-use crate::activity::Activity;
+use super::{CompilerCommand, NodeRuntime};
+use crate::activity::RunActivity;
 
-async fn host() -> Host {
+async fn host() -> NodeRuntime {
     let compiler = CompilerCommand {
         program: "never started".into(),
         args: Vec::new(),
         max_time: Duration::ZERO,
         max_memory: 0,
     };
-    let (store, activity) = (Arc::new(Memory::default()), Arc::new(Activity::new()));
-    Host::new(store, Settings::default(), compiler, activity).unwrap()
+    let (store, activity) = (Arc::new(Memory::default()), Arc::new(RunActivity::new()));
+    NodeRuntime::new(store, Settings::default(), compiler, activity).unwrap()
 }
 
 fn threads() -> usize {

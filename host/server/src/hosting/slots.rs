@@ -15,21 +15,21 @@ use crate::locked;
 /// How many tenants the reserved quarter is meant to serve.
 const RESERVE_TENANTS: usize = 64;
 
-pub struct Slots {
+pub struct FairSlots {
     capacity: usize,
-    state: Mutex<State>,
+    state: Mutex<SlotTable>,
 }
 
 #[derive(Default)]
-struct State {
+struct SlotTable {
     held: usize,
     granted: u64,
     /// Only tenants that hold a slot or wait for one.
-    tenants: HashMap<u64, Usage, FixedState>,
+    tenants: HashMap<u64, SlotUsage, FixedState>,
 }
 
 #[derive(Default)]
-struct Usage {
+struct SlotUsage {
     quota: usize,
     held: usize,
     /// Those of `held` that wrappers keep while their bodies run.
@@ -46,11 +46,11 @@ struct Usage {
 /// A slot that was waited for. It is released on drop, also if its waiter has gone.
 pub struct Slot {
     /// `None` once it is detached.
-    slots: Option<Arc<Slots>>,
+    slots: Option<Arc<FairSlots>>,
     tenant: u64,
 }
 
-impl Slots {
+impl FairSlots {
     pub fn new(capacity: usize) -> Arc<Self> {
         Arc::new(Self {
             capacity,
@@ -137,7 +137,7 @@ impl Slots {
     }
 
     /// Changes a tenant's usage, and then hands out the slots that are free.
-    fn change<T>(self: &Arc<Self>, tenant: u64, change: impl FnOnce(&mut Usage) -> T) -> T {
+    fn change<T>(self: &Arc<Self>, tenant: u64, change: impl FnOnce(&mut SlotUsage) -> T) -> T {
         let mut state = locked(&self.state);
         let usage = state.tenants.entry(tenant).or_default();
         let (before, output) = (usage.held, change(usage));
@@ -163,7 +163,7 @@ impl Slots {
     }
 }
 
-impl Usage {
+impl SlotUsage {
     fn end_idle(&mut self, state: PermitState) {
         self.idle -= usize::from(state != PermitState::Busy);
         self.exempt -= usize::from(state == PermitState::IdleExempt);
@@ -178,7 +178,7 @@ impl Usage {
     }
 }
 
-impl State {
+impl SlotTable {
     /// A tenant with this many busy slots gets no more for now.
     fn max_busy(&self, capacity: usize) -> usize {
         let reserve = capacity / 4;

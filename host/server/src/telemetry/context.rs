@@ -71,5 +71,8 @@ pub fn outgoing_context(span: &Span, headers: &HeaderMap) -> Option<TraceContext
 
 /// `None` when no spans are recorded, or none is to be passed on.
 pub fn context_of(span: &Span) -> Option<TraceContext> {
-    (!span.is_disabled() && PROPAGATES.load(Relaxed)).then(|| write(&span.context()))?
+    if span.is_disabled() || !PROPAGATES.load(Relaxed) {
+        return None;
+    }
+    write(&span.context())
 }

@@ -8,7 +8,7 @@ use backstitch_runtime::Error;
 pub use context::{context_of, outgoing_context, set_parent, set_parent_from_headers};
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_sdk::trace::SdkTracerProvider;
-use settings::Settings;
+use settings::OtelSettings;
 use tracing::{Level, Metadata, Span};
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::filter::filter_fn;
@@ -41,7 +41,7 @@ impl Telemetry {
             .log_internal_errors(false)
             .with_filter(filter_fn(is_logged));
 
-        let settings = Settings::read(collector, &|name| std::env::var(name).ok());
+        let settings = OtelSettings::read(collector, &|name| std::env::var(name).ok());
         context::set_propagation(settings.propagates);
         let provider = settings.export.map(export::provider).transpose();
         let provider = provider.map_err(Error::Invalid)?;

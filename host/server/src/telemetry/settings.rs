@@ -21,7 +21,7 @@ const UNSUPPORTED: [&str; 4] = [
     "OTEL_SPAN_ATTRIBUTE_VALUE_LENGTH_LIMIT",
 ];
 
-pub struct Settings {
+pub struct OtelSettings {
     /// `None` if no spans are recorded.
     pub export: Option<Export>,
     /// Whether `traceparent` and `tracestate` are read and passed on.
@@ -59,10 +59,10 @@ impl Variable {
     }
 }
 
-impl Settings {
+impl OtelSettings {
     /// `flag` is `--otlp-endpoint`, and `lookup` reads the environment.
     pub fn read(flag: Option<&str>, lookup: &dyn Fn(&str) -> Option<String>) -> Self {
-        let mut reader = Reader {
+        let mut reader = VariableReader {
             lookup,
             warnings: Vec::new(),
         };
@@ -75,12 +75,12 @@ impl Settings {
     }
 }
 
-struct Reader<'a> {
+struct VariableReader<'a> {
     lookup: &'a dyn Fn(&str) -> Option<String>,
     warnings: Vec<String>,
 }
 
-impl Reader<'_> {
+impl VariableReader<'_> {
     fn export(&mut self, flag: Option<&str>) -> Option<Export> {
         let is_disabled = self.word(self.get("OTEL_SDK_DISABLED"), &["true", "false"]);
         let exporters = self.words("OTEL_TRACES_EXPORTER", &["otlp", "none"]);
@@ -261,8 +261,8 @@ mod tests {
     use super::*;
 
     /// `variables` are like `NAME=VALUE NAME=VALUE`, without `OTEL_`.
-    fn read(flag: Option<&str>, variables: &str) -> Settings {
-        Settings::read(flag, &|name| {
+    fn read(flag: Option<&str>, variables: &str) -> OtelSettings {
+        OtelSettings::read(flag, &|name| {
             let prefix = format!("{}=", name.strip_prefix("OTEL_")?);
             let mut all = variables.split(' ');
             all.find_map(|it| it.strip_prefix(&prefix)).map(Into::into)

@@ -17,7 +17,7 @@ const MAX_STOPS: u64 = 100;
 
 pub struct RequestLimiter {
     /// For ordinary requests, and for those that stop a run.
-    lanes: [(Mutex<TokenBucket>, Arc<Semaphore>); 2],
+    limits: [(Mutex<TokenBucket>, Arc<Semaphore>); 2],
     streams: Arc<Semaphore>,
     /// KiB of bodies in memory.
     pub bodies: Arc<Semaphore>,
@@ -51,7 +51,7 @@ impl TokenBucket {
 impl RequestLimiter {
     pub fn new(body_bytes: u64) -> Self {
         Self {
-            lanes: [MAX_REQUESTS, MAX_STOPS as usize]
+            limits: [MAX_REQUESTS, MAX_STOPS as usize]
                 .map(|open| (Mutex::default(), Semaphore::new(open).into())),
             streams: Semaphore::new(MAX_STREAMS).into(),
             bodies: Semaphore::new(Self::kibibytes(body_bytes) as usize).into(),
@@ -66,7 +66,7 @@ impl RequestLimiter {
 
     /// A permit for one request. `is_stop` is for a cancel or an undo.
     pub fn admit(&self, rate: Option<u64>, is_stop: bool) -> Result<OwnedSemaphorePermit, Problem> {
-        let (bucket, open) = &self.lanes[usize::from(is_stop)];
+        let (bucket, open) = &self.limits[usize::from(is_stop)];
         match rate.map(|rate| if is_stop { rate.max(MAX_STOPS) } else { rate }) {
             Some(rate) if !locked(bucket).take(rate) => Err(Problem::over_quota(format!(
                 "the tenant is past its quota of {rate} requests a second; slow down"

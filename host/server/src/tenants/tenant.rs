@@ -19,14 +19,14 @@ use super::{TenantSettings, check_name};
 use crate::activity::POLL;
 use crate::hosting::HostedRuntime;
 use crate::index::{Indexes, Table};
-use crate::node::Node;
+use crate::node::NodeState;
 use crate::wire::{Deployment, ResumeRun, StartRun};
 use crate::{Problem, locked};
 
 /// A tenant on one node. What it does to a run is durable by the time that it returns the run's id.
 pub struct Tenant {
     pub(crate) name: Name,
-    pub(crate) node: Arc<Node>,
+    pub(crate) node: Arc<NodeState>,
     pub(crate) runtime: HostedRuntime,
     pub(crate) limiter: RequestLimiter,
     pub(crate) indexes: Indexes,
@@ -37,7 +37,10 @@ pub struct Tenant {
 }
 
 impl Tenant {
-    pub(crate) fn new(node: &Arc<Node>, record: &backstitch_store::Tenant) -> Result<Self, Error> {
+    pub(crate) fn new(
+        node: &Arc<NodeState>,
+        record: &backstitch_store::Tenant,
+    ) -> Result<Self, Error> {
         let (settings, options) = (TenantSettings::read(record)?, &node.options);
         Ok(Self {
             name: record.name.clone(),

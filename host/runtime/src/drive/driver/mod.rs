@@ -22,8 +22,8 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::options::DriveOptions;
-use super::registry::{Answer, DriverExit, Mailbox};
-use super::tasks::{Completion, TaskOutput, Tasks};
+use super::registry::{DriverExit, Mailbox, RequestAnswer};
+use super::tasks::{Completion, InFlight, TaskOutput};
 use crate::call::{Admission, RunContext};
 use crate::journal::{Head, release_claim};
 use crate::ports::{CLOCK_TOLERANCE, HostState, LockWaiter, Residency};
@@ -57,11 +57,11 @@ pub struct Driver {
     /// Commands that start after the next write.
     ready: Vec<(Ticket, Command, Admission)>,
     /// Answers that are sent after the next write.
-    answers: Vec<(oneshot::Sender<Answer>, Answer)>,
+    answers: Vec<(oneshot::Sender<RequestAnswer>, RequestAnswer)>,
     /// The last report that this driver wrote.
     stored_report: Option<Report>,
 
-    tasks: Tasks,
+    tasks: InFlight,
 
     last_record_time: Time,
     halt_at: Option<Instant>,
@@ -121,7 +121,7 @@ impl Driver {
             ready: Vec::new(),
             answers: Vec::new(),
             stored_report: None,
-            tasks: Tasks::default(),
+            tasks: InFlight::default(),
             cut_off_at: None,
             write_by: None,
         })
@@ -160,7 +160,7 @@ impl Driver {
                 release_claim(&*env.store, claim, Some(residency.not_before(id, 0))).await;
             }
             for (reply, _) in self.answers.drain(..) {
-                _ = reply.send(Answer::Failed(error.clone()));
+                _ = reply.send(RequestAnswer::Failed(error.clone()));
             }
         }
         self.mailbox.set_exit(exit);

@@ -3,7 +3,7 @@
 use backstitch_machine::{Addressee, Event, Refusal};
 
 use super::Driver;
-use crate::drive::registry::{Answer, Message};
+use crate::drive::registry::{Message, RequestAnswer};
 use crate::store::retry_transient;
 use crate::{Error, Status};
 
@@ -24,17 +24,19 @@ impl Driver {
         let signals = retry_transient(|| context.env.store.signals()).await?;
         for signal in signals.into_iter().filter(|signal| signal.run == run) {
             let answer = match self.handle_request(signal.event).await {
-                Answer::Late(why) => Err(Refusal(why)),
-                Answer::Failed(error) => Err(Refusal(error.to_string())),
-                Answer::Done | Answer::DrivenElsewhere | Answer::IdTaken => Ok(()),
+                RequestAnswer::Late(why) => Err(Refusal(why)),
+                RequestAnswer::Failed(error) => Err(Refusal(error.to_string())),
+                RequestAnswer::Done | RequestAnswer::DrivenElsewhere | RequestAnswer::IdTaken => {
+                    Ok(())
+                }
             };
             self.batch.answers.push((signal.key, answer));
         }
         Ok(())
     }
 
-    async fn handle_request(&mut self, request: Event) -> Answer {
-        let done = |()| Answer::Done;
+    async fn handle_request(&mut self, request: Event) -> RequestAnswer {
+        let done = |()| RequestAnswer::Done;
         let answer = match request {
             Event::Resume { .. } => self.resume(None).await,
             Event::Payload(..) => self.resume(Some(request)).await,
@@ -47,7 +49,7 @@ impl Driver {
                 "the run's driver does not take that request".into(),
             )),
         };
-        answer.unwrap_or_else(Answer::Failed)
+        answer.unwrap_or_else(RequestAnswer::Failed)
     }
 
     /// Moves the run if it would move by itself: its process died, or a timer is due.
@@ -88,7 +90,7 @@ impl Driver {
     }
 
     /// Resumes the run if it needs that, and then applies `payload`, which is an [`Event::Payload`].
-    async fn resume(&mut self, payload: Option<Event>) -> Result<Answer, Error> {
+    async fn resume(&mut self, payload: Option<Event>) -> Result<RequestAnswer, Error> {
         let limit = self.context.header.setup.max_value;
         if matches!(&payload, Some(Event::Payload(_, value)) if value.size() > limit) {
             return Err(Error::Invalid(format!(
@@ -120,8 +122,8 @@ impl Driver {
             self.apply(Event::Tick)?;
         }
         Ok(match payload.map(|payload| self.apply(payload)) {
-            Some(Err(why)) => Answer::Late(why.to_string()),
-            _ => Answer::Done,
+            Some(Err(why)) => RequestAnswer::Late(why.to_string()),
+            _ => RequestAnswer::Done,
         })
     }
 }

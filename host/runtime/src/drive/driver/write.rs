@@ -5,7 +5,7 @@ use backstitch_store::{Created, Release};
 use tokio::time::{Duration, Instant};
 
 use super::Driver;
-use crate::drive::registry::Answer;
+use crate::drive::registry::RequestAnswer;
 use crate::observe::notice_to_update;
 use crate::store::retry_transient;
 use crate::{Error, Status, Update};
@@ -47,7 +47,7 @@ impl Driver {
             !self.batch.records.is_empty() || !self.batch.answers.is_empty() || release.is_some();
         if has_changes && !self.store_batch().await? {
             for (reply, _) in self.answers.drain(..) {
-                _ = reply.send(Answer::IdTaken);
+                _ = reply.send(RequestAnswer::IdTaken);
             }
             return Ok(false);
         }

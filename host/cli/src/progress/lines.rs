@@ -1,4 +1,4 @@
-//! Puts what happens into lines, and keeps track of what is in progress.
+//! Turns updates into lines of text, and keeps track of what is in progress.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant, SystemTime};
@@ -7,26 +7,26 @@ use backstitch_runtime::{Event, EventKind, Level, Phase, Status, Update};
 use console::{Color, style};
 use indicatif::{HumanBytes, HumanCount};
 
-use crate::output::{duration, escape, indented, word};
+use crate::output::{duration, escape, indented, json_name};
 
 /// Off a terminal, how often a map says how far it has come.
 const MAP_LINE_EVERY: Duration = Duration::from_secs(2);
 
-/// A million elements can have a million troubles.
+/// The most lines about single elements of maps, since a million elements can each fail.
 const ELEMENT_LINES: usize = 100;
 
-pub struct Story {
+pub struct ProgressLines {
     level: Level,
     has_bars: bool,
     element_lines: usize,
     /// By label.
-    pub in_flight: HashMap<String, Attempt>,
+    pub in_flight: HashMap<String, OpenAttempt>,
     pub maps: HashMap<String, MapProgress>,
     /// How many steps the rollback has taken back, once it has begun.
     pub undone: Option<u64>,
 }
 
-pub struct Attempt {
+pub struct OpenAttempt {
     pub phase: Phase,
     pub number: u32,
     pub began: SystemTime,
@@ -38,7 +38,7 @@ pub struct MapProgress {
     pub began: Instant,
     /// How many an earlier process did.
     done_before: u64,
-    told: Instant,
+    last_line_at: Instant,
 }
 
 impl MapProgress {
@@ -61,7 +61,7 @@ fn line(verb: &str, colour: Color, rest: &str) -> String {
     format!("{:>11} {rest}", style(verb).fg(colour).bold().for_stderr())
 }
 
-impl Story {
+impl ProgressLines {
     pub fn new(level: Level, has_bars: bool) -> Self {
         Self {
             level,
@@ -73,10 +73,10 @@ impl Story {
         }
     }
 
-    /// The line that `update` is worth, if any. A step of a run other than `subject` is labelled with its run.
-    pub fn tell(&mut self, update: Update<'_>, subject: Option<&str>) -> Option<String> {
+    /// The line to print for `update`, if any. A step of a run other than `main_run` is labelled with its run.
+    pub fn line_for(&mut self, update: Update<'_>, main_run: Option<&str>) -> Option<String> {
         let label = |run: &str, step: &str| {
-            if subject == Some(run) {
+            if main_run == Some(run) {
                 escape(step)
             } else {
                 escape(&format!("{run:.8}:{step}"))
@@ -100,7 +100,7 @@ impl Story {
             } => self.status(
                 &escape(&format!("{workflow} (run {run})")),
                 status,
-                subject == Some(run),
+                main_run == Some(run),
             ),
             Update::Event { run, event, .. } => self.event(label(run, event.step()), event),
             Update::Log {
@@ -116,7 +116,7 @@ impl Story {
                     Color::Blue
                 };
                 Some(line(
-                    &word(level),
+                    &json_name(level),
                     colour,
                     &format!("{}: {}", label(run, step), indented(message)),
                 ))
@@ -132,7 +132,7 @@ impl Story {
         }
     }
 
-    fn status(&mut self, run: &str, status: Status, is_subject: bool) -> Option<String> {
+    fn status(&mut self, run: &str, status: Status, is_main_run: bool) -> Option<String> {
         match status {
             Status::Running => Some(line("running", Color::Green, run)),
             Status::Queued => Some(line("queued", Color::Cyan, &format!("{run} for its lock"))),
@@ -140,7 +140,7 @@ impl Story {
                 self.undone.get_or_insert(0);
                 Some(line("rollback", Color::Yellow, &format!("of {run}")))
             }
-            _ => (!is_subject).then(|| line(status.as_str(), Color::Cyan, run)),
+            _ => (!is_main_run).then(|| line(status.as_str(), Color::Cyan, run)),
         }
     }
 
@@ -151,17 +151,18 @@ impl Story {
             total,
             began: now,
             done_before: done,
-            told: now,
+            last_line_at: now,
         });
         map.done = done;
-        (!self.has_bars && now - map.told >= MAP_LINE_EVERY).then(|| {
-            map.told = now;
-            line(
-                "mapping",
-                Color::Cyan,
-                &format!("{label}: {}", map.describe()),
-            )
-        })
+        if self.has_bars || now - map.last_line_at < MAP_LINE_EVERY {
+            return None;
+        }
+        map.last_line_at = now;
+        Some(line(
+            "mapping",
+            Color::Cyan,
+            &format!("{label}: {}", map.describe()),
+        ))
     }
 
     fn event(&mut self, label: String, event: &Event) -> Option<String> {
@@ -169,7 +170,7 @@ impl Story {
         if kind.is_start() {
             self.in_flight.insert(
                 label,
-                Attempt {
+                OpenAttempt {
                     phase: kind.phase(),
                     number: event.attempt(),
                     began: event.time(),
@@ -192,7 +193,9 @@ impl Story {
             EventKind::CompensateComplete => ("compensated", Color::Yellow),
             EventKind::CompensateContinue => ("recovered", Color::Green),
             EventKind::UndoComplete => {
-                self.undone.iter_mut().for_each(|undone| *undone += 1);
+                if let Some(undone) = &mut self.undone {
+                    *undone += 1;
+                }
                 ("undone", Color::Yellow)
             }
             _ => ("failed", Color::Red),
@@ -213,7 +216,7 @@ impl Story {
             }
         }
         let phase = if kind.phase() != Phase::Run && matches!(verb, "failed" | "retrying") {
-            format!(" ({})", word(kind.phase()))
+            format!(" ({})", json_name(kind.phase()))
         } else {
             String::new()
         };

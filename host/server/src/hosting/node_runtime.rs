@@ -18,7 +18,7 @@ use super::compile::{CompilerCommand, NodeCompiler, TenantCompiler};
 use super::residency::{NodeResidency, TenantResidency};
 use super::scheduler::{Capacity, TenantScheduler};
 use super::tenant::HostedRuntime;
-use crate::activity::{Activity, TenantMonitor};
+use crate::activity::{RunActivity, TenantMonitor};
 use crate::metrics::NodeLoad;
 use crate::{locked, now};
 
@@ -28,24 +28,24 @@ const MAX_DELAYED: usize = 1_000_000;
 /// How long drivers get to park their runs once calls are no longer waited for.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct Host {
+pub struct NodeRuntime {
     shared: SharedRuntime,
     services: ServiceRegistry,
     capacity: Arc<Capacity>,
     residency: Arc<NodeResidency>,
     compiler: Arc<NodeCompiler>,
-    activity: Arc<Activity>,
+    activity: Arc<RunActivity>,
     clock: Mutex<ClockWatch>,
     next_account: AtomicU64,
 }
 
-impl Host {
+impl NodeRuntime {
     /// Starts the sandbox. `settings` must have a cache folder, through which compiled plugins arrive.
     pub fn new(
         store: Arc<dyn Store>,
         mut settings: Settings,
         compiler: CompilerCommand,
-        activity: Arc<Activity>,
+        activity: Arc<RunActivity>,
     ) -> Result<Self, Error> {
         // Tenants' runs use the node's gateway, and the operator's use the file that each remembers.
         settings.set_config(None);
