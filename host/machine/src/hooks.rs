@@ -6,14 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::protocol::{Arguments, CallSite, Function, Invocation, Outcome, Phase, StepError};
 use crate::state::{
-    Hooks, OwnContext, Progress, QueuedHook, ROOT, Role, SharedState, Stopped, ZoneId,
+    Frame, Hooks, OwnContext, QueuedHook, ROOT, Role, SharedState, Stopped, ZoneId,
 };
 
 /// How many of a list of hooks have been called.
 #[derive(Default, Serialize, Deserialize)]
 struct Called(usize);
 
-impl Progress for Called {
+impl Frame for Called {
     const KIND: &'static str = "hooks";
 }
 
@@ -183,7 +183,7 @@ struct HookCall {
     backoff: Option<std::time::Duration>,
 }
 
-impl Progress for HookCall {
+impl Frame for HookCall {
     const KIND: &'static str = "hook";
 }
 

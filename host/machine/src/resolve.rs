@@ -9,7 +9,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::{Arguments, Command, Evaluation, Reply, Sealed};
-use crate::state::{Progress, SharedState};
+use crate::state::{Frame, SharedState};
 use crate::tags::Tracer;
 
 /// The names that an expression can read.
@@ -221,7 +221,7 @@ struct Evaluating {
     variables: Json,
 }
 
-impl Progress for Evaluating {
+impl Frame for Evaluating {
     const KIND: &'static str = "evaluate";
 }
 
@@ -229,7 +229,7 @@ impl Progress for Evaluating {
 #[derive(Serialize, Deserialize)]
 struct ResolvedWith(Json);
 
-impl Progress for ResolvedWith {
+impl Frame for ResolvedWith {
     const KIND: &'static str = "with";
 }
 

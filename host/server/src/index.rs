@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use backstitch_machine::Time;
 use backstitch_runtime::EventKind;
 use backstitch_runtime::history::{
-    self, Activity, History, JournalReader, Retention, StepRow, StepTable,
+    self, History, JournalReader, Retention, StepActivity, StepRow, StepTable,
 };
 use backstitch_store::{RunKey, RunRow};
 use jiff::Timestamp;
@@ -152,11 +152,11 @@ impl Table {
         }
     }
 
-    fn add(&mut self, at: (u64, Time), activity: Activity<'_>) {
+    fn add(&mut self, at: (u64, Time), activity: StepActivity<'_>) {
         match activity {
-            Activity::Event(event) => self.seq = event.seq,
+            StepActivity::Event(event) => self.seq = event.seq,
             // A hook logs but is not a step, so it must not get a row.
-            Activity::Log(..) => return,
+            StepActivity::Log(..) => return,
             _ => {}
         }
         let shapes = &mut self.shapes;

@@ -13,7 +13,7 @@ use crate::protocol::{
 };
 use crate::resolve::{Resolver, Variables, capture, references_of};
 use crate::retry::FailedAttempt;
-use crate::state::{EventDetail, Progress, Role, SharedState};
+use crate::state::{EventDetail, Frame, Role, SharedState};
 
 /// The limit on a supplied handler's arguments. `--max-value` must never block a rollback.
 const MAX_HANDLER_VALUE: u64 = 1 << 30;
@@ -55,7 +55,7 @@ enum Stage {
     Backoff(Duration),
 }
 
-impl Progress for Handling {
+impl Frame for Handling {
     const KIND: &'static str = "handler";
 }
 

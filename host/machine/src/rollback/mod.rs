@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use settle::Unsettled;
 
 use crate::protocol::{CallSite, Command, Effect, Fetch, Reply, RollbackAction};
-use crate::state::{BoxFuture, Progress, SharedState, TaskGroup, ZoneId};
+use crate::state::{BoxFuture, Frame, SharedState, TaskGroup, ZoneId};
 
 /// The most effects being settled at once. The run's `concurrency` limits their calls further.
 const MAX_TOGETHER: usize = 256;
@@ -30,7 +30,7 @@ struct Rollback {
     spans: BTreeSet<(u64, u64)>,
 }
 
-impl Progress for Rollback {
+impl Frame for Rollback {
     const KIND: &'static str = "rollback";
 }
 

@@ -9,7 +9,7 @@ use crate::protocol::{
     CallSite, Change, Effect, Left, NextAction, Phase, RollbackAction, SPAWNER, UndoEntry,
     UndoHandler, Why,
 };
-use crate::state::{EventDetail, Progress, SharedState, State, ZoneId};
+use crate::state::{EventDetail, Frame, SharedState, State, ZoneId};
 
 /// Why an entry stays in the undo log.
 pub enum Unsettled {
@@ -25,7 +25,7 @@ struct Settling {
     was_tried: bool,
 }
 
-impl Progress for Settling {
+impl Frame for Settling {
     const KIND: &'static str = "settle";
 }
 

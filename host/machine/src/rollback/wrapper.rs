@@ -9,7 +9,7 @@ use crate::doubt::Doubt;
 use crate::protocol::{
     BodyRun, CallSite, EventKind, Function, Invocation, NextAction, Outcome, Phase, UndoEntry,
 };
-use crate::state::{EventDetail, Progress, Role, SharedState, Stopped};
+use crate::state::{EventDetail, Frame, Role, SharedState, Stopped};
 
 /// How often a wrapper is told that the run is rolling back before it is given up on.
 const MAX_REFUSALS: usize = 100;
@@ -18,7 +18,7 @@ const MAX_REFUSALS: usize = 100;
 #[derive(Serialize, Deserialize)]
 struct Refusing(Vec<BodyRun>);
 
-impl Progress for Refusing {
+impl Frame for Refusing {
     const KIND: &'static str = "refuse";
 }
 

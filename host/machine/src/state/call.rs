@@ -6,7 +6,7 @@ use backstitch_core::{Failure, Json, code};
 use serde::{Deserialize, Serialize};
 
 use super::events::EventDetail;
-use super::progress::{Progress, Tracked};
+use super::progress::{Frame, Tracked};
 use super::requests::{Awaits, Closed, CutOffBy, OpenCall};
 use super::slots::{Lane, Limiter};
 use super::zones::{ROOT, Stopped, ZoneId};
@@ -61,7 +61,7 @@ enum Stage {
     Paused,
 }
 
-impl Progress for CallProgress {
+impl Frame for CallProgress {
     const KIND: &'static str = "call";
 }
 

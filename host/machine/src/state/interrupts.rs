@@ -10,7 +10,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::closed_interrupts::ClosedInterrupts;
-use super::progress::Progress;
+use super::progress::Frame;
 use super::tasks::TaskId;
 use super::timers::{TimerAction, TimerId};
 use super::zones::{Stopped, ZoneId};
@@ -155,7 +155,7 @@ struct AwaitingPayload {
     timeout: Option<TimerId>,
 }
 
-impl Progress for AwaitingPayload {
+impl Frame for AwaitingPayload {
     const KIND: &'static str = "payload";
 }
 

@@ -28,7 +28,7 @@ pub use hook_queue::{Hooks, OwnContext, QueuedHook};
 use interrupts::Interrupts;
 use leftovers::Leftovers;
 use progress::Transfer;
-pub use progress::{Progress, Tracked};
+pub use progress::{Frame, Tracked};
 use requests::Requests;
 use serde::{Deserialize, Serialize};
 pub use slots::Limiter;

@@ -28,13 +28,13 @@ use super::{SharedState, locked};
 use crate::snapshot::{Parts, SnapshotError};
 
 /// The frame of one function.
-pub trait Progress: Serialize {
+pub trait Frame: Serialize {
     /// Names it in a snapshot. One word.
     const KIND: &'static str;
 }
 
 /// A frame that writes itself to the snapshot if it is dropped while the run is being saved.
-pub struct Tracked<'a, T: Progress> {
+pub struct Tracked<'a, T: Frame> {
     shared: &'a SharedState,
     frame: T,
 }
@@ -62,7 +62,7 @@ impl SharedState {
     /// The function's frame: the saved one in a restore, and otherwise what `start` makes.
     pub fn progress<T>(&self, start: impl FnOnce() -> T) -> Tracked<'_, T>
     where
-        T: Progress + DeserializeOwned,
+        T: Frame + DeserializeOwned,
     {
         let frame = self.saved().unwrap_or_else(|| {
             if self.is_restoring() {
@@ -74,7 +74,7 @@ impl SharedState {
     }
 
     /// The function's saved frame. It has none if it was saved before it had made one.
-    pub fn saved<T: Progress + DeserializeOwned>(&self) -> Option<T> {
+    pub fn saved<T: Frame + DeserializeOwned>(&self) -> Option<T> {
         if !self.is_restoring() {
             return None;
         }
@@ -90,7 +90,7 @@ impl SharedState {
     }
 
     /// Has `frame` saved with the run, for as long as the result lives.
-    pub fn track<T: Progress>(&self, frame: T) -> Tracked<'_, T> {
+    pub fn track<T: Frame>(&self, frame: T) -> Tracked<'_, T> {
         Tracked {
             shared: self,
             frame,
@@ -178,7 +178,7 @@ impl Transfer {
     }
 }
 
-impl<T: Progress> Tracked<'_, T> {
+impl<T: Frame> Tracked<'_, T> {
     #[cold]
     fn save(&self) {
         let transfer = &mut *locked(&self.shared.0.transfer);
@@ -187,7 +187,7 @@ impl<T: Progress> Tracked<'_, T> {
     }
 }
 
-impl<T: Progress> Drop for Tracked<'_, T> {
+impl<T: Frame> Drop for Tracked<'_, T> {
     fn drop(&mut self) {
         if self.shared.0.is_saving.load(Ordering::Relaxed) {
             self.save();
@@ -195,7 +195,7 @@ impl<T: Progress> Drop for Tracked<'_, T> {
     }
 }
 
-impl<T: Progress> Deref for Tracked<'_, T> {
+impl<T: Frame> Deref for Tracked<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -203,7 +203,7 @@ impl<T: Progress> Deref for Tracked<'_, T> {
     }
 }
 
-impl<T: Progress> DerefMut for Tracked<'_, T> {
+impl<T: Frame> DerefMut for Tracked<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
         &mut self.frame
     }

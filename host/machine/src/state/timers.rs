@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::progress::Progress;
+use super::progress::Frame;
 use super::tasks::TaskId;
 use super::zones::{ROOT, Stopped, ZoneId};
 use super::{SharedState, State};
@@ -126,7 +126,7 @@ impl State {
 #[derive(Serialize, Deserialize)]
 struct Sleeping(TimerId);
 
-impl Progress for Sleeping {
+impl Frame for Sleeping {
     const KIND: &'static str = "timer";
 }
 

@@ -10,7 +10,7 @@ use super::emitted::{EmittedSteps, SavedEmitted};
 use super::env::StepEnv;
 use super::scope::{SavedScope, Scope};
 use super::{Finished, run_step};
-use crate::state::{BoxFuture, Progress, Stopped, TaskGroup};
+use crate::state::{BoxFuture, Frame, Stopped, TaskGroup};
 
 /// Runs `body` in `env`, and gives its result once nothing in it is in progress.
 pub fn run_body(env: StepEnv, body: &Arc<Body>) -> BoxFuture<'_, Result<Json, Stopped>> {
@@ -68,11 +68,11 @@ struct SavedGraph<R = Running> {
     running: R,
 }
 
-impl Progress for SavedGraph {
+impl Frame for SavedGraph {
     const KIND: &'static str = "body";
 }
 
-impl Progress for Graph<'_> {
+impl Frame for Graph<'_> {
     const KIND: &'static str = <SavedGraph>::KIND;
 }
 

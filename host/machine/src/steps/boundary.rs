@@ -12,7 +12,7 @@ use super::env::StepEnv;
 use super::work;
 use crate::protocol::{Arguments, EffectFlags, EventKind, Hazard, StepError};
 use crate::retry::FailedAttempt;
-use crate::state::{Catch, EventDetail, Progress, State, Stopped, ZoneId};
+use crate::state::{Catch, EventDetail, Frame, State, Stopped, ZoneId};
 
 /// A part of a run that failed and has been rolled back.
 #[derive(Clone, Serialize, Deserialize)]
@@ -28,7 +28,7 @@ struct Isolated {
     is_rolling_back: bool,
 }
 
-impl Progress for Isolated {
+impl Frame for Isolated {
     const KIND: &'static str = "zone";
 }
 
@@ -143,7 +143,7 @@ enum Stage {
     Compensate(Failure, Vec<StepError>),
 }
 
-impl Progress for Boundary {
+impl Frame for Boundary {
     const KIND: &'static str = "boundary";
 }
 

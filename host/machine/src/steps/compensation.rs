@@ -10,7 +10,7 @@ use crate::protocol::{
 };
 use crate::retry::FailedAttempt;
 use crate::rollback::{HandlerOutcome, Unsettled};
-use crate::state::{EventDetail, Progress, State};
+use crate::state::{EventDetail, Frame, State};
 
 /// What it takes to compensate a step, or to make its entry in the undo log.
 pub struct Compensation<'a> {
@@ -49,7 +49,7 @@ struct Compensating {
     answer: Option<Json>,
 }
 
-impl Progress for Compensating {
+impl Frame for Compensating {
     const KIND: &'static str = "compensate";
 }
 

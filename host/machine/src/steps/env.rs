@@ -11,7 +11,7 @@ use super::scope::Scope;
 use crate::protocol::{CallSite, EventKind, Phase};
 use crate::resolve::{Resolver, Variables, check_value};
 use crate::state::{
-    EventDetail, Limiter, OwnContext, Progress, SharedState, Stopped, Tracked, ZoneId,
+    EventDetail, Frame, Limiter, OwnContext, SharedState, Stopped, Tracked, ZoneId,
 };
 use crate::tags::Tracer;
 
@@ -45,7 +45,7 @@ pub struct WorkflowEnv {
 #[derive(Serialize, Deserialize)]
 pub struct PartContext(Option<Json>);
 
-impl Progress for PartContext {
+impl Frame for PartContext {
     const KIND: &'static str = "part";
 }
 

@@ -8,7 +8,7 @@ use super::body::run_body;
 use super::env::StepEnv;
 use super::plugin::PluginCall;
 use crate::protocol::Arguments;
-use crate::state::{Progress, Stopped};
+use crate::state::{Frame, Stopped};
 
 #[derive(Serialize, Deserialize)]
 struct Switching {
@@ -19,7 +19,7 @@ struct Switching {
     has_matched: bool,
 }
 
-impl Progress for Switching {
+impl Frame for Switching {
     const KIND: &'static str = "switch";
 }
 
@@ -69,7 +69,7 @@ enum TurnStage {
     Until(Json),
 }
 
-impl Progress for Looping {
+impl Frame for Looping {
     const KIND: &'static str = "recurse";
 }
 
@@ -123,7 +123,7 @@ enum GroupStage {
     After(Json),
 }
 
-impl Progress for GroupStage {
+impl Frame for GroupStage {
     const KIND: &'static str = "group";
 }
 

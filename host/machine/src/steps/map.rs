@@ -12,7 +12,7 @@ use super::boundary::Caught;
 use super::env::StepEnv;
 use super::pages::Pages;
 use crate::protocol::Notice;
-use crate::state::{BoxFuture, Catch, Progress, Stopped, TaskGroup};
+use crate::state::{BoxFuture, Catch, Frame, Stopped, TaskGroup};
 
 /// Room for a value of the greatest depth, inside another that the workflow writes. Nested maps
 /// could otherwise keep wrapping their items, until the undo log could not be read back.
@@ -35,7 +35,7 @@ struct Mapping {
     outcome: Result<(), Stopped>,
 }
 
-impl Progress for Mapping {
+impl Frame for Mapping {
     const KIND: &'static str = "map";
 }
 

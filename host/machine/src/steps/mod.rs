@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::protocol::{Arguments, Evaluation, EventKind, SPAWNER};
 use crate::resolve::check_is_map;
-use crate::state::{BoxFuture, EventDetail, Progress, Stopped};
+use crate::state::{BoxFuture, EventDetail, Frame, Stopped};
 use crate::tags::Tracer;
 
 /// What a step gave.
@@ -55,7 +55,7 @@ enum StepStage {
     Running(Arguments),
 }
 
-impl Progress for StepStage {
+impl Frame for StepStage {
     const KIND: &'static str = "step";
 }
 

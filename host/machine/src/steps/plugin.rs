@@ -18,9 +18,7 @@ use crate::protocol::{
     RollbackAction, StepError,
 };
 use crate::retry::FailedAttempt;
-use crate::state::{
-    CallResult, Catch, EventDetail, Progress, Role, State, Stopped, Tracked, ZoneId,
-};
+use crate::state::{CallResult, Catch, EventDetail, Frame, Role, State, Stopped, Tracked, ZoneId};
 
 /// A plugin step as the workflow has it.
 #[derive(Clone, Copy)]
@@ -72,7 +70,7 @@ enum Stage {
     GiveUp(Option<Failure>),
 }
 
-impl Progress for PluginProgress {
+impl Frame for PluginProgress {
     const KIND: &'static str = "plugin";
 }
 

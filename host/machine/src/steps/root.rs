@@ -11,7 +11,7 @@ use super::env::{Names, StepEnv, WorkflowEnv};
 use super::workflow::Workflow;
 use crate::hooks::call_error_hooks;
 use crate::protocol::{CallSite, EMBEDDER, IdempotencyKey, Setup, Status};
-use crate::state::{Cause, Progress, ROOT, SharedState, State, Stopped};
+use crate::state::{Cause, Frame, ROOT, SharedState, State, Stopped};
 
 #[derive(Serialize, Deserialize)]
 struct Root {
@@ -37,7 +37,7 @@ enum Stage {
     ErrorHooks,
 }
 
-impl Progress for Root {
+impl Frame for Root {
     const KIND: &'static str = "root";
 }
 

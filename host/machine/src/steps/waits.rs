@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::env::StepEnv;
 use crate::protocol::{Change, Command, Reply};
-use crate::state::{Progress, Stopped};
+use crate::state::{Frame, Stopped};
 use crate::tags::Tracer;
 
 /// The store indexes correlation ids and lock keys, and an index entry must be small.
@@ -19,7 +19,7 @@ const MAX_KEY_BYTES: usize = 1024;
 #[derive(Serialize, Deserialize)]
 struct Sleep(Duration);
 
-impl Progress for Sleep {
+impl Frame for Sleep {
     const KIND: &'static str = "sleep";
 }
 
@@ -39,7 +39,7 @@ struct Interrupted {
     is_listening: bool,
 }
 
-impl Progress for Interrupted {
+impl Frame for Interrupted {
     const KIND: &'static str = "interrupt";
 }
 

@@ -10,7 +10,7 @@ use super::body::run_body;
 use super::env::{Names, StepEnv, WorkflowEnv};
 use super::waits::key_at;
 use crate::protocol::{Phase, RollbackAction};
-use crate::state::{Hooks, Limiter, OwnContext, Progress, State, Stopped, TimerAction, TimerId};
+use crate::state::{Frame, Hooks, Limiter, OwnContext, State, Stopped, TimerAction, TimerId};
 use crate::tags::Tracer;
 
 #[derive(Serialize, Deserialize)]
@@ -21,7 +21,7 @@ struct Composed {
     limiter: Option<Arc<Limiter>>,
 }
 
-impl Progress for Composed {
+impl Frame for Composed {
     const KIND: &'static str = "compose";
 }
 
@@ -92,7 +92,7 @@ enum Stage {
     Body,
 }
 
-impl Progress for WorkflowProgress {
+impl Frame for WorkflowProgress {
     const KIND: &'static str = "workflow";
 }
 
@@ -110,7 +110,7 @@ enum HookStage {
     Complete(Json),
 }
 
-impl Progress for HookStage {
+impl Frame for HookStage {
     const KIND: &'static str = "middleware";
 }
 

@@ -14,7 +14,7 @@ use super::env::StepEnv;
 use crate::protocol::{
     BodyRun, EventKind, Function, Hazard, Invocation, NextAction, Outcome, StepError,
 };
-use crate::state::{CallResult, Catch, EventDetail, Progress, Role, Stopped};
+use crate::state::{CallResult, Catch, EventDetail, Frame, Role, Stopped};
 
 /// Every outcome is kept, in case the wrapper must be called again from its beginning.
 const MAX_BODY_RUNS: usize = 10_000;
@@ -51,7 +51,7 @@ struct Wrapping {
     refusal: Option<Failure>,
 }
 
-impl Progress for Wrapping {
+impl Frame for Wrapping {
     const KIND: &'static str = "wrapper";
 }
 

@@ -28,7 +28,6 @@ fn templates_and_debug_need_no_plugin() {
     );
 }
 
-/// Pitfall: a map inside a map could not find its element.
 #[test]
 fn names_reach_any_depth_and_the_nearest_wins() {
     gives(

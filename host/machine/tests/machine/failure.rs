@@ -4,14 +4,12 @@ use backstitch_machine::{Event, EventKind};
 
 use crate::sim::{MILLISECOND, Sim};
 
-/// Pitfall: a chain was undone in the order that it ran.
 #[test]
 fn a_chain_is_undone_backwards() {
     Sim::of("steps: {a: {uses: t/do}, b: {uses: t/do, wait_for: a}, c: {uses: t/do, wait_for: b}, d: {flunk: no, wait_for: c}}")
         .expect("failed: d flunk", "run a, run b, run c, undo c, undo b, undo a");
 }
 
-/// Pitfall: a sibling that succeeded after the failure was never undone.
 #[test]
 fn a_sibling_in_flight_is_awaited_and_undone() {
     Sim::of("steps: {slow: {uses: t/do, with: {ms: 500}}, bad: {uses: t/do, with: {run: [declined]}}, never: {uses: t/guarded, wait_for: slow}}")
@@ -25,7 +23,6 @@ fn steps_that_overlapped_are_undone_together() {
     assert_eq!(sim.story()[6..8], ["undo_start b", "undo_start a"]);
 }
 
-/// Pitfall: the real error vanished when retries ran out.
 #[test]
 fn a_spent_budget_reports_the_last_reason() {
     let mut sim = Sim::of("steps: {a: {uses: t/do, retry: 2, with: {run: [first, busy, retry]}}}");
@@ -43,7 +40,6 @@ fn only_the_codes_that_are_covered_are_retried() {
         .expect("failed: a down", "run a, run a, run a");
 }
 
-/// Pitfall: a core spun while only a backoff was pending.
 #[test]
 fn a_backoff_holds_no_slot_and_needs_one_tick() {
     let mut sim = Sim::start(
@@ -65,7 +61,6 @@ fn a_backoff_holds_no_slot_and_needs_one_tick() {
     );
 }
 
-/// Pitfall: backoff overflowed at high attempt counts.
 #[test]
 fn waits_double_up_to_their_cap_unless_the_step_names_one() {
     let starts = |run: &str| {
@@ -184,7 +179,6 @@ steps:
         .expect("stuck: a invalid_result, a is undo_failed", "run a, run a");
 }
 
-/// Pitfall: cancelling also cancelled the compensations.
 #[test]
 fn a_rollback_outlives_the_deadline_that_caused_it() {
     let mut sim = Sim::of(

@@ -6,7 +6,6 @@ use crate::sim::{MILLISECOND, Sim, plan, setup};
 
 const CANCEL: Event = Event::Cancel { reason: None };
 
-/// Pitfall: a sibling that finished during a halt ran again on resume.
 #[test]
 fn a_halt_records_the_steps_in_flight_and_starts_no_more() {
     Sim::of("steps: {h: {uses: t/do, with: {run: [halt], value: 1}}, slow: {uses: t/do, with: {ms: 50}}, next: {uses: t/echo, with: {h: '${{ steps.h }}'}}}")
@@ -64,7 +63,6 @@ fn timers_count_while_a_run_is_halted() {
     }
 }
 
-/// Pitfall: a resume that arrived during a rollback drove the run forward.
 #[test]
 fn nothing_turns_a_rollback_around() {
     let mut sim = Sim::start(
@@ -77,7 +75,6 @@ fn nothing_turns_a_rollback_around() {
         .expect("failed: end flunk", "run a, undo a, undo a");
 }
 
-/// Pitfall: cancel did nothing during a backoff.
 #[test]
 fn cancel_ends_a_backoff_at_once() {
     let mut sim = Sim::start(
@@ -116,7 +113,6 @@ fn cancelling_a_rollback_leaves_the_run_stuck() {
         .expect("failed: end flunk", "run a, run b, undo b, undo a");
 }
 
-/// Pitfall: the retry count reset, so retries never ended.
 #[test]
 fn attempts_are_counted_across_crashes() {
     let mut sim = Sim::start("steps: {a: {uses: t/do, retry: 2, with: {run: [down]}}}");
@@ -166,7 +162,6 @@ fn a_call_lost_in_a_crash_is_repeated_even_in_a_rollback_unless_it_is_once() {
     }
 }
 
-/// Pitfall: an oversized run could not be terminated.
 #[test]
 fn no_limit_blocks_a_rollback_or_a_cancel() {
     let workflow = "steps: {a: {uses: t/bare, undo: {uses: t/remove, with: {key: '${{ result }}', more: '${{ result * 99 }}'}}}, big: {collect: '${{ steps.a * 9 }}'}}";

@@ -56,7 +56,6 @@ fn nested(outer: &str, inner: &str, odd_one: (&str, &str)) -> Sim {
             json!({"steps": {"outer": outer, "e": step("e", &["outer"])}}).to_string(),
         ),
     );
-    // Pitfall: parents held every slot while their children waited.
     let mut sim = Sim::new(
         plan(&files),
         Setup {
@@ -115,7 +114,6 @@ fn a_success_can_be_undone_later() {
     });
 }
 
-/// Pitfall: steps in a group stayed done when a later step failed.
 #[test]
 fn a_failure_inside_or_later_undoes_the_bodies() {
     for_each_pair(|outer, inner| {
@@ -134,7 +132,6 @@ fn a_failure_inside_or_later_undoes_the_bodies() {
     });
 }
 
-/// Pitfall: a composed child halted, and on resume its remaining steps were skipped.
 #[test]
 fn a_halt_inside_is_resumed_inside() {
     for_each_pair(|outer, inner| {

@@ -32,7 +32,6 @@ fn any_workflow_keeps_the_invariants() {
     assert_eq!(Vec::from_iter(endings), ["failed", "stuck", "succeeded"]);
 }
 
-/// Pitfall: a crash while unwinding left a state that recovery rejected.
 #[test]
 fn a_crash_after_any_record_recovers() {
     for case in seeds(60).map(|seed| Case::new(seed, 7)) {

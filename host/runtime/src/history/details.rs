@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::journal::{Activity, Journal, LOGS_KEPT, Period, StepRow, StepTable};
+use crate::journal::{LOGS_KEPT, Period, StepActivity, StepRow, StepTable, StoredRun};
 use crate::view::{Numbers, rfc3339, system_time};
 use crate::{Error, EventKind, Failure, Level, Run, Status};
 
@@ -86,7 +86,7 @@ pub struct Log {
 
 /// The table's steps, with their values and logs read from the records that its rows name.
 pub(super) async fn read_steps(
-    journal: &Journal,
+    journal: &StoredRun,
     table: &StepTable,
     numbers: Numbers,
 ) -> Result<Vec<StepDetails>, Error> {
@@ -97,10 +97,10 @@ pub(super) async fn read_steps(
     let mut by_path: HashMap<&str, _> = (table.rows().zip(&mut steps))
         .map(|((path, row), step)| (&**path, (row, step)))
         .collect();
-    let mut fill = |(record, _), activity: Activity<'_>| {
+    let mut fill = |(record, _), activity: StepActivity<'_>| {
         let path = match activity {
-            Activity::Event(event) => &event.step,
-            Activity::Log(step, ..) => step,
+            StepActivity::Event(event) => &event.step,
+            StepActivity::Log(step, ..) => step,
             _ => return,
         };
         if let Some((row, step)) = by_path.get_mut(&**path) {
@@ -156,10 +156,10 @@ impl StepDetails {
     }
 
     /// Takes from `activity` whatever `row` says is in this record.
-    fn fill(&mut self, row: &StepRow, record: u64, activity: Activity<'_>, numbers: Numbers) {
+    fn fill(&mut self, row: &StepRow, record: u64, activity: StepActivity<'_>, numbers: Numbers) {
         let value = |value: &Json| numbers.value(value);
         match activity {
-            Activity::Event(event) => {
+            StepActivity::Event(event) => {
                 let (args_record, result_record) = row.value_records;
                 if record == args_record && event.event == EventKind::RunStart {
                     self.args = event.args.as_ref().map(value).unwrap_or_default();
@@ -173,7 +173,7 @@ impl StepDetails {
                     self.error = Some(numbers.failure(failure));
                 }
             }
-            Activity::Log(_, level, message)
+            StepActivity::Log(_, level, message)
                 if row
                     .rest()
                     .is_some_and(|rest| rest.log_records.contains(&record)) =>

@@ -15,10 +15,10 @@ pub use reader::{JournalReader, RunUpdate};
 pub use step::StepHistory;
 
 use crate::environment::Environment;
+use crate::journal::{Head, Header, StoredRun};
 pub use crate::journal::{
-    Activity, Period, Retention, RowChange, RowError, RowRest, StepRow, StepTable,
+    Period, Retention, RowChange, RowError, RowRest, StepActivity, StepRow, StepTable,
 };
-use crate::journal::{Head, Header, Journal};
 use crate::view::system_time;
 use crate::{Error, Run, Update};
 
@@ -46,7 +46,7 @@ impl<'a> History<'a> {
         Self { env }
     }
 
-    async fn journal(&self, row: &RunRow) -> Result<Journal, Error> {
+    async fn journal(&self, row: &RunRow) -> Result<StoredRun, Error> {
         let (header, workflow) = Header::read(&*self.env.store, &self.env.pins, row).await?;
         header.journal(&self.env.store, row.key, &workflow)
     }
@@ -56,14 +56,14 @@ impl<'a> History<'a> {
     async fn catch_up(
         &self,
         head: &mut Head,
-        journal: &Journal,
+        journal: &StoredRun,
         row: &RunRow,
     ) -> Result<(), Error> {
         let is_driven = row.status.is_active() && self.env.store.is_driven(row.key).await?;
         head.catch_up(journal, !is_driven).await
     }
 
-    async fn head(&self, journal: &Journal, row: &RunRow) -> Result<Head, Error> {
+    async fn head(&self, journal: &StoredRun, row: &RunRow) -> Result<Head, Error> {
         let mut head = Head::at_latest_snapshot(journal).await?;
         self.catch_up(&mut head, journal, row).await?;
         Ok(head)
@@ -157,7 +157,7 @@ impl<'a> History<'a> {
     ) -> Result<(), Error> {
         let row = self.env.runs.find(id).await?;
         let mut reader = self.reader(&row, 0).await?;
-        let mut visit = |_, activity: Activity<'_>| {
+        let mut visit = |_, activity: StepActivity<'_>| {
             if let Some(update) = RunUpdate::of(activity) {
                 observer(update.as_update(&row.id, &row.workflow));
             }

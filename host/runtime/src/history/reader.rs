@@ -7,7 +7,7 @@ use backstitch_machine::Time;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::journal::{Activity, Cursor, Journal};
+use crate::journal::{Cursor, StepActivity, StoredRun};
 use crate::view::system_time;
 use crate::{Error, Event, Level, Status, Update};
 
@@ -36,15 +36,15 @@ pub enum RunUpdate {
 
 impl RunUpdate {
     /// What observers were told of `activity` at the time, if anything.
-    pub fn of(activity: Activity<'_>) -> Option<Self> {
+    pub fn of(activity: StepActivity<'_>) -> Option<Self> {
         Some(match activity {
-            Activity::Event(event) => Self::Step(Event(event.clone())),
-            Activity::Log(step, level, message) => Self::Log {
+            StepActivity::Event(event) => Self::Step(Event(event.clone())),
+            StepActivity::Log(step, level, message) => Self::Log {
                 step: step.clone(),
                 level,
                 message: message.into(),
             },
-            Activity::Progress(step, done, total) => Self::Progress {
+            StepActivity::Progress(step, done, total) => Self::Progress {
                 step: step.clone(),
                 done,
                 total,
@@ -88,12 +88,12 @@ impl RunUpdate {
 
 /// A place in a run's journal.
 pub struct JournalReader {
-    journal: Journal,
+    journal: StoredRun,
     cursor: Cursor,
 }
 
 impl JournalReader {
-    pub(super) fn new(journal: Journal, cursor: Cursor) -> Self {
+    pub(super) fn new(journal: StoredRun, cursor: Cursor) -> Self {
         Self { journal, cursor }
     }
 
@@ -101,7 +101,7 @@ impl JournalReader {
     /// record's number and time, with each thing that happened in it.
     pub async fn advance(
         &mut self,
-        visit: impl FnMut((u64, Time), Activity<'_>) + Send,
+        visit: impl FnMut((u64, Time), StepActivity<'_>) + Send,
     ) -> Result<bool, Error> {
         self.cursor.advance(&self.journal, u64::MAX, visit).await
     }

@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::reader::RunUpdate;
-use crate::journal::{Activity, Journal, events_key, logs_key};
+use crate::journal::{StepActivity, StoredRun, events_key, logs_key};
 use crate::{Error, Event};
 
 const EVENTS_SHOWN: usize = 200;
@@ -32,7 +32,7 @@ pub struct StepHistory {
 
 /// `None` if the run has not started the step. `open` has the records that are in no stored segment.
 pub(super) async fn read(
-    journal: &Journal,
+    journal: &StoredRun,
     open: Range<u64>,
     path: &str,
 ) -> Result<Option<StepHistory>, Error> {
@@ -70,7 +70,7 @@ impl StepHistory {
     /// Puts what happened to the step in these records before what it has.
     async fn prepend(
         &mut self,
-        journal: &Journal,
+        journal: &StoredRun,
         records: Range<u64>,
         path: &str,
     ) -> Result<(), Error> {
@@ -78,12 +78,12 @@ impl StepHistory {
             return Ok(());
         }
         let (mut events, mut logs) = (VecDeque::new(), VecDeque::new());
-        let mut collect = |(record, _), activity: Activity<'_>| match activity {
+        let mut collect = |(record, _), activity: StepActivity<'_>| match activity {
             _ if record <= records.start => {}
-            Activity::Event(event) if &*event.step == path => {
+            StepActivity::Event(event) if &*event.step == path => {
                 append(&mut events, [Event(event.clone())], EVENTS_SHOWN);
             }
-            Activity::Log(step, ..) if &**step == path => {
+            StepActivity::Log(step, ..) if &**step == path => {
                 append(&mut logs, RunUpdate::of(activity), LOGS_SHOWN);
             }
             _ => {}

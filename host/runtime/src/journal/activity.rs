@@ -8,7 +8,7 @@ use backstitch_machine::{
 
 /// One thing that happened to a step. Sensitive values are hidden.
 #[derive(Clone, Copy)]
-pub enum Activity<'a> {
+pub enum StepActivity<'a> {
     /// An attempt started or ended.
     Event(&'a StepEvent),
     /// The step logged a line.
@@ -30,7 +30,7 @@ pub fn apply(
     machine: &mut Machine,
     record: Record,
     output: &mut Output,
-    mut visit: impl FnMut(Activity<'_>),
+    mut visit: impl FnMut(StepActivity<'_>),
 ) -> Result<(), Rejection> {
     // These are in the record itself, which applying consumes.
     let (mut logs, mut settled) = (None, Vec::new());
@@ -51,7 +51,7 @@ pub fn apply(
 
     if let Some((step, lines, redactor)) = logs {
         for line in lines {
-            visit(Activity::Log(
+            visit(StepActivity::Log(
                 &step,
                 line.level,
                 &redactor.text(&line.message),
@@ -59,28 +59,28 @@ pub fn apply(
         }
     }
     for step in &settled {
-        visit(Activity::SettledByHand(step));
+        visit(StepActivity::SettledByHand(step));
     }
     for change in &output.changes[changes..] {
         if let Change::AddEffect(effect) = change
             && let Some(step) = effect.step().filter(|_| !effect.was_tried())
         {
-            visit(Activity::UndoAdded(step));
+            visit(StepActivity::UndoAdded(step));
         }
     }
     for notice in &output.notices[notices..] {
         visit(match notice {
-            Notice::Step(event) => Activity::Event(event),
-            Notice::Log(step, line) => Activity::Log(step, line.level, &line.message),
-            Notice::Progress { step, done, total } => Activity::Progress(step, *done, *total),
-            Notice::Settled(step) => Activity::UndoRemoved(step),
+            Notice::Step(event) => StepActivity::Event(event),
+            Notice::Log(step, line) => StepActivity::Log(step, line.level, &line.message),
+            Notice::Progress { step, done, total } => StepActivity::Progress(step, *done, *total),
+            Notice::Settled(step) => StepActivity::UndoRemoved(step),
         });
     }
     for (_, command) in &output.commands[commands..] {
         if let Command::Call(call) = command
             && matches!(call.function, Function::Wrap(_))
         {
-            visit(Activity::Wraps(&call.path));
+            visit(StepActivity::Wraps(&call.path));
         }
     }
     Ok(())

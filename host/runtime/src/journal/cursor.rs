@@ -8,13 +8,13 @@ use backstitch_core::plan::Plan;
 use backstitch_machine::{Machine, Output, Record, Rejection, Setup, SnapshotError, Time};
 use backstitch_store::{RunKey, Seek, Snapshot, Store};
 
-use super::activity::{self, Activity};
+use super::activity::{self, StepActivity};
 use super::damaged;
 use crate::Error;
 
 /// A stored run, with all that it takes to make its state machine.
 #[derive(Clone)]
-pub struct Journal {
+pub struct StoredRun {
     pub store: Arc<dyn Store>,
     pub run: RunKey,
     pub plan: Arc<Plan>,
@@ -28,7 +28,7 @@ pub struct Cursor {
     pub records: u64,
 }
 
-impl Journal {
+impl StoredRun {
     fn id(&self) -> &Name {
         &self.setup.id
     }
@@ -114,7 +114,7 @@ impl Cursor {
         &mut self,
         record: Record,
         output: &mut Output,
-        mut visit: impl FnMut((u64, Time), Activity<'_>),
+        mut visit: impl FnMut((u64, Time), StepActivity<'_>),
     ) -> Result<(), Rejection> {
         let at = (self.records + 1, record.0);
         activity::apply(&mut self.machine, record, output, |it| visit(at, it))?;
@@ -125,9 +125,9 @@ impl Cursor {
     /// Like [`apply`](Self::apply), for a record that was read from `journal`.
     pub async fn apply_stored(
         &mut self,
-        journal: &Journal,
+        journal: &StoredRun,
         record: Record,
-        visit: impl FnMut((u64, Time), Activity<'_>),
+        visit: impl FnMut((u64, Time), StepActivity<'_>),
     ) -> Result<(), Error> {
         if self.machine.needs_history(&record.1) {
             self.machine = Box::pin(journal.replay(self.records)).await?;
@@ -139,9 +139,9 @@ impl Cursor {
     /// Applies a page of records, up to number `end`. Returns whether there were any.
     pub async fn advance(
         &mut self,
-        journal: &Journal,
+        journal: &StoredRun,
         end: u64,
-        mut visit: impl FnMut((u64, Time), Activity<'_>),
+        mut visit: impl FnMut((u64, Time), StepActivity<'_>),
     ) -> Result<bool, Error> {
         if self.records >= end {
             return Ok(false);

@@ -8,8 +8,8 @@ use std::time::Instant;
 use backstitch_machine::{Machine, Output, Record, Rejection, Time};
 use backstitch_store::{NewSegment, Seek};
 
-use super::activity::Activity;
-use super::cursor::{Cursor, Journal};
+use super::activity::StepActivity;
+use super::cursor::{Cursor, StoredRun};
 use super::step_index::{events_key, logs_key};
 use super::step_table::StepTable;
 use crate::Error;
@@ -48,10 +48,10 @@ struct OpenSegment {
 }
 
 impl OpenSegment {
-    fn add(&mut self, at: (u64, Time), activity: Activity<'_>) {
+    fn add(&mut self, at: (u64, Time), activity: StepActivity<'_>) {
         let key = match activity {
-            Activity::Event(event) => Some(events_key(&event.step)),
-            Activity::Log(step, ..) => Some(logs_key(step)),
+            StepActivity::Event(event) => Some(events_key(&event.step)),
+            StepActivity::Log(step, ..) => Some(logs_key(step)),
             _ => None,
         };
         self.steps
@@ -76,7 +76,7 @@ impl Head {
     }
 
     /// The run at its latest snapshot, or at its beginning if it has none that can be used.
-    pub async fn at_latest_snapshot(journal: &Journal) -> Result<Self, Error> {
+    pub async fn at_latest_snapshot(journal: &StoredRun) -> Result<Self, Error> {
         let restored = journal.snapshot(Seek::Latest).await?.and_then(|snapshot| {
             let segment = OpenSegment {
                 start: snapshot.records,
@@ -100,7 +100,7 @@ impl Head {
 
     /// Applies the stored records that it has not had. With `saves`, it stores the snapshots that
     /// they lack, so a run that an older release wrote is replayed only once.
-    pub async fn catch_up(&mut self, journal: &Journal, saves: bool) -> Result<(), Error> {
+    pub async fn catch_up(&mut self, journal: &StoredRun, saves: bool) -> Result<(), Error> {
         let start = self.segment.start;
         loop {
             let page = journal.page(self.cursor.records..u64::MAX).await?;
@@ -108,7 +108,7 @@ impl Head {
                 break;
             }
             for record in page {
-                let add = |at, activity: Activity<'_>| self.segment.add(at, activity);
+                let add = |at, activity: StepActivity<'_>| self.segment.add(at, activity);
                 self.cursor.apply_stored(journal, record, add).await?;
                 if saves && self.is_segment_full(1) {
                     Box::pin(self.take_snapshot(journal)).await?;
@@ -142,7 +142,7 @@ impl Head {
 
     /// Applies a new record, and adds what follows to `output`.
     pub fn apply(&mut self, record: Record, output: &mut Output) -> Result<(), Rejection> {
-        let add = |at, activity: Activity<'_>| self.segment.add(at, activity);
+        let add = |at, activity: StepActivity<'_>| self.segment.add(at, activity);
         self.cursor.apply(record, output, add)
     }
 
@@ -150,7 +150,7 @@ impl Head {
     /// records, which are not in the journal yet.
     pub async fn load_history(
         &mut self,
-        journal: &Journal,
+        journal: &StoredRun,
         unstored: &[Record],
     ) -> Result<(), Error> {
         let mut machine = journal
@@ -180,7 +180,7 @@ impl Head {
     }
 
     /// Stores a snapshot, and goes on from it as a recovery would. Every record must be durable.
-    pub async fn take_snapshot(&mut self, journal: &Journal) -> Result<(), Error> {
+    pub async fn take_snapshot(&mut self, journal: &StoredRun) -> Result<(), Error> {
         let began = Instant::now();
         let segment = self.end_segment(journal);
         match journal.restore(&segment.snapshot) {
@@ -210,7 +210,7 @@ impl Head {
 
     /// For a run that is being released. Its state is often far smaller than when it was busy, so
     /// this stores a snapshot if that at least halves what the next load reads. It ends the machine.
-    pub async fn save_at_rest(&mut self, journal: &Journal) {
+    pub async fn save_at_rest(&mut self, journal: &StoredRun) {
         let (load_cost, is_full) = (self.load_cost(), self.is_segment_full(1));
         let segment = self.end_segment(journal);
         if is_full || 2 * segment.snapshot.len() as u64 <= load_cost {
@@ -224,7 +224,7 @@ impl Head {
     }
 
     /// Leaves a machine that has had no record in place of the one that it saves.
-    fn end_segment(&mut self, journal: &Journal) -> NewSegment {
+    fn end_segment(&mut self, journal: &StoredRun) -> NewSegment {
         let OpenSegment {
             start,
             table,
@@ -244,7 +244,7 @@ impl Head {
     }
 
     /// A snapshot is only a cache, so a failure to store it just leaves the segment open.
-    async fn save(&mut self, journal: &Journal, segment: NewSegment) {
+    async fn save(&mut self, journal: &StoredRun, segment: NewSegment) {
         self.snapshot_bytes = segment.snapshot.len() as u64;
         match journal.store.save_segment(journal.run, &segment).await {
             Ok(()) => {

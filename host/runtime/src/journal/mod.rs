@@ -8,12 +8,12 @@ mod step_table;
 
 use std::sync::Arc;
 
-pub use activity::Activity;
+pub use activity::StepActivity;
 use backstitch_core::Name;
 use backstitch_core::plan::Plan;
 use backstitch_machine::{Effect, Fetch, Machine, Setup, Time, find_spawned};
 use backstitch_store::{Append, Claim, Release, RunKey, RunRow, Store};
-pub use cursor::{Cursor, Journal};
+pub use cursor::{Cursor, StoredRun};
 pub use head::Head;
 use serde::{Deserialize, Serialize};
 pub use step_index::{events_key, logs_key};
@@ -77,8 +77,8 @@ impl Header {
         store: &Arc<dyn Store>,
         run: RunKey,
         workflow: &Workflow,
-    ) -> Result<Journal, Error> {
-        Ok(Journal {
+    ) -> Result<StoredRun, Error> {
+        Ok(StoredRun {
             store: store.clone(),
             run,
             plan: self.plan(workflow)?.clone(),

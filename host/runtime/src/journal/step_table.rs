@@ -11,7 +11,7 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::activity::Activity;
+use super::activity::StepActivity;
 
 /// How many of a step's last log lines a row can lead to.
 pub const LOGS_KEPT: usize = 200;
@@ -201,11 +201,11 @@ impl StepTable {
     pub fn add(
         &mut self,
         (record, time): (u64, Time),
-        activity: Activity<'_>,
+        activity: StepActivity<'_>,
         mut changed: impl FnMut(RowChange<'_>),
     ) {
         match activity {
-            Activity::Event(event) => {
+            StepActivity::Event(event) => {
                 let (step, kind) = (&event.step, event.event);
                 if kind.phase() == Phase::Undo {
                     self.update_bodies(step, kind == EventKind::UndoError, 0, &mut changed);
@@ -216,7 +216,7 @@ impl StepTable {
                     changed((step, before, kind));
                 }
             }
-            Activity::Log(step, ..) => {
+            StepActivity::Log(step, ..) => {
                 if let Some(row) = self.row(step, time, false) {
                     let records = &mut row.rest_mut().log_records;
                     if records.back() != Some(&record) {
@@ -225,17 +225,17 @@ impl StepTable {
                     }
                 }
             }
-            Activity::Progress(step, done, total) => {
+            StepActivity::Progress(step, done, total) => {
                 self.change(step, |rest| rest.progress = Some((done, total)));
             }
-            Activity::SettledByHand(step) => self.change(step, |rest| rest.settled = true),
-            Activity::Wraps(step) => self.change(step, |rest| rest.body.is_wrapper = true),
-            Activity::UndoAdded(step) => {
+            StepActivity::SettledByHand(step) => self.change(step, |rest| rest.settled = true),
+            StepActivity::Wraps(step) => self.change(step, |rest| rest.body.is_wrapper = true),
+            StepActivity::UndoAdded(step) => {
                 for body in enclosing_steps(step) {
                     self.change(body, |rest| rest.body.to_undo += 1);
                 }
             }
-            Activity::UndoRemoved(step) => self.update_bodies(step, false, 1, &mut changed),
+            StepActivity::UndoRemoved(step) => self.update_bodies(step, false, 1, &mut changed),
         }
     }
 

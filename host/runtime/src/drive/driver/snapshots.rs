@@ -4,10 +4,10 @@ use std::time::Instant;
 
 use super::Driver;
 use crate::Error;
-use crate::journal::Journal;
+use crate::journal::StoredRun;
 
 impl Driver {
-    fn journal(&self) -> Result<Journal, Error> {
+    fn journal(&self) -> Result<StoredRun, Error> {
         let context = &self.context;
         (context.header).journal(&context.env.store, context.claim().run, &context.workflow)
     }
