@@ -88,6 +88,12 @@ impl Machine {
         self.shared.with(|state| state.replay_cost)
     }
 
+    /// Roughly how many bytes the steps in progress would take in a snapshot, without their values.
+    pub fn frames_size(&self) -> u64 {
+        const BYTES_PER_TASK: u64 = 400;
+        self.shared.with(|state| state.tasks.count()) as u64 * BYTES_PER_TASK
+    }
+
     /// Whether [`apply`](Self::apply) would accept `event`.
     pub fn check(&self, event: &Event) -> Result<(), Rejection> {
         self.shared.with(|state| state.check(event))

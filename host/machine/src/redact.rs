@@ -123,16 +123,7 @@ impl Redactor {
         if self.is_empty() && self.marks().is_none() {
             return value;
         }
-        let mask = |text: &str| match self.text(text) {
-            Cow::Borrowed(_) => None,
-            Cow::Owned(masked) => Some(masked.into()),
-        };
-        let masked = value.change_leaves_and_keys(&mut |leaf| match leaf {
-            Json::String(text) => mask(text),
-            Json::Number(number) => mask(&number.to_string()),
-            _ => None,
-        });
-        masked.unwrap_or(value)
+        value.masked(|text| self.text(text))
     }
 
     /// A value as the text that is displayed.

@@ -119,7 +119,7 @@ async fn maintain_tenants(
         .collect();
     pruned.retain(|name, _| records.contains_key(name));
     for (name, tenant) in known {
-        tenant.indexes.forget_stale();
+        tenant.step_lists.forget_stale();
         match records.get(&name) {
             // One whose settings are damaged is reported when it is used.
             Some(record) => _ = server.sync_tenant(record),

@@ -1,9 +1,26 @@
 //! Changes parts of a value. Each function gives `None` if nothing changed, and shares whatever did not.
 
+use std::borrow::Cow;
+
 use super::{Json, Map};
 use crate::Name;
 
 impl Json {
+    /// This value with `mask` applied to each key, string and number. A number that it changes
+    /// becomes a string.
+    pub fn masked(self, mask: impl Fn(&str) -> Cow<'_, str>) -> Self {
+        let mask = |text: &str| match mask(text) {
+            Cow::Borrowed(_) => None,
+            Cow::Owned(masked) => Some(masked.into()),
+        };
+        let masked = self.change_leaves_and_keys(&mut |leaf| match leaf {
+            Self::String(text) => mask(text),
+            Self::Number(number) => mask(&number.to_string()),
+            _ => None,
+        });
+        masked.unwrap_or(self)
+    }
+
     /// CatalogSteps each string, number and boolean to `change`, with the nearest key above it.
     pub fn change_leaves(
         &self,

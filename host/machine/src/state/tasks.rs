@@ -56,6 +56,10 @@ impl Tasks {
         self.queue.ready.is_empty()
     }
 
+    pub fn count(&self) -> usize {
+        self.futures.len()
+    }
+
     pub(super) fn take_all(&mut self) -> BTreeMap<TaskId, BoxFuture<'static, ()>> {
         self.futures.drain().collect()
     }

@@ -1,6 +1,5 @@
 //! Calls to the embedder's own code: native steps and middleware.
 
-use std::borrow::Cow;
 use std::panic::AssertUnwindSafe;
 
 use backstitch_core::{Json, code};
@@ -95,13 +94,7 @@ pub async fn call_hook(context: &RunContext, invocation: &Invocation) -> Result<
 }
 
 fn masked(value: Value, masker: &Masker) -> Json {
-    let value = Json::from(&value);
-    let masked =
-        value.change_leaves_and_keys(&mut |leaf| match (leaf, masker.mask(&leaf.to_text())) {
-            (Json::String(_) | Json::Number(_), Cow::Owned(text)) => Some(text.into()),
-            _ => None,
-        });
-    masked.unwrap_or(value)
+    Json::from(&value).masked(|text| masker.mask(text))
 }
 
 async fn outcome_of(

@@ -163,10 +163,12 @@ impl Head {
         Ok(())
     }
 
-    /// A segment grows with the snapshot before it, so snapshots at most double what is written.
+    /// A segment must outgrow the last snapshot and the likely next one, so snapshots at most double what is written.
     fn is_segment_full(&self, times: u64) -> bool {
-        let size = MIN_SEGMENT.max(self.snapshot_bytes);
-        self.takes_snapshots && self.machine().replay_cost() > times * size
+        let size = self.machine().replay_cost() / times;
+        self.takes_snapshots
+            && size > MIN_SEGMENT.max(self.snapshot_bytes)
+            && size > self.machine().frames_size()
     }
 
     /// When a run that is being driven should take its next snapshot, if one is due.
@@ -203,7 +205,9 @@ impl Head {
 
     /// Whether [`save_at_rest`](Self::save_at_rest) has anything to do.
     pub fn may_save_at_rest(&self) -> bool {
-        let is_long = self.snapshot_bytes > 0 || self.is_segment_full(1);
+        // A finished run is seldom loaded again, so a short tail is not worth a write.
+        let is_long = self.is_segment_full(1)
+            || (self.snapshot_bytes > 0 && !self.machine().status().is_finished());
         let has_news = self.segment.start < self.cursor.records;
         self.takes_snapshots && is_long && has_news && self.load_cost() > MIN_SAVING_AT_REST
     }

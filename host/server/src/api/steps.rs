@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::guard::ApiCaller;
 use super::runs::page_size;
 use crate::Problem;
-use crate::index::{Row, Table, shape_of};
+use crate::step_list::{Row, StepList, shape_of};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -90,7 +90,7 @@ pub async fn list(
                 .as_ref()
                 .is_none_or(|shape| shape_of(path) == *shape)
     };
-    let page = |table: &Table| {
+    let page = |table: &StepList| {
         let matching: Vec<_> = table
             .steps
             .rows()

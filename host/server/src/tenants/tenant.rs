@@ -18,8 +18,8 @@ use super::limiter::RequestLimiter;
 use super::{TenantSettings, check_name};
 use crate::activity::POLL;
 use crate::hosting::HostedRuntime;
-use crate::index::{Indexes, Table};
 use crate::node::NodeState;
+use crate::step_list::{StepList, StepListCache};
 use crate::wire::{Deployment, ResumeRun, StartRun};
 use crate::{Problem, locked};
 
@@ -29,7 +29,7 @@ pub struct Tenant {
     pub(crate) node: Arc<NodeState>,
     pub(crate) runtime: HostedRuntime,
     pub(crate) limiter: RequestLimiter,
-    pub(crate) indexes: Indexes,
+    pub(crate) step_lists: StepListCache,
     /// Tells it from an earlier tenant of the same name.
     pub(crate) created: Time,
     /// With the text that they were read from.
@@ -49,7 +49,7 @@ impl Tenant {
                 .host
                 .tenant(&record.name, settings.terms(&record.name, &options.vault)),
             limiter: RequestLimiter::new(options.max_body.saturating_add(options.max_bundle)),
-            indexes: Indexes::default(),
+            step_lists: StepListCache::default(),
             created: record.created,
             settings: Mutex::new((record.settings.clone(), settings.into())),
         })
@@ -208,10 +208,10 @@ impl Tenant {
     pub(crate) async fn with_steps<T>(
         &self,
         row: &RunRow,
-        look: impl FnOnce(&Table) -> T,
+        look: impl FnOnce(&StepList) -> T,
     ) -> Result<T, Problem> {
         let (history, readers) = (self.runtime.history(), &self.limiter.readers);
-        self.indexes.with(history, readers, row, look).await
+        self.step_lists.with(history, readers, row, look).await
     }
 
     /// The workflow's current version.

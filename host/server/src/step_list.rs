@@ -30,16 +30,16 @@ const KEPT_FOR: Duration = Duration::from_secs(60);
 
 /// One tenant's, least recently used first.
 #[derive(Default)]
-pub struct Indexes(Mutex<Vec<Index>>);
+pub struct StepListCache(Mutex<Vec<CachedList>>);
 
-struct Index {
+struct CachedList {
     run: RunKey,
     reader: JournalReader,
-    table: Table,
+    table: StepList,
     used: Instant,
 }
 
-pub struct Table {
+pub struct StepList {
     pub steps: StepTable,
     /// How many steps had each event last, by their path without its positions.
     pub shapes: HashMap<String, HashMap<EventKind, u64>>,
@@ -87,30 +87,30 @@ struct Progress {
     total: Option<u64>,
 }
 
-impl Indexes {
+impl StepListCache {
     /// Looks at the run's table, as it is now. Each read of the journal takes a permit from `readers`.
     pub async fn with<T>(
         &self,
         history: History<'_>,
         readers: &Semaphore,
         row: &RunRow,
-        look: impl FnOnce(&Table) -> T,
+        look: impl FnOnce(&StepList) -> T,
     ) -> Result<T, Problem> {
         let began = SystemTime::now();
         let mut kept = self.0.lock().await;
         let index = match kept.iter().position(|index| index.run == row.key) {
             Some(position) => kept.remove(position),
-            None => Index {
+            None => CachedList {
                 run: row.key,
                 reader: history.reader(row, 0).await?,
-                table: Table::new(),
+                table: StepList::new(),
                 used: Instant::now(),
             },
         };
         // It stays if the client gives up meanwhile, so that the next request carries on from here.
         let surplus = kept.len().saturating_sub(KEPT_PER_TENANT);
         kept.drain(..surplus);
-        let Index {
+        let CachedList {
             reader,
             table,
             used,
@@ -143,7 +143,7 @@ impl Indexes {
     }
 }
 
-impl Table {
+impl StepList {
     fn new() -> Self {
         Self {
             steps: StepTable::new(Retention::First(MAX_ROWS)),
