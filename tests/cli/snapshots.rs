@@ -122,6 +122,28 @@ fn a_long_run_is_shown_with_the_values_of_its_first_and_latest_steps() {
     }
 }
 
+#[test]
+fn a_step_that_keeps_a_long_run_stuck_is_shown_with_how_it_ran() {
+    let workflow = "
+        steps:
+          before: {map: {pages: {uses: kit/pages, with: {total: 1100}}, keep: false, steps: {s: {collect: 1}}}}
+          hold: {uses: kit/script, with: {run: [retry, done], undo: [failed], value: 5}, wait_for: before}
+          after: {map: {pages: {uses: kit/pages, with: {total: 3000}}, keep: false, steps: {s: {collect: 1}}}, wait_for: hold}
+          end: {flunk: no, wait_for: after}
+    ";
+    let project = Project::with(workflow);
+    project.run("run main.yaml --id long -q").exits(4);
+    let shown = project.show("long");
+    let steps = shown["steps"].as_array().unwrap();
+    let hold = steps.iter().find(|it| it["step"] == "hold").unwrap();
+    let seen = ["last_event", "attempts", "result"].map(|key| &hold[key]);
+    assert_eq!(json!(seen), json!(["undo_error", 2, 5]));
+    assert!(hold["args"]["value"] == 5 && hold["duration_ms"].is_f64());
+
+    project.run_sql(NO_SNAPSHOTS);
+    assert!(project.show("long") == shown);
+}
+
 fn events_after(client: Client<'_>, seq: u64) -> Vec<Value> {
     let request = client.request("GET", "/v1/runs/long/events?follow=false&all=true");
     let stream = send(request.header("last-event-id", seq)).is(200).text;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::archive::check_path;
 use crate::image::parse;
@@ -44,10 +44,19 @@ pub struct Needs {
     /// Secrets.
     pub secrets: BTreeSet<String>,
     /// Every other kind of grant, by its key.
-    #[serde(flatten)]
+    #[serde(flatten, deserialize_with = "read_lists")]
     other: BTreeMap<String, BTreeSet<String>>,
     /// The plugins that may need more, because the workflow does not say all that they reach.
     pub unstated: BTreeSet<String>,
+}
+
+/// Keeps the keys that hold a list of strings. Format 1 lets a manifest have any other key too.
+fn read_lists<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<BTreeMap<String, BTreeSet<String>>, D::Error> {
+    let entries = BTreeMap::<String, serde_json::Value>::deserialize(deserializer)?;
+    let list = |(key, value)| Some((key, serde_json::from_value(value).ok()?));
+    Ok(entries.into_iter().filter_map(list).collect())
 }
 
 /// Each kind of grant in `needs`, by key, with its entries. The kinds may include some that this
@@ -126,5 +135,21 @@ impl Manifest {
             ))),
             None => Ok(()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unknown_key_of_any_shape_is_read() {
+        let text = r#"{"http": ["https://a"], "mail": ["smtp"], "later": {"a": 1}}"#;
+        let needs: Needs = serde_json::from_str(text).unwrap();
+        let listed = needs_by_kind(&needs).filter(|(_, entries)| !entries.is_empty());
+        assert_eq!(
+            Vec::from_iter(listed.map(|(kind, _)| kind)),
+            ["http", "mail"]
+        );
     }
 }

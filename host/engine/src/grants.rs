@@ -8,7 +8,8 @@ use crate::Error;
 /// What a run's plugins may reach. By default that is clocks, randomness and nothing else.
 ///
 /// Each method takes the value of the command's flag of the same name. A run remembers its grants,
-/// but never the value of a secret.
+/// but never the value of a secret. Deserialising refuses a kind of grant that this version does
+/// not know, so that none is dropped in silence.
 ///
 /// ```
 /// let grants = backstitch::Grants::new()

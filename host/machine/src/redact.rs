@@ -28,7 +28,46 @@ struct Hidden {
     marks: Option<MarkPrefix>,
 }
 
+/// A redactor in a snapshot.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SavedRedactor {
+    values: IndexSet<Name>,
+    /// The positions of each masker's values. A masker has limited room for encoded forms, so
+    /// another grouping could hide less.
+    maskers: Vec<Vec<usize>>,
+    has_marks: bool,
+}
+
 impl Redactor {
+    pub(crate) fn save(&self) -> SavedRedactor {
+        let values = &self.0.values;
+        let positions = |masker: &Masker| {
+            let of_masker = masker.values().iter();
+            of_masker
+                .filter_map(|it| values.get_index_of(&**it))
+                .collect()
+        };
+        SavedRedactor {
+            values: values.clone(),
+            maskers: self.0.maskers.iter().map(positions).collect(),
+            has_marks: self.0.marks.is_some(),
+        }
+    }
+
+    /// `marks` are those of the run.
+    pub(crate) fn restore(&mut self, saved: SavedRedactor, marks: &MarkPrefix) {
+        let masker = |positions: &Vec<usize>| {
+            let values = positions
+                .iter()
+                .filter_map(|at| saved.values.get_index(*at));
+            Masker::new(values).with_all_given(Reach::Word)
+        };
+        let hidden = Arc::make_mut(&mut self.0);
+        hidden.maskers = saved.maskers.iter().map(masker).collect();
+        hidden.marks = saved.has_marks.then(|| marks.clone());
+        hidden.values = saved.values;
+    }
+
     /// One that also searches for short values, as a run must whose undo log has no tags.
     pub(crate) fn searching_for_short() -> Self {
         Self(Arc::new(Hidden {

@@ -53,6 +53,11 @@ impl Rules {
     pub(super) fn closes_finished_turns(self) -> bool {
         self.0 >= 3
     }
+
+    /// A map compares a page with a few earlier ones only, so its state does not grow with its source.
+    pub(super) fn forgets_old_pages(self) -> bool {
+        self.0 >= 3
+    }
 }
 
 impl Default for Rules {

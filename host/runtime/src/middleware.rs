@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::{Event, Failure, StepError};
 
 /// Each hook is called at least once and its outcome is journaled, so the run waits for it. To just
-/// watch, an observer is cheaper. `run` is the run's id.
+/// watch, `EngineBuilder::observer` is cheaper. `run` is the run's id.
 #[async_trait]
 #[expect(unused_variables, reason = "the names are documentation")]
 pub trait Middleware: Send + Sync + 'static {

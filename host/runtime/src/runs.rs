@@ -31,7 +31,7 @@ pub struct RunFilter {
     pub limit: Option<usize>,
 }
 
-/// What pruning removed.
+/// What `Engine::prune` removed.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Pruned {

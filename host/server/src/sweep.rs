@@ -108,6 +108,7 @@ async fn maintain_tenants(
     server: &Server,
     pruned: &mut HashMap<Name, Instant>,
 ) -> Result<(), Error> {
+    let read_at = Instant::now();
     let known: HashMap<Name, Arc<_>> = locked(&server.tenants).clone();
     let records: HashMap<_, _> = server
         .node
@@ -138,7 +139,9 @@ async fn maintain_tenants(
                 .is_none_or(|at| at.elapsed() >= (retention / 10).min(LONGEST_BETWEEN_PRUNES))
         {
             pruned.insert(name.clone(), Instant::now());
-            let runs = server.node.host.runs_of(name).prune(retention).await?.runs;
+            // Count from when the setting was read, since it may have been raised meanwhile.
+            let older_than = retention.saturating_add(read_at.elapsed());
+            let runs = server.node.host.runs_of(name).prune(older_than).await?.runs;
             if runs > 0 {
                 tracing::info!(tenant = &**name, runs, "pruned");
             }

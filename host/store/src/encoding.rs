@@ -22,7 +22,8 @@ pub static FINISHED_STATUSES: LazyLock<String> = LazyLock::new(|| {
     names.join(", ")
 });
 
-/// Databases have no unsigned integers. No time or count reaches the largest that they can hold.
+/// Databases have no unsigned integers. A larger number, such as the end of an open range, becomes
+/// the largest that they can hold.
 pub fn signed(number: u64) -> i64 {
     i64::try_from(number).unwrap_or(i64::MAX)
 }

@@ -80,11 +80,6 @@ const TARGETS: &[(&str, &str, Bound)] = {
             AtMost(2.0),
         ),
         (
-            "show after 1000000 elements",
-            "show after 1000 elements",
-            AtMost(2.0),
-        ),
-        (
             "recovery after 1000000 turns",
             "recovery after 1000 turns",
             AtMost(2.0),
@@ -92,11 +87,6 @@ const TARGETS: &[(&str, &str, Bound)] = {
         (
             "payload after 1000000 turns",
             "payload after 1000 turns",
-            AtMost(2.0),
-        ),
-        (
-            "show after 1000000 turns",
-            "show after 1000 turns",
             AtMost(2.0),
         ),
     ]

@@ -21,7 +21,7 @@ impl Json {
         masked.unwrap_or(self)
     }
 
-    /// CatalogSteps each string, number and boolean to `change`, with the nearest key above it.
+    /// Offers each string, number and boolean to `change`, with the nearest key above it.
     pub fn change_leaves(
         &self,
         key: &str,
@@ -40,7 +40,7 @@ impl Json {
         }
     }
 
-    /// CatalogSteps each value that is no list or map to `change`, and each key as a string.
+    /// Offers each value that is no list or map to `change`, and each key as a string.
     pub fn change_leaves_and_keys(
         &self,
         change: &mut impl FnMut(&Self) -> Option<Self>,

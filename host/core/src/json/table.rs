@@ -11,7 +11,7 @@ use std::sync::Arc;
 use serde::de::{DeserializeOwned, Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Json, Plain};
+use super::{Json, Number, Plain};
 use crate::Name;
 
 /// A value of up to this many bytes is written in place, since an entry would cost more.
@@ -41,6 +41,8 @@ enum Slot {
 #[serde(rename_all = "snake_case")]
 enum Entry {
     Text(Name),
+    /// A long number, as it is written.
+    Number(String),
     List(Vec<Slot>),
     Map(Vec<(Name, Slot)>),
     Sensitive(Slot, Name, Vec<Name>),
@@ -96,6 +98,7 @@ impl ValueTable {
             Json::String(text) => Arc::as_ptr(text).addr(),
             Json::List(items) => Arc::as_ptr(items).addr(),
             Json::Map(entries) => Arc::as_ptr(entries).addr(),
+            Json::Number(number) if let Some(long) = number.as_long() => long.as_ptr().addr(),
             Json::Null | Json::Bool(_) | Json::Number(_) => return Slot::Inline(value.clone()),
         };
         if let Some(number) = self.by_address.get(&address) {
@@ -111,7 +114,7 @@ impl ValueTable {
                 Entry::Map(slots.collect())
             }
             Json::String(text) => Entry::Text(text.clone()),
-            _ => unreachable!("nothing else has an address"),
+            number => Entry::Number(number.to_json()),
         };
         self.by_address.insert(address, self.values.len());
         self.values.push(value.clone());
@@ -129,6 +132,7 @@ impl ValueTable {
     fn value_of_entry(&self, entry: Entry) -> Option<Json> {
         match entry {
             Entry::Text(text) => Some(Json::String(text)),
+            Entry::Number(text) => Number::parse(&text).map(Json::Number),
             Entry::List(slots) => slots.into_iter().map(|it| self.value_of(it)).collect(),
             Entry::Map(slots) => {
                 let entries = (slots.into_iter()).map(|(key, it)| Some((key, self.value_of(it)?)));
@@ -234,6 +238,10 @@ mod tests {
         let (copies, bytes) = round_trip(&vec![doubled; 100]);
         assert_eq!((copies[99].size(), copies[99].depth()), (u64::MAX, 80));
         assert!(bytes < 4000, "{bytes}");
+
+        let long = Json::parse(&"7".repeat(1000)).unwrap();
+        let (copies, bytes) = round_trip(&vec![long.clone(); 100]);
+        assert!(copies[99] == long && bytes < 2000, "{bytes}");
     }
 
     #[test]

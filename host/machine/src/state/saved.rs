@@ -2,7 +2,7 @@
 
 use std::mem::take;
 
-use backstitch_core::{Json, Name};
+use backstitch_core::Json;
 use serde::{Deserialize, Serialize};
 
 use super::hook_queue::HookQueue;
@@ -15,6 +15,7 @@ use super::timers::Timers;
 use super::zones::Zones;
 use super::{Control, State};
 use crate::protocol::Time;
+use crate::redact::SavedRedactor;
 use crate::rules::Rules;
 
 #[derive(Serialize, Deserialize)]
@@ -29,8 +30,7 @@ pub struct SavedState {
     leftovers: Leftovers,
     hooks: HookQueue,
     control: Control,
-    hidden_values: Vec<Name>,
-    has_marks: bool,
+    redactor: SavedRedactor,
     now: Time,
     context: Json,
     result: Json,
@@ -82,8 +82,7 @@ impl State {
             leftovers: take(leftovers),
             hooks: take(hooks),
             control: take(control),
-            hidden_values: redactor.values().cloned().collect(),
-            has_marks: redactor.marks().is_some(),
+            redactor: redactor.save(),
             now: *now,
             context: take(context),
             result: take(result),
@@ -95,7 +94,7 @@ impl State {
     }
 
     pub(super) fn put_saved(&mut self, saved: SavedState) {
-        let (hidden_values, has_marks);
+        let redactor;
         SavedState {
             rules: self.rules,
             tasks: self.tasks.queue,
@@ -107,8 +106,7 @@ impl State {
             leftovers: self.leftovers,
             hooks: self.hooks,
             control: self.control,
-            hidden_values,
-            has_marks,
+            redactor,
             now: self.now,
             context: self.context,
             result: self.result,
@@ -117,10 +115,7 @@ impl State {
             has_emitted: self.has_emitted,
             moments: self.moments,
         } = saved;
-        self.redactor.search_for(hidden_values);
-        if has_marks {
-            self.redactor.expect_marks(&self.marks);
-        }
+        self.redactor.restore(redactor, &self.marks);
     }
 
     /// Numbers that change whenever the run starts a wait or a task, which a restore must not do.

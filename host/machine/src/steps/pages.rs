@@ -1,19 +1,22 @@
 //! A map's `pages`: the calls that give its elements a batch at a time.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use backstitch_core::plan::{Retry, Uses};
 use backstitch_core::{Failure, Json, code};
-use serde::de::Error;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::env::StepEnv;
 use super::plugin::PluginCall;
 use crate::protocol::Arguments;
+use crate::rules::Rules;
 use crate::state::Stopped;
 
-/// How many pages are remembered, so that a map's memory stays bounded.
+/// A page is compared with at least this many of the latest.
+const RECENT_PAGES: usize = 64;
+
+/// How many pages earlier rules remember, before they start anew.
 const MAX_SEEN: usize = 100_000;
 
 #[derive(Serialize, Deserialize)]
@@ -25,9 +28,9 @@ pub struct Pages {
     seen: Fingerprints,
 }
 
-/// Those of recent pages. They are saved as one string, which is quick to read.
-#[derive(Default)]
-struct Fingerprints(BTreeSet<[u8; 16]>);
+/// Those of earlier pages, each with the number of its page.
+#[derive(Default, Serialize, Deserialize)]
+struct Fingerprints(BTreeMap<String, u64>);
 
 impl Pages {
     pub async fn new(map: &StepEnv, uses: &Uses) -> Result<Self, Stopped> {
@@ -61,6 +64,7 @@ impl Pages {
         let page = PluginCall::part(uses, retry)
             .run_as_part(&env, &arguments)
             .await?;
+        let (number, rules) = (self.fetched, map.shared.rules());
         self.fetched += 1;
         let [next, items] = ["next", "items"].map(|key| page.get(key).cloned().unwrap_or_default());
         let invalid = |message: &str| Err(env.fail(Failure::new(code::INVALID_RESULT, message)));
@@ -72,7 +76,7 @@ impl Pages {
                 "the page is empty and `next` is the cursor that was passed, so it would never end; give a null `next` at the end",
             );
         }
-        if !self.seen.insert(&next, &items) && map.shared.rules().checks_map_sources() {
+        if !self.seen.insert(number, &next, &items, rules) && rules.checks_map_sources() {
             return invalid(
                 "the page has the same `items` and `next` as an earlier one, so it would never end; give a null `next` at the end",
             );
@@ -84,27 +88,19 @@ impl Pages {
 
 impl Fingerprints {
     /// Says whether the page is new.
-    fn insert(&mut self, next: &Json, items: &Json) -> bool {
-        if self.0.len() == MAX_SEEN {
+    ///
+    /// Beside the latest pages, it keeps those numbered 0, 1, 2, 4, 8 and so on. A cycle of any
+    /// length comes back to one of those, as in Brent's algorithm.
+    fn insert(&mut self, number: u64, next: &Json, items: &Json, rules: Rules) -> bool {
+        if rules.forgets_old_pages() && self.0.len() >= 2 * RECENT_PAGES {
+            (self.0)
+                .retain(|_, page| number - *page <= RECENT_PAGES as u64 || page.count_ones() <= 1);
+        } else if self.0.len() == MAX_SEEN {
             self.0.clear();
         }
         let hash = Sha256::new()
             .chain_update(next.to_json())
             .chain_update(items.to_json());
-        (self.0).insert(hash.finalize()[..16].try_into().expect("a hash is longer"))
-    }
-}
-
-impl Serialize for Fingerprints {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let bytes: Vec<u8> = self.0.iter().flatten().copied().collect();
-        serializer.serialize_str(&hex::encode(bytes))
-    }
-}
-
-impl<'de> Deserialize<'de> for Fingerprints {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let bytes = hex::decode(String::deserialize(deserializer)?).map_err(Error::custom)?;
-        Ok(Self(bytes.as_chunks().0.iter().copied().collect()))
+        (self.0.insert(hex::encode(&hash.finalize()[..16]), number)).is_none()
     }
 }

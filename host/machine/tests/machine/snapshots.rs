@@ -175,6 +175,30 @@ fn a_snapshot_does_not_grow_with_what_has_finished() {
     }
 }
 
+#[test]
+fn a_map_remembers_few_pages_and_still_finds_a_long_cycle() {
+    let page = |number: usize| json!({"items": [], "next": number});
+    // Page 700 is page 300 again, and so on round. Page 512 comes back as page 912.
+    let script = Vec::from_iter((0..700).chain(300..700).map(page));
+    let pages = json!({"uses": "t/pages", "with": {"script": script}});
+    let text = json!({"steps": {"m": {"map": {"pages": pages, "steps": {}}}}}).to_string();
+    let mut sim = Sim::new(plan(&[("main.yaml", text)]), setup());
+    sim.twin = None;
+    sim.resume();
+    let mut size_at = |page: usize| {
+        while sim.calls.len() <= page {
+            sim.advance();
+        }
+        twins::restart(&mut sim.run, &sim.setup).len()
+    };
+    let (early, late) = (size_at(60), size_at(690));
+    assert!(late < early + 3000, "{early} and {late}");
+    assert_eq!(
+        sim.settle().outcome(),
+        "failed: m/(page 912) invalid_result"
+    );
+}
+
 const LOOP_OF_WAITS: &str = "steps:
   r:
     recurse:
@@ -273,6 +297,40 @@ fn a_value_that_many_calls_share_is_saved_once() {
     ));
     assert_eq!(sim.calls.len(), 50);
     assert!((100_000..200_000).contains(&sim.snapshot.len()));
+}
+
+/// The composed workflows' values fill the room that one masker has for encoded forms.
+#[test]
+fn a_restored_run_hides_every_encoding_that_it_hid() {
+    let main = format!(
+        "inputs: {{p: &s {{type: string, sensitive: true}}, q: *s, r: *s}}
+steps:
+  large: {{compose: two.yaml, with: {{a: {}, b: {}}}}}
+  small: {{compose: one.yaml, with: {{a: childpassword1}}, wait_for: large}}
+  call: {{uses: t/do, wait_for: small}}
+  encoded: {{collect: [dG9wcGFzc3dvcmQx, Y2hpbGRwYXNzd29yZDE=], wait_for: call}}",
+        "a".repeat(40_000),
+        "b".repeat(25_530)
+    );
+    let files = [
+        ("main.yaml", &*main),
+        (
+            "two.yaml",
+            "{inputs: {a: &s {type: string, sensitive: true}, b: *s}, steps: {}}",
+        ),
+        (
+            "one.yaml",
+            "{inputs: {a: {type: string, sensitive: true}}, steps: {}}",
+        ),
+    ];
+    let inputs = json!({"p": "toppassword1", "q": "toppassword2", "r": "toppassword3"});
+    let setup = Setup {
+        inputs: Json::of(&inputs),
+        ..setup()
+    };
+    let mut sim = Sim::new(plan(&files), setup);
+    sim.resume().settle();
+    assert_eq!(sim.outcome(), r#"succeeded: ["***","***"]"#);
 }
 
 #[test]

@@ -5,15 +5,15 @@ use std::time::SystemTime;
 
 use backstitch_core::Json;
 use backstitch_core::json::serialize_exact;
-use backstitch_machine::Machine;
+use backstitch_machine::{Machine, StepEvent};
 use backstitch_store::Seek;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::journal::{LOGS_KEPT, Period, StepActivity, StepRow, StepTable, StoredRun};
+use crate::journal::{Head, LOGS_KEPT, Period, StepActivity, StepRow, StoredRun, events_key};
 use crate::view::{Numbers, rfc3339, system_time};
-use crate::{Error, EventKind, Failure, Level, Run, Status};
+use crate::{Error, EventKind, Failure, Level, Phase, Run, Status};
 
 /// Replaying this many records costs about as much as loading a snapshot.
 const RECORDS_PER_SEEK: u64 = 256;
@@ -87,9 +87,10 @@ pub struct Log {
 /// The table's steps, with their values and logs read from the records that its rows name.
 pub(super) async fn read_steps(
     journal: &StoredRun,
-    table: &StepTable,
+    head: &Head,
     numbers: Numbers,
 ) -> Result<Vec<StepDetails>, Error> {
+    let table = head.table();
     let mut steps: Vec<_> = table
         .rows()
         .map(|(path, row)| StepDetails::new(path, row))
@@ -123,7 +124,46 @@ pub(super) async fn read_steps(
         }
         while cursor.advance(journal, last, &mut fill).await? {}
     }
+    by_path.retain(|_, (row, _)| row.lacks_its_run());
+    let lacking = by_path.into_iter().map(|(path, (_, step))| (path, step));
+    read_runs(journal, head, lacking.collect(), numbers).await?;
     Ok(steps)
+}
+
+/// Fills in how these steps ran, from the segments that they were active in.
+async fn read_runs(
+    journal: &StoredRun,
+    head: &Head,
+    mut steps: HashMap<&str, &mut StepDetails>,
+    numbers: Numbers,
+) -> Result<(), Error> {
+    if steps.is_empty() {
+        return Ok(());
+    }
+    let mut segments = BTreeSet::from([(head.segment_start(), head.records())]);
+    for key in BTreeSet::from_iter(steps.keys().map(|path| events_key(path))) {
+        let found = journal.store.segments_with(journal.run, key).await?;
+        segments.extend(
+            found
+                .into_iter()
+                .map(|it| (it.start, it.end.min(head.records()))),
+        );
+    }
+    let mut add = |activity: StepActivity<'_>| {
+        if let StepActivity::Event(event) = activity
+            && event.event.phase() == Phase::Run
+            && let Some(step) = steps.get_mut(&*event.step)
+        {
+            step.add_run_event(event, numbers);
+        }
+    };
+    // Segments may overlap, so each starts where the last ended.
+    let mut read_to = 0;
+    for (start, end) in segments {
+        journal.visit(start.max(read_to)..end, &mut add).await?;
+        read_to = read_to.max(end);
+    }
+    Ok(())
 }
 
 /// The numbers of the records that hold what a row leaves out.
@@ -152,6 +192,21 @@ impl StepDetails {
             cured: row.error().is_some_and(|error| error.cured),
             settled: row.rest().is_some_and(|rest| rest.settled),
             logs: VecDeque::new(),
+        }
+    }
+
+    fn add_run_event(&mut self, event: &StepEvent, numbers: Numbers) {
+        let value = |value: &Option<Json>| value.as_ref().map(|it| numbers.value(it));
+        let time = system_time(event.time);
+        if event.event == EventKind::RunStart {
+            if self.attempts == 0 {
+                self.started = time;
+            }
+            (self.attempts, self.args) = (event.attempt, value(&event.args).unwrap_or_default());
+        } else {
+            self.result = value(&event.result).unwrap_or_default();
+            let duration = time.duration_since(self.started).ok();
+            self.duration_ms = duration.map(|it| it.as_micros() as f64 / 1000.0);
         }
     }
 

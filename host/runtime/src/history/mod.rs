@@ -137,7 +137,7 @@ impl<'a> History<'a> {
         let (journal, numbers) = (self.journal(row).await?, self.env.settings.numbers);
         let mut head = Head::at_latest_snapshot(&journal).await?;
         let caught_up = self.catch_up(&mut head, &journal, row).await;
-        details.steps = details::read_steps(&journal, head.table(), numbers).await?;
+        details.steps = details::read_steps(&journal, &head, numbers).await?;
         details.steps_omitted = head.table().omitted();
         details.seq = head.machine().last_seq();
         caught_up?;

@@ -6,7 +6,6 @@ use std::ops::Range;
 use backstitch_core::Json;
 use backstitch_core::plan::{Kind, Step};
 use backstitch_machine::find_step;
-use backstitch_store::Seek;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
@@ -74,12 +73,8 @@ impl StepHistory {
         records: Range<u64>,
         path: &str,
     ) -> Result<(), Error> {
-        if records.is_empty() {
-            return Ok(());
-        }
         let (mut events, mut logs) = (VecDeque::new(), VecDeque::new());
-        let mut collect = |(record, _), activity: StepActivity<'_>| match activity {
-            _ if record <= records.start => {}
+        let collect = |activity: StepActivity<'_>| match activity {
             StepActivity::Event(event) if &*event.step == path => {
                 append(&mut events, [Event(event.clone())], EVENTS_SHOWN);
             }
@@ -88,9 +83,7 @@ impl StepHistory {
             }
             _ => {}
         };
-        let cursor = journal.seek(Seek::Record(records.start), 0).await?;
-        let mut cursor = cursor.unwrap_or_else(|| journal.start());
-        while cursor.advance(journal, records.end, &mut collect).await? {}
+        journal.visit(records, collect).await?;
         append(&mut events, self.events.drain(..), EVENTS_SHOWN);
         append(&mut logs, self.logs.drain(..), LOGS_SHOWN);
         (self.events, self.logs) = (events, logs);

@@ -84,6 +84,29 @@ impl StoredRun {
         })
     }
 
+    /// Passes what happened in these records to `visit`.
+    pub async fn visit(
+        &self,
+        records: Range<u64>,
+        mut visit: impl FnMut(StepActivity<'_>),
+    ) -> Result<(), Error> {
+        if records.is_empty() {
+            return Ok(());
+        }
+        let cursor = self.seek(Seek::Record(records.start), 0).await?;
+        let mut cursor = cursor.unwrap_or_else(|| self.start());
+        let mut visit_if_in_range = |(record, _), activity: StepActivity<'_>| {
+            if record > records.start {
+                visit(activity);
+            }
+        };
+        while cursor
+            .advance(self, records.end, &mut visit_if_in_range)
+            .await?
+        {}
+        Ok(())
+    }
+
     /// The machine after `records` records, made with no snapshot.
     pub async fn replay(&self, records: u64) -> Result<Machine, Error> {
         let mut cursor = self.start();

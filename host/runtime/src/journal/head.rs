@@ -163,7 +163,8 @@ impl Head {
         Ok(())
     }
 
-    /// A segment must outgrow the last snapshot and the likely next one, so snapshots at most double what is written.
+    /// A segment must outgrow the last snapshot and the likely next one, so that snapshots cost no
+    /// more to write than records do.
     fn is_segment_full(&self, times: u64) -> bool {
         let size = self.machine().replay_cost() / times;
         self.takes_snapshots
@@ -234,7 +235,6 @@ impl Head {
             table,
             steps,
         } = &mut self.segment;
-        table.shrink();
         steps.sort_unstable();
         steps.dedup();
         let machine = std::mem::replace(&mut self.cursor.machine, journal.start().machine);

@@ -43,7 +43,7 @@ pub struct StepTable {
     rows: IndexMap<Name, StepRow, RandomState>,
     omitted: u64,
     /// The number of rows at which a sample is thinned again.
-    thin_at: usize,
+    thin_at: Option<usize>,
     /// The steps whose last undo failed, whether or not they have a row.
     failed_undos: BTreeSet<Name>,
 }
@@ -123,6 +123,12 @@ impl StepRow {
     /// Its last failure.
     pub fn error(&self) -> Option<&RowError> {
         self.rest()?.error.as_ref()
+    }
+
+    /// Whether the step ran while it had an earlier row, which a sample has dropped. This one then
+    /// tells only of its rollback.
+    pub(crate) fn lacks_its_run(&self) -> bool {
+        self.attempts == 0 && self.rest().is_some_and(|rest| rest.rollback.is_some())
     }
 
     fn rest_mut(&mut self) -> &mut RowRest {
@@ -248,7 +254,7 @@ impl StepTable {
     /// The step's row, which is added if there is room.
     fn row(&mut self, step: &Name, time: Time, has_error: bool) -> Option<&mut StepRow> {
         let is_full = match self.retention {
-            Retention::Sample => self.rows.len() >= self.thin_at.max(SAMPLE_SIZE),
+            Retention::Sample => self.rows.len() >= self.thin_at.unwrap_or(SAMPLE_SIZE),
             Retention::First(most) => {
                 self.rows.len() >= most + if has_error { most / 5 } else { 0 }
             }
@@ -270,13 +276,6 @@ impl StepTable {
         }))
     }
 
-    /// Makes a sample that has already dropped rows as small as it can be, before it is stored.
-    pub(crate) fn shrink(&mut self) {
-        if self.omitted > 0 {
-            self.thin();
-        }
-    }
-
     fn thin(&mut self) {
         let (before, mut seen, mut failed) = (self.rows.len(), 0, 0);
         self.rows.retain(|_, row| {
@@ -288,7 +287,8 @@ impl StepTable {
                 || (row.error().is_some() && failed <= SAMPLE_FAILED)
         });
         self.omitted += (before - self.rows.len()) as u64;
-        self.thin_at = 2 * self.rows.len();
+        // In proportion, so that thinning costs each step a constant time.
+        self.thin_at = Some(self.rows.len() + self.rows.len() / 2);
     }
 
     /// Passes an undo event of `step`, or its leaving the undo log, on to the steps around it.

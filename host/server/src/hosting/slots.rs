@@ -227,7 +227,7 @@ impl SlotTable {
 }
 
 impl Slot {
-    /// Leaves it to the caller to [release](Slots::release) the slot.
+    /// Leaves it to the caller to [release](FairSlots::release) the slot.
     pub fn detach(mut self) {
         self.slots = None;
     }

@@ -16,7 +16,7 @@ pub struct Ceilings {
 pub struct Usage {
     /// Runs that have not finished, which includes those that wait or are stuck.
     pub active_runs: u64,
-    /// The headers, journals, notes and snapshots of its runs, and the blobs of its versions.
+    /// The headers, journals, notes, snapshots and summaries of its runs, and the blobs of its versions.
     pub stored_bytes: u64,
 }
 

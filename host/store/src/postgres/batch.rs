@@ -16,7 +16,8 @@ use crate::{Error, Result};
 /// Bounds how long a batch keeps its rows locked.
 const MAX_BATCH: usize = 256;
 
-/// A larger write goes by itself, so that others do not wait for it to be sent.
+/// The most that a batch holds. A larger write goes by itself, so that others neither wait for it to
+/// be sent, nor stay locked for the longer time that it is given.
 const MAX_SHARED_BYTES: usize = 1 << 20;
 
 /// One kind of write.
@@ -83,13 +84,15 @@ async fn commit<W: Write>(database: &Database, mut jobs: Vec<Job<W>>) {
     jobs.sort_by(|(a, _), (b, _)| a.target().cmp(&b.target()));
     while !jobs.is_empty() {
         let mut batch: Vec<Job<W>> = Vec::with_capacity(jobs.len());
+        let (mut bytes, mut is_full) = (0, false);
         for job in std::mem::take(&mut jobs) {
-            if batch
-                .last()
-                .is_some_and(|(last, _)| last.target() == job.0.target())
-            {
+            // Once one does not fit, none is added, which keeps each target's writes in order.
+            is_full |= bytes + job.0.bytes() > MAX_SHARED_BYTES && !batch.is_empty();
+            let is_repeat = (batch.last()).is_some_and(|(last, _)| last.target() == job.0.target());
+            if is_full || is_repeat {
                 jobs.push(job);
             } else {
+                bytes += job.0.bytes();
                 batch.push(job);
             }
         }

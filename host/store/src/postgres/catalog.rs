@@ -6,7 +6,9 @@ use backstitch_machine::Time;
 use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
 
-use super::database::{Database, Params, column, first, name, number, status};
+use super::database::{
+    BULK_TIMEOUT, Database, Params, REQUEST_TIMEOUT, column, first, name, number, status,
+};
 use super::removal::remove_runs;
 use super::transaction::Transaction;
 use super::{Postgres, usage};
@@ -59,7 +61,7 @@ impl Catalog for Postgres {
         loop {
             let rows = self
                 .database
-                .search(&sql, &[&tenant, &after, &signed(cutoff)])
+                .search(BULK_TIMEOUT, &sql, &[&tenant, &after, &signed(cutoff)])
                 .await?;
             let page: Vec<RunKey> = first(&rows)?.unwrap_or_default();
             let Some(last) = page.last() else { break };
@@ -99,7 +101,7 @@ async fn prune_page(
         });
     }
     let expired = runs_to_prune(&candidates, cutoff);
-    let (removed, bytes) = remove_runs(&transaction, "key = ANY ($1)", &expired).await?;
+    let (removed, bytes) = remove_runs(&transaction, &expired).await?;
     usage::add(&transaction, tenant, UsageChange::bytes(-bytes)).await?;
     transaction.commit().await?;
     Ok(removed)
@@ -112,7 +114,9 @@ fn select_runs(condition: &str) -> String {
 }
 
 async fn search_runs(db: &Database, condition: &str, params: Params<'_>) -> Result<Vec<RunRow>> {
-    let rows = db.search(&select_runs(condition), params).await?;
+    let rows = db
+        .search(REQUEST_TIMEOUT, &select_runs(condition), params)
+        .await?;
     rows.iter().map(run_row).collect()
 }
 

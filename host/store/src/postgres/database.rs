@@ -97,8 +97,8 @@ impl Database {
 
     /// Runs the statements as one transaction, and gives the rows of the last.
     ///
-    /// They are all sent before any answer is read. So they cost one round trip, and the server holds
-    /// no lock while it waits for this process.
+    /// They are all sent before any answer is read. So they cost one round trip. If this process
+    /// stops while it sends them, the server keeps the locks of the first until its idle timeout.
     pub async fn pipeline(
         &self,
         statements: &[Statement<'_>],
@@ -133,10 +133,10 @@ impl Database {
 
     /// As [`rows`](Self::rows), for a query whose best index depends on its parameters: one plan for
     /// every tenant and status could scan all runs to find the few of a rare one.
-    pub async fn search(&self, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
+    pub async fn search(&self, limit: Duration, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
         let search = async {
             let connection = self.connection().await?;
-            let outcome = within(REQUEST_TIMEOUT, async {
+            let outcome = within(limit, async {
                 let prepared = [(connection.0.prepare_cached(sql).await?, params.to_vec())];
                 send_transaction(&connection.0, BEGIN_SEARCH, &prepared).await
             })

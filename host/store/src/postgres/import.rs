@@ -49,7 +49,8 @@ pub struct Imported {
 
 impl Postgres {
     /// Moves all of the SQLite store at `path` here, after which that store drives no run. If this
-    /// fails, neither has changed. This store must be empty, and no run of that one may have a driver.
+    /// fails, neither has changed, except that an older file has been migrated as when it is opened.
+    /// This store must be empty, and no run of that one may have a driver.
     pub async fn import(&self, path: PathBuf) -> Result<Imported> {
         let (database, runtime) = (self.database.clone(), tokio::runtime::Handle::current());
         let work = move || {

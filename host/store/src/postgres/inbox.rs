@@ -16,14 +16,21 @@ const NEWS_FALLBACK: Duration = Duration::from_secs(1);
 #[async_trait]
 impl Inbox for Postgres {
     async fn listen(&self, claim: Claim, correlation_id: &str) -> Result<bool> {
-        // The update changes nothing, but gives the holder even if that committed a moment ago.
-        let sql = "INSERT INTO listeners SELECT tenant, sha256($3), key FROM runs WHERE key = $1 AND epoch = $2 FOR SHARE
-                   ON CONFLICT (tenant, correlation_id) DO UPDATE SET run = listeners.run RETURNING run";
-        let rows = self
-            .database
-            .execute(sql, &[&claim.run, &claim.epoch, &correlation_id.as_bytes()])
-            .await?;
-        Ok(first::<RunKey>(&rows)?.ok_or(Error::Fenced)? == claim.run)
+        // A refusal must not rewrite the holder's row, since the holder deletes that by its `ctid`.
+        let sql = "WITH claimed AS (SELECT tenant, key FROM runs WHERE key = $1 AND epoch = $2 FOR SHARE),
+                        added AS (INSERT INTO listeners SELECT tenant, sha256($3), key FROM claimed ON CONFLICT DO NOTHING RETURNING run)
+                   SELECT coalesce((TABLE added), (SELECT run FROM listeners WHERE tenant = claimed.tenant AND correlation_id = sha256($3)))
+                   FROM claimed";
+        loop {
+            let rows = self
+                .database
+                .execute(sql, &[&claim.run, &claim.epoch, &correlation_id.as_bytes()])
+                .await?;
+            // It is null if the holder committed after the statement began. The next one sees that.
+            if let Some(holder) = column::<Option<RunKey>>(rows.first().ok_or(Error::Fenced)?, 0)? {
+                return Ok(holder == claim.run);
+            }
+        }
     }
 
     async fn unlisten_all(&self, claim: Claim) -> Result<()> {

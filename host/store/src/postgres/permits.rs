@@ -42,12 +42,17 @@ const LEND: &str = "
 #[async_trait]
 impl Permits for Postgres {
     async fn take_lock(&self, claim: Claim, key: &str) -> Result<bool> {
-        let rows = self
-            .database
-            .execute(TAKE, &[&claim.run, &claim.epoch, &key.as_bytes()])
-            .await?;
-        let holders: Vec<RunKey> = first(&rows)?.ok_or(Error::Fenced)?;
-        Ok(LockState::of(&holders, claim.run) == LockState::Held)
+        loop {
+            let rows = self
+                .database
+                .execute(TAKE, &[&claim.run, &claim.epoch, &key.as_bytes()])
+                .await?;
+            let holders: Vec<RunKey> = first(&rows)?.ok_or(Error::Fenced)?;
+            // There are none if the holder committed after the statement began. It may be this run.
+            if !holders.is_empty() {
+                return Ok(LockState::of(&holders, claim.run) == LockState::Held);
+            }
+        }
     }
 
     async fn lend_locks(&self, claim: Claim, child: RunKey) -> Result<()> {

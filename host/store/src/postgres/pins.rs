@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Postgres;
-use super::database::{column, first};
+use super::database::first;
 use super::transaction::Transaction;
 use crate::{Pin, Result};
 
@@ -60,8 +60,11 @@ impl Postgres {
     /// pin that is about to be used stays.
     pub(super) async fn remove_unused_pins(&self) -> Result<u64> {
         // Each takes one of the server's few thousand lock slots.
-        let sql = format!("SELECT pin FROM pins WHERE pin = blob AND {IS_UNUSED} LIMIT 1000");
-        let unused: Vec<String> = self.database.all(&sql, &[], |row| column(row, 0)).await?;
+        let sql = format!(
+            "SELECT ARRAY(SELECT pin FROM pins WHERE pin = blob AND {IS_UNUSED} LIMIT 1000)"
+        );
+        let unused: Vec<String> =
+            first(&self.database.execute_slow(&sql, &[]).await?)?.unwrap_or_default();
         if unused.is_empty() {
             return Ok(0);
         }

@@ -1,21 +1,15 @@
 //! Removes runs with all their rows.
 
-use tokio_postgres::types::ToSql;
-
 use super::database::{column, number};
 use super::transaction::Transaction;
-use crate::Result;
+use crate::{Result, RunKey};
 
-/// Removes the runs that match `condition`, whose rows the transaction must have locked. Gives how many
+/// Removes these runs, whose rows the transaction must have locked. Gives how many
 /// there were, and their stored bytes.
-pub async fn remove_runs(
-    transaction: &Transaction<'_>,
-    condition: &str,
-    param: &(dyn ToSql + Sync),
-) -> Result<(u64, i64)> {
+pub async fn remove_runs(transaction: &Transaction<'_>, keys: &[RunKey]) -> Result<(u64, i64)> {
     let of_removed = "WHERE run = ANY (ARRAY(TABLE removed))";
     let sql = format!(
-        "WITH removed AS (DELETE FROM runs WHERE {condition} RETURNING key),
+        "WITH removed AS (DELETE FROM runs WHERE key = ANY ($1) RETURNING key),
               effects AS (DELETE FROM effects {of_removed}),
               listeners AS (DELETE FROM listeners {of_removed}),
               locks AS (DELETE FROM locks {of_removed}),
@@ -28,7 +22,7 @@ pub async fn remove_runs(
          SELECT (SELECT count(*) FROM removed), coalesce(sum(bytes), 0)
          FROM (TABLE journal UNION ALL TABLE notes UNION ALL TABLE snapshots UNION ALL TABLE summaries) AS counted"
     );
-    match transaction.rows(&sql, &[param]).await?.first() {
+    match transaction.rows(&sql, &[&keys]).await?.first() {
         Some(row) => Ok((number(row, 0)?, column(row, 1)?)),
         None => Ok((0, 0)),
     }

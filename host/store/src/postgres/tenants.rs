@@ -4,12 +4,12 @@ use async_trait::async_trait;
 use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
 
-use super::database::{column, name, number};
+use super::database::{column, first, name, number};
 use super::removal::remove_runs;
 use super::transaction::Transaction;
 use super::{Postgres, usage};
 use crate::encoding::signed;
-use crate::{Ceilings, Removal, Result, Tenant, Tenants, Token, Tokens, Usage};
+use crate::{Ceilings, Removal, Result, RunKey, Tenant, Tenants, Token, Tokens, Usage};
 
 #[async_trait]
 impl Tenants for Postgres {
@@ -48,9 +48,16 @@ impl Tenants for Postgres {
         if let Some(refusal) = Removal::refusal(usage, force) {
             return transaction.roll_back().await.map(|()| refusal);
         }
-        let lock_runs = "SELECT count(*) FROM (SELECT FROM runs WHERE tenant = $1 ORDER BY key FOR UPDATE) AS locked";
-        transaction.rows(lock_runs, &[&name]).await?;
-        let (runs, _) = remove_runs(&transaction, "tenant = $1", &name).await?;
+        // A child may be created meanwhile. Each run is locked before it is removed, or a write that
+        // committed during the removal would leave rows behind.
+        let lock_runs =
+            "SELECT ARRAY(SELECT key FROM runs WHERE tenant = $1 ORDER BY key FOR UPDATE)";
+        let mut runs = 0;
+        while let Some(keys) = first::<Vec<RunKey>>(&transaction.rows(lock_runs, &[&name]).await?)?
+            && !keys.is_empty()
+        {
+            runs += remove_runs(&transaction, &keys).await?.0;
+        }
         // Its tokens, versions and schedules follow by their foreign keys.
         let remove = "WITH counted AS (DELETE FROM usage WHERE tenant = $1) DELETE FROM tenants WHERE name = $1";
         transaction.rows(remove, &[&name]).await?;

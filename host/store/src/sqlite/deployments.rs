@@ -67,6 +67,14 @@ fn deploy(
     else {
         return Ok(None);
     };
+    // Reading the versions scans the tenant's runs, which a repeated deployment need not pay for.
+    let current = current_version(db, tenant, workflow)?;
+    if current
+        .as_ref()
+        .is_some_and(|it| it.pin == pin.document.digest)
+    {
+        return Ok(current);
+    }
     let stored = stored_versions(db, tenant, Some(workflow))?;
     let quota = (ceilings, usage::exact(db, tenant)?);
     let (changes, current) = VersionChanges::deployment(&stored, workflow, pin, time, quota)?;

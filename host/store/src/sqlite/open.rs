@@ -82,7 +82,7 @@ pub fn connect_writer(path: &Path) -> SqlResult<Connection> {
         // It lets a prune give space back, and cannot be turned on later.
         retry_while_busy(|| connection.execute_batch("PRAGMA auto_vacuum = INCREMENTAL"))?;
     }
-    // Every time, since a backup is not in WAL mode. A copy that is read-only can be read as it is.
+    // Every time, since a backup is not in WAL mode. A read-only copy of the current format is read as it is.
     match retry_while_busy(|| connection.execute_batch("PRAGMA journal_mode = WAL")) {
         Err(error) if error.sqlite_error_code() == Some(ErrorCode::ReadOnly) => {}
         outcome => outcome?,

@@ -165,3 +165,39 @@ async fn a_child_that_finishes_during_a_loan_keeps_no_lock() {
     );
     assert_eq!((lent, &*holders()), (Ok(()), "1"));
 }
+
+/// The holder frees its id by the row's `ctid`, which an update would change under it.
+#[tokio::test]
+async fn a_refused_listen_leaves_the_holder_s_row_alone() {
+    let database = Database::shared();
+    let store = connect(&database.url()).await;
+    let holder = create(&store, new_run("holder")).await;
+    let rival = create(&store, new_run("rival")).await;
+    assert_eq!(store.listen(holder, "id").await, Ok(true));
+    let before = database.sql("SELECT ctid FROM listeners");
+    assert_eq!(store.listen(rival, "id").await, Ok(false));
+    assert_eq!(database.sql("SELECT ctid FROM listeners"), before);
+}
+
+#[tokio::test]
+async fn a_retry_that_overlaps_its_first_try_gets_the_same_answer() {
+    let database = Database::shared();
+    let store = connect(&database.url()).await;
+    let claim = create(&store, new_run("a")).await;
+    let first_try =
+        |table, rest| format!("INSERT INTO {table} SELECT tenant, sha256('key'), {rest} FROM runs");
+
+    let first = uncommitted(&database, &first_try("listeners", "key")).await;
+    let retry = store.listen(claim, "key");
+    assert_eq!(
+        tokio::join!(retry, commit_when_awaited(&database, first)).0,
+        Ok(true)
+    );
+
+    let first = uncommitted(&database, &first_try("locks", "0, key")).await;
+    let retry = store.take_lock(claim, "key");
+    assert_eq!(
+        tokio::join!(retry, commit_when_awaited(&database, first)).0,
+        Ok(true)
+    );
+}
