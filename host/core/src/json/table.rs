@@ -114,7 +114,8 @@ impl ValueTable {
                 Entry::Map(slots.collect())
             }
             Json::String(text) => Entry::Text(text.clone()),
-            number => Entry::Number(number.to_json()),
+            Json::Number(number) => Entry::Number(number.to_string()),
+            Json::Null | Json::Bool(_) => unreachable!("these have no address"),
         };
         self.by_address.insert(address, self.values.len());
         self.values.push(value.clone());
