@@ -129,7 +129,6 @@ async fn a_built_workflow_mixes_native_and_sandboxed_steps_and_is_checked_like_a
     assert!(problems.to_string().contains("`native`"), "{problems}");
 }
 
-/// Pitfall: load past the instance pool became errors.
 #[tokio::test]
 async fn wrappers_give_up_their_instances_rather_than_starve_their_bodies() {
     let engine = Calls::default()

@@ -5,7 +5,6 @@ use futures::future::join_all;
 
 use crate::support::{Calls, SAGA, SAGA_CALLS, run};
 
-/// Pitfall: one bad saga put the service in a restart loop.
 #[tokio::test]
 async fn a_damaged_run_is_set_aside() {
     let folder = tempfile::tempdir().unwrap();
@@ -51,7 +50,6 @@ async fn a_damaged_run_is_set_aside() {
     assert_eq!(engine.runs(Default::default()).await.unwrap().len(), 2);
 }
 
-/// Pitfall: one id ran twice at once.
 #[tokio::test(flavor = "multi_thread")]
 async fn one_id_is_one_run_across_engines() {
     let (folder, calls) = (tempfile::tempdir().unwrap(), Calls::default());

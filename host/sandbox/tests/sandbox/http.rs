@@ -100,7 +100,7 @@ async fn connections_are_reused_but_not_between_tenants() {
 }
 
 #[tokio::test]
-async fn pitfall_26_pasting_the_suggested_flag_works() {
+async fn pasting_the_suggested_flag_works() {
     let server = Server::start(None).await;
     let port = server.address.port();
     let rig = resolving(&["localhost", "shop.test"], server.address).await;
@@ -140,7 +140,7 @@ async fn pitfall_26_pasting_the_suggested_flag_works() {
 }
 
 #[tokio::test]
-async fn pitfall_28_host_is_sent_as_written() {
+async fn host_is_sent_as_written() {
     let server = Server::start(None).await;
     let grants = format!(
         "--allow-http http://shop.test --allow-http {}",
@@ -213,7 +213,7 @@ async fn there_is_no_way_out_but_http() {
 }
 
 #[tokio::test]
-async fn pitfall_25_the_timeout_covers_a_server_that_never_answers() {
+async fn the_timeout_covers_a_server_that_never_answers() {
     let (server, rig) = granted().await;
     let url = server.origin() + "/stall";
     rig.fault(with_short_timeout("fetch", json!({"url": url})), "timeout")

@@ -66,7 +66,7 @@ async fn a_warm_instance_is_dropped_after_a_fault_or_once_bloated() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn pitfall_24_load_past_the_pool_waits() {
+async fn load_past_the_pool_waits() {
     let rig = with_instances(2).await;
     assert_eq!(rig.sandbox.instances(), 2);
     // More scopes than the allocator has room for, so idle instances must be evicted.

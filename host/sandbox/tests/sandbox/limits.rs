@@ -18,7 +18,7 @@ async fn spinning_times_out_even_on_one_thread() {
 }
 
 #[tokio::test]
-async fn pitfall_25_the_timeout_covers_host_calls() {
+async fn the_timeout_covers_host_calls() {
     let rig = Rig::new().await;
     rig.fault(with_short_timeout("sleep", json!({})), "timeout")
         .await;

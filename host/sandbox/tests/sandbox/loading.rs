@@ -143,7 +143,7 @@ async fn what_is_not_a_plugin_is_refused_with_found_and_expected() {
 }
 
 #[tokio::test]
-async fn pitfall_27_a_compatible_version_is_accepted_and_another_is_named() {
+async fn a_compatible_version_is_accepted_and_another_is_named() {
     let sandbox = sandbox(|_| ());
     for version in ["@1.0.0", "@1.0.7", "@1.4.0"] {
         assert_runs(
